@@ -1,0 +1,5 @@
+import sys
+
+from torchsep.cli.main import main
+
+sys.exit(main())

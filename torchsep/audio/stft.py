@@ -1,0 +1,93 @@
+"""The short-time Fourier transform, exactly invertible to the first and last sample."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.errors import ConfigError
+from torchsep.options import Options, option
+
+Window = Literal["sine", "hann", "hamming"]
+
+
+@dataclass(frozen=True)
+class StftOptions(Options):
+    """An STFT in units of time, so that it means the same at every sample rate."""
+
+    window: Window = "sine"
+    length_ms: float = option(128.0, low=1, high=4000)
+    overlap: float = option(0.5, low=0, high=0.99)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.window == "hann" and self.overlap < 0.05:
+            raise ConfigError("a hann window is zero at its ends, so it needs an overlap of at least 0.05")
+
+    def at(self, sample_rate: float) -> "Stft":
+        return Stft.near(self.length_ms * sample_rate / 1000, self.overlap, self.window)
+
+
+@dataclass(frozen=True)
+class Stft:
+    """An STFT in samples. The window has unit energy, so white noise keeps its variance."""
+
+    length: int
+    hop: int
+    window: Window = "sine"
+
+    @staticmethod
+    def near(length: float, overlap: float, window: Window) -> "Stft":
+        """The STFT whose length is the nearest multiple of 4 without a prime factor above 5, where FFTs are fast."""
+        sizes = (4 * 2**a * 3**b * 5**c for a in range(21) for b in range(10) for c in range(7))
+        size = min(sizes, key=lambda size: abs(size - length))
+        return Stft(size, max(1, int(size * (1 - overlap) + 1e-6)), window)
+
+    @property
+    def bins(self) -> int:
+        return self.length // 2 + 1
+
+    def scaled(self, factor: float) -> "Stft":
+        """The same STFT with a window `factor` times as long."""
+        return Stft.near(self.length * factor, 1 - self.hop / self.length, self.window)
+
+    def analyse(self, signal: Tensor) -> Tensor:
+        """(..., sample) to complex (..., frame, freq). Both ends are padded, so every sample is in as many frames."""
+        lead = self.length - self.hop
+        tail = lead + -(signal.shape[-1] + lead) % self.hop
+        frames = pad(signal, (lead, tail)).unfold(-1, self.length, self.hop)
+        return torch.fft.rfft(frames * self._taper(signal))
+
+    def synthesise(self, spectrum: Tensor, samples: int) -> Tensor:
+        """(..., frame, freq) to the signal (..., sample) whose STFT is closest to it."""
+        return self._overlap_add(spectrum, samples, self._envelope(spectrum.real))
+
+    def adjoint(self, spectrum: Tensor, samples: int) -> Tensor:
+        """The transpose of `analyse`, up to scale. It equals `synthesise` where the squared windows sum to a constant."""
+        return self._overlap_add(spectrum, samples, self._envelope(spectrum.real).mean())
+
+    def _taper(self, like: Tensor) -> Tensor:
+        phase = torch.arange(self.length, dtype=like.dtype, device=like.device) * (math.pi / self.length)
+        if self.window == "sine":
+            taper = torch.sin(phase + math.pi / 2 / self.length)
+        else:
+            pedestal = 0.08 if self.window == "hamming" else 0.0
+            taper = pedestal + (1 - pedestal) * torch.sin(phase).square()
+        return taper / taper.norm()
+
+    def _envelope(self, like: Tensor) -> Tensor:
+        """The sum of squared windows over each sample of a frame, (length,)."""
+        period = pad(self._taper(like).square(), (0, -self.length % self.hop)).view(-1, self.hop).sum(0)
+        return period.repeat(math.ceil(self.length / self.hop))[: self.length]
+
+    def _overlap_add(self, spectrum: Tensor, samples: int, envelope: Tensor) -> Tensor:
+        frames = torch.fft.irfft(spectrum, self.length).mul_(self._taper(envelope) / envelope)
+        pieces, count = frames.split(self.hop, -1), frames.shape[-2]
+        signal = frames.new_zeros(*frames.shape[:-2], count + len(pieces) - 1, self.hop)
+        for shift, piece in enumerate(pieces):
+            signal[..., shift : shift + count, : piece.shape[-1]] += piece
+        lead = self.length - self.hop
+        return signal.flatten(-2)[..., lead : lead + samples]

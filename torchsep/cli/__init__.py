@@ -1,0 +1,1 @@
+"""The command line, one module per command. Only running a command imports torch."""

@@ -1,0 +1,1 @@
+"""Files other than sound: text as people save it, and safe writing."""

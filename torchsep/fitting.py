@@ -1,0 +1,42 @@
+"""What every iterative fit shares: its random numbers, its compiler setting and its loop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsep.compiler import CompileMode
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """The circumstances of a fit. `tick` is called after every iteration."""
+
+    generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
+    compile: CompileMode = False
+    tick: Callable[[], None] = lambda: None
+
+    def uniform(self, *shape: int, like: Tensor) -> Tensor:
+        """Random numbers in [0, 1) that are the same on every device and in both precisions.
+
+        Callers leave the batch axes out of `shape`, so that a batch starts as its items would alone.
+        """
+        return torch.rand(shape, generator=self.generator, dtype=torch.float32).to(like)
+
+    def iterate(
+        self, step: Callable[[State], tuple[State, Tensor]], state: State, iterations: int
+    ) -> tuple[State, Tensor]:
+        """Repeat a step that returns the next state and the log-likelihood (...) of the one it was given.
+
+        Returns the last state and the history (..., iteration).
+        """
+        history = []
+        for _ in range(iterations):
+            state, log_likelihood = step(state)
+            history.append(log_likelihood)
+            self.tick()
+        return state, torch.stack(history, -1)

@@ -1,0 +1,1 @@
+"""Pure tensor functions: no config, files, logging or host synchronisation."""

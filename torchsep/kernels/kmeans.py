@@ -1,0 +1,32 @@
+"""Batched K-means."""
+
+import torch
+from torch import Tensor
+
+
+def kmeans(points: Tensor, draws: Tensor, iterations: int) -> Tensor:
+    """Cluster (..., point, feature) and return the one-hot membership (..., cluster, point).
+
+    `draws` holds one uniform random number per cluster for the k-means++ start. A cluster can end up empty.
+    """
+    norms = points.square().sum(-1).unsqueeze(-2)
+
+    def distances(centres: Tensor) -> Tensor:
+        return (centres.square().sum(-1, keepdim=True) - 2 * centres @ points.mT + norms).clamp_min(0)
+
+    def membership(centres: Tensor) -> Tensor:
+        table = distances(centres)
+        return torch.zeros_like(table).scatter_(-2, table.argmin(-2, keepdim=True), 1)
+
+    odds, chosen = torch.ones_like(norms), []
+    for draw in draws:
+        cumulative = odds.cumsum(-1)
+        index = (cumulative < draw * cumulative[..., -1:]).sum(-1, keepdim=True)
+        chosen.append(points.take_along_dim(index, -2))
+        odds = distances(chosen[-1]) if len(chosen) == 1 else odds.minimum(distances(chosen[-1]))
+    centres = torch.cat(chosen, -2)
+    for _ in range(iterations):
+        members = membership(centres)
+        counts = members.sum(-1, keepdim=True)
+        centres = torch.where(counts > 0, members @ points / counts, centres)
+    return membership(centres)

@@ -1,0 +1,89 @@
+"""Updates for a non-negative factorisation: activations (..., frame, rank) times bases (..., rank, freq)."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsep.kernels.noisy import NoisyPower
+from torchsep.kernels.planes import FLOOR
+from torchsep.kernels.wiener import Gradient, WienerFilter
+
+# Keeps multiplicative updates off zero, and products of two factors out of the slow denormal range.
+MIN_FACTOR = 1e-12
+
+
+def product(activations: Tensor, bases: Tensor) -> Tensor:
+    """The model's variances (Arberet 2012, eq. 10), (..., frame, freq)."""
+    return (activations @ bases).add_(FLOOR)
+
+
+def normalise(activations: Tensor, bases: Tensor) -> tuple[Tensor, Tensor]:
+    """Give each basis a mean of 1 and move its scale to the activations."""
+    scale = bases.mean(-1, keepdim=True)
+    return (activations * scale.mT).clamp_min_(MIN_FACTOR), (bases / scale).clamp_min_(MIN_FACTOR)
+
+
+def kl_step(target: Tensor, activations: Tensor, bases: Tensor) -> tuple[Tensor, Tensor]:
+    """Lee and Seung's multiplicative updates for the Kullback-Leibler divergence: bases, then activations."""
+    ratio = product(activations, bases)
+    torch.div(target, ratio, out=ratio)
+    bases = _rescale(bases, activations.mT @ ratio, activations.sum(-2).unsqueeze(-1))
+    ratio = product(activations, bases)
+    torch.div(target, ratio, out=ratio)
+    return _rescale(activations, ratio @ bases.mT, bases.sum(-1).unsqueeze(-2)), bases
+
+
+def em_step(data: NoisyPower, activations: Tensor, bases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Algorithm 2 of Arberet 2012. Returns the new factors and the log-likelihood (...) of the old ones.
+
+    With D = HV + noise and G = (P / D - 1) / D, component k has the expected power h v + (h v)^2 G, so both
+    updates are matrix products. The activations are divided by the new bases, so the likelihood cannot fall.
+    """
+    frames, bins = data.power.shape[-2:]
+    total = (activations @ bases).add_(data.noise)
+    ratio = data.power / total
+    cost = ratio.sum((-2, -1))
+    slope = ratio.sub_(1).div_(total)
+    log_likelihood = -cost - total.mul_(math.pi).log_().sum((-2, -1))
+    new_bases = torch.addcmul(bases, bases.square(), activations.mT @ slope, value=1 / frames).clamp_min_(MIN_FACTOR)
+    change = bases / new_bases
+    factor = change.mean(-1).unsqueeze(-2) + activations * (slope @ (bases * change).mT) / bins
+    return *normalise(activations * factor, new_bases), log_likelihood
+
+
+def multichannel_step(
+    blocks: Sequence[tuple[slice, WienerFilter, Tensor | None]], activations: Tensor, bases: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One multiplicative update of every source's activations, then bases, on the mixture's likelihood.
+
+    Each block of frames comes with its filter and with optional weights (..., frame, freq) for its points.
+    The factors have a source axis. Returns them and the weighted log-likelihood (...) of the old ones.
+    """
+    rows, scores = [], []
+    gain, loss = torch.zeros_like(bases), torch.zeros_like(bases)
+    for frames, wiener, weights in blocks:
+        row = activations[..., frames, :]
+        slope = _weighted(wiener.gradient(product(row, bases), score=True), weights)
+        assert slope.log_likelihood is not None
+        scores.append(slope.log_likelihood.sum((-2, -1)))
+        row = _rescale(row, slope.gain @ bases.mT, slope.loss @ bases.mT)
+        slope = _weighted(wiener.gradient(product(row, bases)), weights)
+        gain += row.mT @ slope.gain
+        loss += row.mT @ slope.loss
+        rows.append(row)
+    return *normalise(torch.cat(rows, -2), _rescale(bases, gain, loss)), torch.stack(scores).sum(0)
+
+
+def _weighted(slope: Gradient, weights: Tensor | None) -> Gradient:
+    if weights is not None:
+        slope.gain.mul_(weights.unsqueeze(-3))
+        slope.loss.mul_(weights.unsqueeze(-3))
+        if slope.log_likelihood is not None:
+            slope.log_likelihood.mul_(weights)
+    return slope
+
+
+def _rescale(factor: Tensor, gain: Tensor, loss: Tensor) -> Tensor:
+    return gain.div_(loss.clamp_min(torch.finfo(loss.dtype).tiny)).mul_(factor).clamp_min_(MIN_FACTOR)

@@ -1,0 +1,74 @@
+"""Small linear algebra at every time-frequency point.
+
+Vectors are (..., row, frame, freq) and matrices (..., row, column, frame, freq). The loops run over the few
+rows and each step covers a whole plane, which is far faster than a batch of tiny LAPACK calls.
+"""
+
+import torch
+from torch import Tensor
+
+# The least variance of any model, 90 dB under data that has been scaled to a mean power of 1.
+FLOOR = 1e-9
+
+
+def power(values: Tensor) -> Tensor:
+    """|values|^2, without the square root that `abs` takes."""
+    if values.is_complex():
+        return values.real.square().addcmul_(values.imag, values.imag)
+    return values.square()
+
+
+def multiply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Each point's matrix times its vector."""
+    product = matrices[..., 0, :, :] * vectors[..., :1, :, :]
+    for column in range(1, vectors.shape[-3]):
+        product.addcmul_(matrices[..., column, :, :], vectors[..., column : column + 1, :, :])
+    return product
+
+
+def transform(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply vectors by a matrix (..., row, column, freq or 1) that is fixed in time."""
+    if matrix.shape[-1] > 1:
+        return multiply(matrix.unsqueeze(-2), vectors)
+    if vectors.is_complex() and not matrix.is_complex():
+        pairs = torch.view_as_real(vectors.resolve_conj()).flatten(-2)
+        return torch.view_as_complex(transform(matrix, pairs).unflatten(-1, (-1, 2)))
+    return (matrix[..., 0] @ vectors.flatten(-2)).unflatten(-1, vectors.shape[-2:])
+
+
+def hermitian(matrix: Tensor) -> Tensor:
+    """The conjugate transpose of (..., row, column, freq)."""
+    return matrix.transpose(-3, -2).conj().resolve_conj()
+
+
+def gram(matrix: Tensor, weights: Tensor) -> Tensor:
+    """matrix diag(weights) matrix^H, for (..., row, column, freq or 1) and real (..., column, frame, freq)."""
+    outer = (matrix.unsqueeze(-3) * matrix.conj().unsqueeze(-4)).flatten(-4, -3)
+    return transform(outer, weights.to(outer.dtype)).unflatten(-3, (matrix.shape[-3], -1))
+
+
+def cholesky(matrices: Tensor, loading: float) -> Tensor:
+    """The lower factor of positive semi-definite matrices, with `loading` times the trace added to the diagonal."""
+    size = matrices.shape[-3]
+    trace = matrices.diagonal(dim1=-4, dim2=-3).real.sum(-1)
+    ridge = (loading * trace).clamp_min(torch.finfo(trace.dtype).tiny ** 0.5)
+    lower = torch.zeros_like(matrices)
+    for j in range(size):
+        column = matrices[..., j:, j, :, :].clone()
+        for k in range(j):
+            column -= lower[..., j:, k, :, :] * lower[..., j : j + 1, k, :, :].conj()
+        pivot = (column[..., 0, :, :].real.clamp_min(0) + ridge).sqrt()
+        lower[..., j:, j, :, :] = column / pivot.unsqueeze(-3)
+        lower[..., j, j, :, :] = pivot
+    return lower
+
+
+def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
+    """lower^-1 right, for a Cholesky factor and (..., row, column, frame, freq)."""
+    rows: list[Tensor] = []
+    for i in range(lower.shape[-3]):
+        row = right[..., i, :, :, :]
+        for k, solved in enumerate(rows):
+            row = row - lower[..., i, k : k + 1, :, :] * solved
+        rows.append(row / lower[..., i, i : i + 1, :, :].real)
+    return torch.stack(rows, -4)

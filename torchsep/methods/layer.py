@@ -1,0 +1,108 @@
+"""The layer interface, and stacks of layers."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from torchsep.errors import ConfigError, unknown_name
+from torchsep.fitting import Fitting
+from torchsep.methods.mixture import Estimate, Mixture
+from torchsep.options import Options
+
+LAYERS: dict[str, type["Layer"]] = {}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A layer's estimate, and log-likelihood histories (..., iteration) by label; "" labels the layer's own."""
+
+    estimate: Estimate
+    histories: dict[str, Tensor] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Layer(Options, ABC):
+    """A step of a stack. Its fields are its options, and setting `kind` makes it known under that name."""
+
+    kind: ClassVar[str]
+    # Whether it can open a stack, needing no earlier estimate.
+    opens: ClassVar[bool] = False
+    # Options that hold a list of layers.
+    nested: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            LAYERS[cls.kind] = cls
+
+    @property
+    @abstractmethod
+    def steps(self) -> int:
+        """How many times `apply` ticks, for the progress bar."""
+
+    @abstractmethod
+    def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
+        """Return a better estimate."""
+
+    def check(self, sources: int) -> None:
+        """Raise ConfigError if the options do not suit this many sources."""
+        for name in self.nested:
+            for layer in getattr(self, name):
+                layer.check(sources)
+
+
+def expand(entry: Any) -> dict[str, Any]:
+    """A layer as a method file gives it, by name or as a mapping, with every option that it leaves out filled in."""
+    values = {"layer": entry} if isinstance(entry, str) else entry
+    if not isinstance(values, Mapping) or not isinstance(values.get("layer"), str):
+        raise ConfigError(f"a layer is a name or a mapping such as {{layer: gsmm, states: 16}}, not {entry!r}")
+    if values["layer"] not in LAYERS:
+        raise unknown_name("layer", values["layer"], LAYERS)
+    layer = LAYERS[values["layer"]]
+    defaults = {option.name: option.default for option in dataclasses.fields(layer)}
+    full = {"layer": layer.kind, **defaults, **values}
+    for name in layer.nested:
+        full[name] = expand_all(full[name], f"{layer.kind}: {name}")
+    return {key: list(value) if isinstance(value, tuple) else value for key, value in full.items()}
+
+
+def expand_all(entries: Any, section: str) -> list[dict[str, Any]]:
+    if not isinstance(entries, list) or not entries:
+        raise ConfigError(f"{section} must be a list of one or more layers, such as [lgm, gsmm]")
+    return [expand(entry) for entry in entries]
+
+
+def build(entry: Any) -> Layer:
+    """The layer that a config entry describes."""
+    values = expand(entry)
+    layer = LAYERS[values.pop("layer")]
+    values.update({name: [build(member) for member in values[name]] for name in layer.nested})
+    return layer.from_config(values, layer.kind)
+
+
+def labelled(label: str, histories: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """File a layer's histories under its label."""
+    return {f"{label}/{key}" if key else label: history for key, history in histories.items()}
+
+
+def build_stack(entries: Any) -> list[Layer]:
+    layers = [build(entry) for entry in expand_all(entries, "method.layers")]
+    if not layers[0].opens:
+        openers = " or ".join(kind for kind, layer in LAYERS.items() if layer.opens)
+        raise ConfigError(f"{layers[0].kind} refines an earlier estimate; start the stack with {openers}")
+    return layers
+
+
+def run_stack(layers: Sequence[Layer], mixture: Mixture, fitting: Fitting) -> Outcome:
+    """Apply the layers in turn, starting from sources that are equally likely everywhere."""
+    spectrum = mixture.spectrum
+    estimate = mixture.posterior(spectrum.real.new_ones(*spectrum.shape[:-3], mixture.sources, *spectrum.shape[-2:]))
+    histories: dict[str, Tensor] = {}
+    for index, layer in enumerate(layers):
+        outcome = layer.apply(mixture, estimate, fitting)
+        estimate = outcome.estimate
+        histories |= labelled(f"{index}.{layer.kind}", outcome.histories)
+    return Outcome(estimate, histories)

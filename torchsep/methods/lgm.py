@@ -1,0 +1,40 @@
+"""The local Gaussian model (Vincent, Arberet and Gribonval 2009; Arberet 2012, section 2.1)."""
+
+import functools
+from dataclasses import dataclass
+
+from torchsep.fitting import Fitting
+from torchsep.kernels.lgm import lgm_step
+from torchsep.kernels.neighbourhood import local_covariance
+from torchsep.kernels.planes import FLOOR
+from torchsep.kernels.wiener import covariance_filter
+from torchsep.methods.layer import Layer, Outcome
+from torchsep.methods.mixture import Estimate, Mixture
+from torchsep.options import option
+
+
+@dataclass(frozen=True)
+class Lgm(Layer):
+    """Fits the sources' variances to the mixture's covariance in a neighbourhood of (frames, bins) around each point.
+
+    The default neighbourhood is the paper's: 3 by 3 for gains, and 10 by 1 for per-frequency mixing.
+    """
+
+    kind = "lgm"
+    opens = True
+
+    neighbourhood: tuple[int, int] | None = option(None, low=1, high=1000)
+    iterations: int = option(30, low=1)
+
+    @property
+    def steps(self) -> int:
+        return self.iterations
+
+    def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
+        neighbourhood = self.neighbourhood or ((10, 1) if mixture.mixing.shape[-1] > 1 else (3, 3))
+        covariance = local_covariance(mixture.spectrum, neighbourhood, real=not mixture.mixing.is_complex())
+        energy = covariance.diagonal(dim1=-4, dim2=-3).real.sum(-1).unsqueeze(-3)
+        start = (energy / mixture.sources).clamp_min(FLOOR).expand_as(estimate.prior).contiguous()
+        step = functools.partial(lgm_step, covariance_filter(covariance, mixture.mixing))
+        prior, history = fitting.iterate(step, start, self.iterations)
+        return Outcome(mixture.posterior(prior), {"": history / mixture.points})

@@ -1,0 +1,63 @@
+"""Multichannel NMF with fixed mixing (Ozerov and Fevotte 2010; Arberet 2012, section 6.1.3)."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
+
+from torchsep.fitting import Fitting
+from torchsep.kernels.blocks import frame_blocks
+from torchsep.kernels.neighbourhood import local_mean
+from torchsep.kernels.nmf import multichannel_step
+from torchsep.kernels.planes import FLOOR, power
+from torchsep.kernels.wiener import spectrum_filter
+from torchsep.methods.layer import Layer, Outcome
+from torchsep.methods.mixture import Estimate, Mixture
+from torchsep.options import option
+from torchsep.spectral.nmf import Nmf, kl_start
+
+
+@dataclass(frozen=True)
+class Mnmf(Layer):
+    """Fits an NMF per source, jointly, to the mixture, starting from a KL factorisation of the current estimate.
+
+    The likelihood treats loud and inaudible points alike. `emphasis` weights each by that power of its local energy.
+    """
+
+    kind = "mnmf"
+
+    rank: int = option(8, low=1, high=1024)
+    iterations: int = option(300, low=1)
+    start: Literal["power", "magnitude"] = "power"
+    start_iterations: int = option(30, low=1)
+    emphasis: float = option(0.0, low=0, high=1)
+
+    @property
+    def steps(self) -> int:
+        return self.start_iterations + self.iterations
+
+    def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
+        spectrum, weights = mixture.spectrum, self._weights(mixture)
+        blocks = [
+            (
+                frames,
+                spectrum_filter(spectrum[..., frames, :], mixture.mixing),
+                None if weights is None else weights[..., frames, :],
+            )
+            for frames in frame_blocks(spectrum.shape[-2], 2 * estimate.prior[..., 0, :].numel(), estimate.prior)
+        ]
+
+        def step(model: Nmf) -> tuple[Nmf, Tensor]:
+            activations, bases, log_likelihood = multichannel_step(blocks, model.activations, model.bases)
+            return Nmf(activations, bases), log_likelihood
+
+        target = power(estimate.mean).add_(FLOOR)
+        start = kl_start(target, self.rank, self.start_iterations, fitting, on_magnitude=self.start == "magnitude")
+        model, history = fitting.iterate(step, start, self.iterations)
+        return Outcome(mixture.posterior(model.decode()), {"": history / mixture.points})
+
+    def _weights(self, mixture: Mixture) -> Tensor | None:
+        if not self.emphasis:
+            return None
+        weights = (local_mean(power(mixture.spectrum).sum(-3), (3, 3)) + FLOOR) ** self.emphasis
+        return weights / weights.mean((-2, -1), keepdim=True)

@@ -1,0 +1,1 @@
+"""Models of where a source is, and how to fit them."""

@@ -1,0 +1,1 @@
+"""Models of what a source sounds like, and how to fit them."""

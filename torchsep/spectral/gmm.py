@@ -1,0 +1,93 @@
+"""Spectral GMM and GSMM (Arberet 2012, sections 2.2, 2.3 and 5.1)."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsep.compiler import run_compiled, worth_compiling
+from torchsep.fitting import Fitting
+from torchsep.kernels import gsmm
+from torchsep.kernels.kmeans import kmeans
+from torchsep.kernels.noisy import NoisyPower, standardise
+from torchsep.kernels.planes import FLOOR
+
+KMEANS_ITERATIONS = 10
+
+
+@dataclass(frozen=True)
+class Gmm:
+    """Weights (..., state) and variance spectra (..., state, freq): eq. 5."""
+
+    weights: Tensor
+    spectra: Tensor
+
+
+@dataclass(frozen=True)
+class GmmFit:
+    """A model, how it explains each frame, and the log-likelihood per point before each iteration."""
+
+    model: Gmm
+    gains: Tensor  # (..., state, frame); ones unless the model is scaled
+    responsibilities: Tensor  # (..., state, frame)
+    history: Tensor  # (..., iteration)
+
+    def decode(self) -> Tensor:
+        """The variances (..., frame, freq) of each frame's most likely state: eqs. 24 and 9."""
+        state = self.responsibilities.argmax(-2, keepdim=True)
+        return self.model.spectra.take_along_dim(state.mT, -2) * self.gains.take_along_dim(state, -2).mT
+
+
+def fit_gmm(
+    power: Tensor, noise: Tensor | float, *, states: int, iterations: int, scaled: bool, fitting: Fitting
+) -> GmmFit:
+    """Algorithm 1 from a K-means start, on power (..., frame, freq) with error variance `noise`.
+
+    With `scaled` the model is a GSMM: every state has a free gain in every frame.
+    """
+    standard = standardise(power, noise)
+    model, gains = _kmeans_start(standard.filled(), states, scaled, fitting)
+    compiled = worth_compiling(fitting.compile, power.numel() * states * iterations, power.device)
+    expect = expectation(standard.data, scaled, compiled)
+    (model, gains), history = fitting.iterate(functools.partial(em_step, expect), (model, gains), iterations)
+    return GmmFit(
+        Gmm(model.weights, model.spectra * standard.level),
+        gains,
+        expect(model, gains).responsibilities,
+        standard.per_point(history),
+    )
+
+
+def expectation(data: NoisyPower, scaled: bool, compiled: bool) -> Callable[[Gmm, Tensor], gsmm.Expectation]:
+    """The E-step on this data, as a function of the model and its gains."""
+    transposed = NoisyPower(*(plane.mT.contiguous() for plane in data)) if compiled else None
+
+    def expect(model: Gmm, gains: Tensor) -> gsmm.Expectation:
+        arguments = model.weights, model.spectra, gains, scaled
+        result = run_compiled(gsmm.expect_fused, data, transposed, *arguments) if compiled else None
+        return result or gsmm.expect_blocked(data, *arguments)
+
+    return expect
+
+
+def em_step(
+    expect: Callable[[Gmm, Tensor], gsmm.Expectation], state: tuple[Gmm, Tensor]
+) -> tuple[tuple[Gmm, Tensor], Tensor]:
+    """One iteration: the next model and gains, and the log-likelihood (...) of the given ones."""
+    model, gains = state
+    expected = expect(model, gains)
+    return (Gmm(*gsmm.maximise(model.spectra, gains, expected)), expected.gains), expected.log_likelihood.sum(-1)
+
+
+def _kmeans_start(power: Tensor, states: int, scaled: bool, fitting: Fitting) -> tuple[Gmm, Tensor]:
+    loudness = power.mean(-1, keepdim=True)
+    features = (power / loudness if scaled else power).sqrt()
+    members = kmeans(features, fitting.uniform(states, like=power), KMEANS_ITERATIONS)
+    # A trace of every frame gives an empty cluster the mean spectrum.
+    members = members + 1e-6 / power.shape[-2]
+    counts = members.sum(-1, keepdim=True)
+    spectra = (members @ power / counts).clamp_min(FLOOR)
+    gains = (loudness.mT / spectra.mean(-1, keepdim=True)) if scaled else torch.ones_like(members)
+    return Gmm((counts / counts.sum(-2, keepdim=True)).squeeze(-1), spectra), gains.clamp_min(gsmm.MIN_GAIN)
