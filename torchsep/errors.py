@@ -21,7 +21,9 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> ConfigError:
     names = list(known)
     if nearest := difflib.get_close_matches(str(name), names, n=1):
         return ConfigError(f"unknown {what} {name!r}; did you mean {nearest[0]!r}?")
-    return ConfigError(f"unknown {what} {name!r}; " + (f"choose from {', '.join(names)}" if names else "there are none"))
+    return ConfigError(
+        f"unknown {what} {name!r}; " + (f"choose from {', '.join(names)}" if names else "there are none")
+    )
 
 
 def one_line(error: BaseException) -> str:

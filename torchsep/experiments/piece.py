@@ -48,6 +48,8 @@ def play(rate: int, seed: int = 0) -> dict[str, Wave]:
 def stereo_images(rate: int, seed: int = 0) -> dict[str, Wave]:
     """Each part as it sounds in the mix, (channel, sample). Their sum peaks at 0.9."""
     angles = {name: np.radians(degrees) for name, degrees in PANS.items()}
-    images = {name: np.outer([np.cos(angles[name]), np.sin(angles[name])], part) for name, part in play(rate, seed).items()}
+    images = {
+        name: np.outer([np.cos(angles[name]), np.sin(angles[name])], part) for name, part in play(rate, seed).items()
+    }
     peak = np.abs(np.sum(list(images.values()), axis=0)).max()
     return {name: 0.9 * image / peak for name, image in images.items()}

@@ -7,19 +7,21 @@ from torch import Tensor
 def kmeans(points: Tensor, draws: Tensor, iterations: int) -> Tensor:
     """Cluster (..., point, feature) and return the one-hot membership (..., cluster, point).
 
-    `draws` holds one uniform random number per cluster for the k-means++ start. A cluster can end up empty.
+    `draws` (cluster, restart) holds uniform random numbers for k-means++ starts, of which the tightest result is
+    kept. A cluster can end up empty.
     """
+    points = points.unsqueeze(-3)
     norms = points.square().sum(-1).unsqueeze(-2)
 
     def distances(centres: Tensor) -> Tensor:
-        return (centres.square().sum(-1, keepdim=True) - 2 * centres @ points.mT + norms).clamp_min(0)
+        return (centres.square().sum(-1, keepdim=True) - 2 * _product(centres, points.mT) + norms).clamp_min(0)
 
     def membership(centres: Tensor) -> Tensor:
         table = distances(centres)
         return torch.zeros_like(table).scatter_(-2, table.argmin(-2, keepdim=True), 1)
 
     odds, chosen = torch.ones_like(norms), []
-    for draw in draws:
+    for draw in draws[..., None, None]:
         cumulative = odds.cumsum(-1)
         index = (cumulative < draw * cumulative[..., -1:]).sum(-1, keepdim=True)
         chosen.append(points.take_along_dim(index, -2))
@@ -28,5 +30,11 @@ def kmeans(points: Tensor, draws: Tensor, iterations: int) -> Tensor:
     for _ in range(iterations):
         members = membership(centres)
         counts = members.sum(-1, keepdim=True)
-        centres = torch.where(counts > 0, members @ points / counts, centres)
-    return membership(centres)
+        centres = torch.where(counts > 0, _product(members, points) / counts, centres)
+    tightest = distances(centres).amin(-2, keepdim=True).sum(-1, keepdim=True).argmin(-3, keepdim=True)
+    return membership(centres).take_along_dim(tightest, -3).squeeze(-3)
+
+
+def _product(rows: Tensor, shared: Tensor) -> Tensor:
+    """(..., restart, a, b) times (..., 1, b, c), without a copy of `shared` for each restart."""
+    return (rows.flatten(-3, -2) @ shared.squeeze(-3)).unflatten(-2, rows.shape[-3:-1])

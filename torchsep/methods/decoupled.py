@@ -125,7 +125,9 @@ class PerSource(Layer):
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         priors, histories = [], {}
         for source, model in enumerate(self.models):
-            own = Estimate(*(moment.select(-3, source) for moment in (estimate.mean, estimate.variance, estimate.prior)))
+            own = Estimate(
+                *(moment.select(-3, source) for moment in (estimate.mean, estimate.variance, estimate.prior))
+            )
             prior, history = model.learn(own, fitting)
             priors.append(prior)
             histories |= labelled(f"{source}.{model.kind}", {"": history})

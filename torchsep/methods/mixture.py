@@ -57,7 +57,9 @@ class Mixture:
     def rescaled(self, factor: float) -> "Mixture":
         """The same mixture under a window `factor` times as long."""
         stft = self.stft.scaled(factor)
-        return self if stft.length == self.stft.length else Mixture(self.waveform, stft, resample(self.mixing, stft.bins))
+        return (
+            self if stft.length == self.stft.length else Mixture(self.waveform, stft, resample(self.mixing, stft.bins))
+        )
 
     def images(self, estimate: Estimate) -> Tensor:
         """Waveforms (..., source, channel, sample) that sum to the mixture.

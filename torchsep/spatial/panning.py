@@ -1,7 +1,8 @@
 """Finding each source's gains from a panned mixture alone.
 
 Where one source sounds alone, the local covariance has rank one and points along that source's gains. Every
-region votes for its main direction, as sharply as it is pure, and the directions that best explain the votes win.
+region votes for its main direction, as sharply as it is pure. The best-supported direction is taken, the votes
+that it explains are withdrawn, and the rest vote again, so that a faint source is found beside a dominant one.
 """
 
 from typing import NamedTuple
@@ -16,82 +17,85 @@ from torchsep.kernels.planes import multiply
 from torchsep.spatial.mixing import left_to_right
 
 # Window length, relative to the method's, and region in (frames, bins): for clicks, for speech and for held notes.
-VIEWS = ((0.25, (1, 7)), (0.5, (3, 3)), (2.0, (5, 1)))
-VOTES_PER_VIEW = 4000
-CANDIDATES = 500
-SPARE_DIRECTIONS = 64
-# Squared sines: no vote is sharper than about 0.3 degrees, and none counts beyond about 6.
+VIEWS = ((0.25, (1, 9)), (0.5, (3, 3)), (2.0, (3, 3)))
+VOTES_PER_VIEW, VOTES_PER_ROUND, CANDIDATES, SPARE_DIRECTIONS = 30_000, 4000, 200, 64
+# Squared sines: no vote is sharper than about 0.3 degrees, and none counts for much beyond about 6.
 SHARPEST, REACH = 3e-5, 1e-2
-# A region's vote grows as this power of its energy, so that loud sources do not drown out quiet ones.
-LOUDNESS_EXPONENT = 0.25
+# A direction explains the votes that lie within this many times their own spread, widened to about a degree.
+EXPLAINS, NARROWEST = 8.0, 1e-4
+# A region's vote grows as this power of its energy: a bass fills few bins, and a hi-hat has little energy.
+LOUDNESS_EXPONENT = 0.5
 REFINEMENTS = 10
 
 
 class Votes(NamedTuple):
     directions: Tensor  # (..., vote, channel), unit length
-    spread: Tensor  # (..., vote, 1), the share of the region's energy that lies off its direction
+    spread: Tensor  # (..., vote, 1), about the share of the region's energy that lies off its direction
+
+    def offsets(self, directions: Tensor) -> Tensor:
+        """The squared sine between each vote and each of (..., direction, channel): (..., vote, direction)."""
+        return (1 - (self.directions @ directions.mT).square()).clamp_min(0)
 
 
-def estimate_panning(waveform: Tensor, stft: Stft, sources: int, fitting: Fitting) -> Tensor:
+def estimate_panning(waveform: Tensor, stft: Stft, sources: int) -> Tensor:
     """Unit gains (..., channel, source, 1), left to right, for a mixture (..., channel, sample) of level about 1."""
     views = [_votes(stft.scaled(scale).analyse(waveform), region) for scale, region in VIEWS]
     votes = Votes(*(torch.cat(pieces, -2) for pieces in zip(*views, strict=True)))
-    spare = _unit(fitting.uniform(SPARE_DIRECTIONS, waveform.shape[-2], like=waveform) + 1e-3)
-    gains = _refine(_choose(votes, spare, sources), votes)
+    spare = _unit(Fitting().uniform(SPARE_DIRECTIONS, waveform.shape[-2], like=waveform) + 1e-3)
+    # Silent regions have no direction, and so no say.
+    odds, room, found = votes.directions.square().sum(-1), torch.ones_like(spare[:, 0]), []
+    for _ in range(sources):
+        drawn = _draw(odds, VOTES_PER_ROUND).unsqueeze(-1)
+        direction = _best_supported(Votes(*(field.take_along_dim(drawn, -2) for field in votes)))
+        # With less than one vote left there is no further source: take a direction far from those in use.
+        direction = torch.where(odds.sum(-1)[..., None, None] < 1, spare[room.argmax(-1)].unsqueeze(-2), direction)
+        offsets = votes.offsets(direction)
+        odds = odds * (offsets / (offsets + EXPLAINS * (votes.spread + NARROWEST))).square().squeeze(-1)
+        room = room.minimum(1 - (direction @ spare.mT).square().squeeze(-2))
+        found.append(direction)
+    gains = _refine(torch.cat(found, -2), votes)
     gains = gains * gains.take_along_dim(gains.abs().argmax(-1, keepdim=True), -1).sign()
     return left_to_right(gains.mT.unsqueeze(-1))
 
 
 def _votes(spectrum: Tensor, region: tuple[int, int]) -> Votes:
-    """Draw regions in proportion to their purity and loudness, at even steps so that no seed is needed."""
+    """The votes of regions drawn in proportion to their purity and loudness."""
     covariance = local_covariance(spectrum, region, real=True)
-    diagonal = covariance.diagonal(dim1=-4, dim2=-3).movedim(-1, -3)
-    energy = diagonal.sum(-3, keepdim=True)
-    covariance = covariance / energy.clamp_min(1e-20).unsqueeze(-3)
-    spread = ((1 - covariance.square().sum((-4, -3))) / 2).clamp_min(0) + SHARPEST
-    odds = energy.squeeze(-3) ** LOUDNESS_EXPONENT / (spread + REACH)
-    cumulative = odds.flatten(-2).cumsum(-1, dtype=torch.float64)
-    steps = (torch.arange(VOTES_PER_VIEW, dtype=torch.float64, device=odds.device) + 0.5) / VOTES_PER_VIEW
-    drawn = torch.searchsorted(cumulative, steps * cumulative[..., -1:])
-    covariance = covariance.flatten(-2).take_along_dim(drawn[..., None, None, :], -1).unsqueeze(-1)
+    energy = covariance.diagonal(dim1=-4, dim2=-3).sum(-1)
+    covariance /= energy.clamp_min(1e-20)[..., None, None, :, :]
+    spread = (((1 - covariance.square().sum((-4, -3))) / 2).clamp_min(0) + SHARPEST).flatten(-2)
+    drawn = _draw(energy.flatten(-2) ** LOUDNESS_EXPONENT / (spread + REACH), VOTES_PER_VIEW)
+    covariance = covariance.flatten(-2).take_along_dim(drawn[..., None, None, :], -1).unsqueeze(-2)
     # Power iteration from the strongest channel; a nearly pure region converges at once.
     strength = covariance.diagonal(dim1=-4, dim2=-3).movedim(-1, -3)
-    direction = torch.zeros_like(strength).scatter_(-3, strength.argmax(-3, keepdim=True), 1)
+    direction = torch.zeros_like(strength).scatter_(-3, strength.max(-3, keepdim=True).indices, 1)
     for _ in range(4):
         direction = multiply(covariance, direction)
-    return Votes(_unit(direction.squeeze(-1).mT), spread.flatten(-2).take_along_dim(drawn, -1).unsqueeze(-1))
+    return Votes(_unit(direction.squeeze(-2).mT), spread.take_along_dim(drawn, -1).unsqueeze(-1))
 
 
-def _choose(votes: Votes, spare: Tensor, sources: int) -> Tensor:
-    """Greedily take the directions (..., source, channel) that add most to the votes' best support."""
-    stride = votes.directions.shape[-2] // CANDIDATES
-    spare = spare.expand(*votes.directions.shape[:-2], -1, -1)
-    candidates = torch.cat([votes.directions[..., ::stride, :], spare], -2)
-    support = torch.log1p(REACH / _distance(votes, candidates))
-    explained = torch.zeros_like(votes.spread)
-    # Once nothing is left to explain, the tie goes to the real direction furthest from those taken.
-    room, chosen = candidates.square().sum(-1, keepdim=True).mT, []
-    for _ in range(sources):
-        best = ((support - explained).clamp_min_(0).sum(-2, keepdim=True) + room).argmax(-1, keepdim=True)
-        chosen.append(candidates.take_along_dim(best, -2))
-        explained = explained.maximum(support.take_along_dim(best, -1))
-        room = room.minimum(1 - (chosen[-1] @ candidates.mT).square())
-    return torch.cat(chosen, -2)
+def _draw(odds: Tensor, count: int) -> Tensor:
+    """Indices (..., count) in proportion to odds (..., item), taken at even steps so that no seed is needed."""
+    cumulative = odds.cumsum(-1, dtype=torch.float64)
+    steps = (torch.arange(count, dtype=torch.float64, device=odds.device) + 0.5) / count
+    return torch.searchsorted(cumulative, steps * cumulative[..., -1:])
 
 
-def _refine(gains: Tensor, votes: Votes) -> Tensor:
-    """Climb the same support: each direction moves to a weighted mean of the votes nearest to it."""
+def _best_supported(votes: Votes) -> Tensor:
+    """The direction (..., 1, channel) at the highest peak of the votes."""
+    candidates = votes.directions[..., :: VOTES_PER_ROUND // CANDIDATES, :]
+    support = torch.log1p(REACH / (votes.offsets(candidates) + votes.spread)).sum(-2)
+    return _refine(candidates.take_along_dim(support.argmax(-1)[..., None, None], -2), votes)
+
+
+def _refine(directions: Tensor, votes: Votes) -> Tensor:
+    """Climb the support: each direction moves to a weighted mean of the votes nearest to it."""
     for _ in range(REFINEMENTS):
-        distance = _distance(votes, gains)
-        nearest = (distance == distance.amin(-1, keepdim=True)) & (distance < REACH)
-        pull = nearest * REACH / (distance * (distance + REACH)) * (votes.directions @ gains.mT)
-        gains = _unit(gains + pull.mT @ votes.directions)
-    return gains
-
-
-def _distance(votes: Votes, directions: Tensor) -> Tensor:
-    """The squared sine between each vote and each direction, plus the vote's own spread: (..., vote, direction)."""
-    return (1 - (votes.directions @ directions.mT).square()).clamp_min(0) + votes.spread
+        distance = votes.offsets(directions) + votes.spread
+        nearest = (distance == distance.amin(-1, keepdim=True)) & (distance < 3 * REACH)
+        pull = nearest / distance.square() * (votes.directions @ directions.mT)
+        directions = _unit(directions + pull.mT @ votes.directions)
+    return directions
 
 
 def _unit(rows: Tensor) -> Tensor:

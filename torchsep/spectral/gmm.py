@@ -14,7 +14,7 @@ from torchsep.kernels.kmeans import kmeans
 from torchsep.kernels.noisy import NoisyPower, standardise
 from torchsep.kernels.planes import FLOOR
 
-KMEANS_ITERATIONS = 10
+KMEANS_ITERATIONS, KMEANS_RESTARTS = 10, 4
 
 
 @dataclass(frozen=True)
@@ -83,8 +83,9 @@ def em_step(
 
 def _kmeans_start(power: Tensor, states: int, scaled: bool, fitting: Fitting) -> tuple[Gmm, Tensor]:
     loudness = power.mean(-1, keepdim=True)
-    features = (power / loudness if scaled else power).sqrt()
-    members = kmeans(features, fitting.uniform(states, like=power), KMEANS_ITERATIONS)
+    # On power the few loudest bins decide every distance, and on its logarithm the many silent ones do.
+    features = (power / loudness if scaled else power).sqrt().sqrt()
+    members = kmeans(features, fitting.uniform(states, KMEANS_RESTARTS, like=power), KMEANS_ITERATIONS)
     # A trace of every frame gives an empty cluster the mean spectrum.
     members = members + 1e-6 / power.shape[-2]
     counts = members.sum(-1, keepdim=True)

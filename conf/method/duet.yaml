@@ -1,0 +1,3 @@
+needs: stereo or more; --sources or --mixing
+good_for: a first look, at once; binary masks, so audible artefacts
+layers: [duet]

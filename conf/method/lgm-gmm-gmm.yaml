@@ -1,0 +1,3 @@
+needs: stereo or more; --sources or --mixing
+good_for: steady notes; a second pass over lgm-gmm
+layers: [lgm, gmm, gmm]

@@ -1,0 +1,44 @@
+"""`torchsep demo`"""
+
+import time
+from argparse import Namespace
+
+import numpy as np
+
+from torchsep.api import separate
+from torchsep.cli.separate import places
+from torchsep.cli.status import DONE
+from torchsep.cli.stems import write_stems
+from torchsep.cli.tables import print_table
+from torchsep.errors import ConfigError
+from torchsep.experiments.piece import stereo_images
+from torchsep.files.atomic import check_writable
+from torchsep.metrics import bss_eval_images
+
+RATE = 22_050
+
+
+def run(arguments: Namespace) -> int:
+    if arguments.inputs:
+        raise ConfigError(f"the demo takes no input; use `torchsep separate` for {arguments.inputs[0]}")
+    check_writable(arguments.output)
+    parts = stereo_images(RATE)
+    truth = np.stack(list(parts.values()))
+    mixture = truth.sum(0)
+    seconds = mixture.shape[-1] / RATE
+    print(f"Synthesised {seconds:.1f} s of {', '.join(parts)}. Separating, given only that there are {len(parts)}.")
+
+    start = time.perf_counter()
+    result = separate(mixture, RATE, n_sources=len(parts), overrides=arguments.overrides)
+    print(f"Method {result.method} took {time.perf_counter() - start:.1f} s.\n")
+
+    images = result.images.cpu().numpy()
+    scores = bss_eval_images(truth, images)
+    order = scores.order.tolist()
+    stems = dict(zip(parts, images[order], strict=True))
+    write_stems(arguments.output, {"mixture": mixture, **stems}, RATE, result.config)
+    found = places(result)
+    rows = zip(parts, order, scores.sdr.tolist(), strict=True)
+    print_table(("stem", "found at", "SDR (dB)"), [(f"{name}.wav", found[index], sdr) for name, index, sdr in rows])
+    print(f"\nThe stems and mixture.wav are in {arguments.output}")
+    return DONE

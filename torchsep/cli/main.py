@@ -1,0 +1,97 @@
+"""The `torchsep` command: arguments, and errors as exit statuses."""
+
+import argparse
+import importlib
+import io
+import logging
+import os
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import torchsep
+from torchsep.cli.status import INTERRUPTED, WRONG_USAGE, report
+from torchsep.errors import TorchsepError
+
+OVERRIDE = re.compile(r"[+~]{0,2}[A-Za-z_][\w.]*=")
+EXAMPLES = """\
+examples of key=value:
+  method=lgm-mnmf-gsmm       a method from `torchsep methods`, or the path of your own YAML file
+  gsmm.states=16             an option of every layer of that kind
+  method.layers.1.rank=24    an option of one layer, counted from 0
+  stft.overlap=0.75  device=cuda  dtype=float64  seed=1  compile=false
+"""
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(WRONG_USAGE, f"torchsep: error: {message}; see `{self.prog} --help`\n")
+
+
+def make_parser() -> Parser:
+    parser = Parser(prog="torchsep", description="Separate audio into its sources with statistical models.")
+    parser.add_argument("--version", action="version", version=f"torchsep {torchsep.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        style = argparse.RawDescriptionHelpFormatter
+        return commands.add_parser(
+            name, help=summary, description=summary, epilog=epilog, formatter_class=style, allow_abbrev=False
+        )
+
+    def output(target: argparse.ArgumentParser, default: str) -> None:
+        text = "where to write (default: %(default)s)"
+        target.add_argument("-o", "--output", type=Path, default=Path(default), metavar="DIR", help=text)
+
+    separate = command("separate", "write one file per source to DIR/<input name>/", EXAMPLES)
+    separate.add_argument("words", nargs="*", metavar="INPUT", help="sound files, and key=value settings")
+    output(separate, "separated")
+    separate.add_argument("--sources", type=int, metavar="N", help="how many sources to find")
+    separate.add_argument(
+        "--mixing", type=Path, metavar="FILE", help="known gains, channel by source: .npy, JSON or CSV"
+    )
+
+    demo = command("demo", "synthesise a short piece, separate it blindly and score the stems", EXAMPLES)
+    demo.add_argument("words", nargs="*", metavar="key=value", help="settings")
+    output(demo, "demo")
+
+    evaluate = command("evaluate", "score estimated sources against the true ones")
+    for flag, text in (("--reference", "the true sources"), ("--estimate", "the separated sources, in any order")):
+        evaluate.add_argument(
+            flag, nargs="+", required=True, type=Path, metavar="PATH", help=f"{text}: files or a folder"
+        )
+    evaluate.add_argument("--mixture", type=Path, metavar="FILE", help="the mixture, which adds NSDR")
+    evaluate.add_argument("--json", action="store_true", help="print JSON, not a table")
+
+    command("methods", "list the methods, what each needs and what it is good for")
+    return parser
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The arguments, with free words sorted into `inputs` and `overrides` wherever they stand among the flags."""
+    parser = make_parser()
+    arguments, extra = parser.parse_known_args(argv)
+    if unknown := [word for word in extra if word.startswith("-") or "words" not in arguments]:
+        parser.error(f"unrecognised argument {unknown[0]}")
+    arguments.inputs, arguments.overrides = [], []
+    for word in [*getattr(arguments, "words", []), *extra]:
+        if OVERRIDE.match(word) and not os.path.exists(word):  # noqa: PTH110  (Path.exists raises on a long word)
+            arguments.overrides.append(word)
+        else:
+            arguments.inputs.append(Path(word))
+    return arguments
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parse(argv)
+    logging.basicConfig(format="torchsep: %(message)s")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot spell must not stop the run
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        return importlib.import_module(f"torchsep.cli.{arguments.command}").run(arguments)
+    except TorchsepError as error:
+        return report(error)
+    except KeyboardInterrupt:
+        return INTERRUPTED

@@ -1,0 +1,114 @@
+"""Checking the arrays that users hand in."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsep.errors import ConfigError, InputError
+
+MAX_CHANNELS = 16
+MAX_SOURCES = 16
+# Channels whose difference is 80 dB under them differ by no more than rounding or dither.
+SAME_CHANNELS = 1e-8
+MIN_RESPONSE_BINS = 33
+
+
+def as_numbers(values: Any, what: str) -> Tensor:
+    """A finite floating-point or complex tensor. It may share memory with `values`, so it must not be written to."""
+    if isinstance(values, Tensor):
+        tensor = values.detach().resolve_conj()
+    else:
+        try:
+            array = np.asarray(values)
+        except (ValueError, TypeError, RuntimeError):
+            raise InputError(f"{what} must be an array of numbers, with rows of equal length") from None
+        if array.dtype.kind not in "iufc":
+            raise InputError(f"{what} must be an array of numbers, not {type(values).__name__} of {array.dtype}")
+        kind = "c16" if array.dtype.kind == "c" else "f4" if array.dtype == np.float32 else "f8"
+        tensor = torch.from_numpy(np.array(array, dtype=kind, order="C"))
+    if tensor.dtype not in (torch.float32, torch.float64) and not tensor.is_complex():
+        tensor = tensor.double()
+    if bad := int((~tensor.isfinite()).sum()):
+        raise InputError(f"{what} has {bad} NaN or infinite values; repair or zero them first")
+    return tensor
+
+
+def check_audio(audio: Any, sample_rate: Any) -> Tensor:
+    """The audio as (channel, sample) or (batch, channel, sample)."""
+    if not isinstance(sample_rate, numbers.Real) or not 100 <= float(sample_rate) < math.inf:
+        raise InputError(f"sample_rate must be a number of hertz such as 44100, not {sample_rate!r}")
+    waveform = as_numbers(audio, "audio")
+    shape = tuple(waveform.shape)
+    if waveform.is_complex() or not 1 <= waveform.ndim <= 3:
+        raise InputError(
+            f"audio must be real and shaped (sample,), (channel, sample) or (batch, channel, sample), "
+            f"not {waveform.dtype} {shape}"
+        )
+    if not waveform.numel():
+        raise InputError(f"audio is empty: its shape is {shape}")
+    waveform = torch.atleast_2d(waveform)
+    channels, samples = waveform.shape[-2:]
+    if channels > MAX_CHANNELS and channels > samples:
+        raise InputError(f"audio has shape {shape}, which looks like (sample, channel); transpose it")
+    if channels > MAX_CHANNELS:
+        raise InputError(f"audio has {channels} channels and the limit is {MAX_CHANNELS}; pass fewer")
+    return waveform
+
+
+def check_spatial(waveform: Tensor) -> None:
+    """Refuse audio of level about 1 in which all sources are in one place. Silence passes."""
+    if waveform.shape[-2] == 1:
+        raise InputError("the audio has one channel, and spatial separation needs two or more; use a stereo recording")
+    difference = (waveform - waveform[..., :1, :]).square().sum((-2, -1))
+    if (difference < SAME_CHANNELS * waveform.square().sum((-2, -1))).any():
+        raise InputError(
+            "the channels are identical (mono saved as stereo), so sources cannot be told apart by position; "
+            "use a true stereo recording"
+        )
+
+
+def check_mixing(mixing: Any, channels: int) -> Tensor:
+    """The mixing as (channel, source, freq or 1), complex unless it is a matrix of real gains."""
+    matrix = as_numbers(mixing, "mixing")
+    shape = tuple(matrix.shape)
+    if matrix.ndim not in (2, 3) or shape[0] != channels or not matrix.numel():
+        hint = "; transpose it" if matrix.ndim == 2 and shape[1] == channels else ""
+        raise InputError(
+            f"mixing has shape {shape}, but audio with {channels} channels needs "
+            f"({channels}, source) gains or ({channels}, source, freq) responses{hint}"
+        )
+    matrix = matrix.reshape(*shape[:2], -1)
+    if shape[1] > MAX_SOURCES:
+        raise InputError(f"mixing has shape {shape}, which is {shape[1]} sources; the limit is {MAX_SOURCES}")
+    for column in (matrix.abs().amax((0, 2)) == 0).nonzero().flatten().tolist():
+        raise InputError(f"column {column + 1} of mixing is all zeros; give that source a gain or remove it")
+    if matrix.shape[-1] > 1:
+        return matrix.to(torch.complex128)
+    return matrix.real.double() if not matrix.is_complex() or not matrix.imag.any() else matrix.to(torch.complex128)
+
+
+def check_response_bins(given: int, bins: int) -> None:
+    """Responses must be on the STFT's bins, or on those of an FFT whose size is a power of two."""
+    if given not in (1, bins) and (given < MIN_RESPONSE_BINS or (given - 1).bit_count() != 1):
+        raise InputError(
+            f"mixing has {given} frequency bins; give {bins} to match the STFT, or the 2^k + 1 bins of "
+            f"another one-sided FFT (at least {MIN_RESPONSE_BINS}), from 0 Hz to half the sample rate"
+        )
+
+
+def count_sources(n_sources: Any, mixing: Tensor | None) -> int:
+    if n_sources is None:
+        if mixing is None:
+            raise ConfigError("say how many sources there are with --sources (n_sources), or give their --mixing")
+        return mixing.shape[1]
+    if not isinstance(n_sources, numbers.Integral) or not 1 <= int(n_sources) <= MAX_SOURCES:
+        raise ConfigError(f"the number of sources must be a whole number from 1 to {MAX_SOURCES}, not {n_sources!r}")
+    if mixing is not None and mixing.shape[1] != n_sources:
+        raise ConfigError(
+            f"{n_sources} sources were asked for, but mixing has {mixing.shape[1]} columns; drop one of the two"
+        )
+    return int(n_sources)

@@ -1,0 +1,38 @@
+"""Scores that allow the estimate a gain and nothing else."""
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchsep.errors import InputError
+from torchsep.inputs import as_numbers
+
+
+def si_sdr(reference: ArrayLike | Tensor, estimate: ArrayLike | Tensor) -> Tensor:
+    """Scale-invariant SDR (Ozerov 2007, eq. 23) of signals (..., sample), as (...). NaN where either is silent."""
+    truth, guess = as_pair(reference, estimate, broadcast=True)
+    target = truth * (truth * guess).sum(-1, keepdim=True) / truth.square().sum(-1, keepdim=True)
+    return decibels(target.square().sum(-1), (guess - target).square().sum(-1))
+
+
+def nsdr(reference: ArrayLike | Tensor, estimate: ArrayLike | Tensor, mixture: ArrayLike | Tensor) -> Tensor:
+    """How much higher the estimate's scale-invariant SDR is than the mixture's: (..., sample) to (...)."""
+    return si_sdr(reference, estimate) - si_sdr(reference, mixture)
+
+
+def decibels(wanted: Tensor, unwanted: Tensor) -> Tensor:
+    return 10 * torch.log10(wanted.clamp_min(0) / unwanted.clamp_min(0))
+
+
+def as_pair(reference: ArrayLike | Tensor, estimate: ArrayLike | Tensor, broadcast: bool) -> tuple[Tensor, Tensor]:
+    """Both in float64 on the estimate's device, checked to be comparable."""
+    truth, guess = as_numbers(reference, "reference"), as_numbers(estimate, "estimate")
+    if truth.is_complex() or guess.is_complex() or not truth.ndim or not truth.numel():
+        raise InputError("scores need real, non-empty waveforms")
+    sizes = zip(reversed(truth.shape), reversed(guess.shape), strict=False)
+    fits = truth.shape[-1:] == guess.shape[-1:] and all(a == b or 1 in (a, b) for a, b in sizes)
+    if not (fits if broadcast else truth.shape == guess.shape):
+        raise InputError(
+            f"the reference has shape {tuple(truth.shape)} and the estimate {tuple(guess.shape)}; they must match"
+        )
+    return truth.to(guess.device, torch.float64), guess.double()

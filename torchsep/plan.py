@@ -1,0 +1,73 @@
+"""From a resolved config to the checked objects that carry it out."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+
+from torchsep.audio.stft import StftOptions
+from torchsep.config import Config, resolve
+from torchsep.errors import ConfigError
+from torchsep.methods.layer import Layer, build_stack
+from torchsep.options import Options, option
+
+
+@dataclass(frozen=True)
+class RunOptions(Options):
+    """The top-level keys of conf/config.yaml."""
+
+    seed: int = option(0, low=0, high=2**32 - 1)
+    device: str = "auto"
+    dtype: Literal["float32", "float64"] = "float32"
+    compile: Literal["auto", True, False] = "auto"
+    progress: Literal["auto", True, False] = "auto"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything about a separation that does not depend on the audio."""
+
+    config: Config
+    run: RunOptions
+    device: torch.device
+    stft: StftOptions
+    layers: list[Layer]
+
+    @property
+    def name(self) -> str:
+        return str(self.config["method"]["name"])
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.float64 if self.run.dtype == "float64" else torch.float32
+
+
+def make_plan(method: str, overrides: Sequence[str], device: str | torch.device | None = None) -> Plan:
+    """Resolve and check a named method. A `device` outranks the config's."""
+    config = resolve(method, overrides)
+    if device is not None:
+        config["device"] = str(device)
+    run = RunOptions.from_config({key: config[key] for key in config if key not in ("stft", "method")}, "config")
+    stft = StftOptions.from_config(config["stft"], "stft")
+    return Plan(config, run, pick_device(run.device), stft, build_stack(config["method"]["layers"]))
+
+
+def pick_method(channels: int, sources: int, per_frequency: bool) -> str:
+    """What `auto` stands for."""
+    if per_frequency:
+        return "convolutive"
+    # With a channel for every source the filter is the matrix's inverse, whatever the models say.
+    return "panned" if sources > channels else "lgm"
+
+
+def pick_device(name: str) -> torch.device:
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    if not re.fullmatch(r"cpu|cuda(:\d+)?", name):
+        raise ConfigError(f"device must be auto, cpu, cuda or cuda:N, not {name!r}")
+    device = torch.device(name)
+    if device.type == "cuda" and (device.index or 0) >= (count := torch.cuda.device_count()):
+        raise ConfigError(f"device={name}, but PyTorch finds {count or 'no'} CUDA devices here; use device=cpu or auto")
+    return device
