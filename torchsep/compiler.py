@@ -27,15 +27,18 @@ def worth_compiling(mode: CompileMode, elements: float, device: torch.device) ->
     return elements > BREAK_EVEN_ELEMENTS * (1 if device.type == "cpu" else GPU_SPEED_UP)
 
 
-def run_compiled(kernel: Callable[..., Any], *arguments: Any) -> Any | None:
-    """The compiled kernel's result, or None where it cannot be compiled, as without a C++ compiler."""
-    if kernel in _failed:
-        return None
-    from torch._dynamo.exc import TorchDynamoException
+def can_compile(kernel: Callable[..., Any]) -> bool:
+    """False once compiling this kernel has failed."""
+    return kernel not in _failed
 
+
+def run_compiled(kernel: Callable[..., Any], *arguments: Any) -> Any | None:
+    """Run a kernel that compiles its parts with `jit`. None where that fails, as without a C++ compiler."""
+    if not can_compile(kernel):
+        return None
     try:
-        return _compiled(kernel)(*arguments)
-    except TorchDynamoException as error:
+        return kernel(*arguments, jit=_compiled)
+    except Exception as error:  # its failures share no type, and a real fault shows again in the uncompiled kernel
         _failed.add(kernel)
         log.warning("torch.compile is not usable here, so kernels run uncompiled (%.160s)", one_line(error))
         return None
@@ -43,4 +46,4 @@ def run_compiled(kernel: Callable[..., Any], *arguments: Any) -> Any | None:
 
 @functools.cache
 def _compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    return torch.compile(kernel, dynamic=False, fullgraph=True)
+    return torch.compile(kernel, fullgraph=True)

@@ -66,7 +66,7 @@ class Stft:
         return self._overlap_add(spectrum, samples, self._envelope(spectrum.real))
 
     def adjoint(self, spectrum: Tensor, samples: int) -> Tensor:
-        """The transpose of `analyse`, up to scale. It equals `synthesise` where the squared windows sum to a constant."""
+        """The transpose of `analyse`, up to scale. It is `synthesise` if the squared windows sum to a constant."""
         return self._overlap_add(spectrum, samples, self._envelope(spectrum.real).mean())
 
     def _taper(self, like: Tensor) -> Tensor:

@@ -8,13 +8,15 @@ A GMM is the case of gains that stay at 1.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsep.kernels.blocks import frame_blocks
-from torchsep.kernels.noisy import NoisyPower
+from torchsep.kernels.noisy import NoisyPower, trusted
 from torchsep.kernels.planes import FLOOR
 
 MIN_GAIN = 1e-9
@@ -57,33 +59,21 @@ def expect_blocked(data: NoisyPower, weights: Tensor, spectra: Tensor, gains: Te
 
 
 def expect_fused(
-    data: NoisyPower, transposed: NoisyPower, weights: Tensor, spectra: Tensor, gains: Tensor, scaled: bool
+    data: NoisyPower,
+    transposed: NoisyPower,
+    weights: Tensor,
+    spectra: Tensor,
+    gains: Tensor,
+    scaled: bool,
+    jit: Callable[[Callable[..., Any]], Callable[..., Any]] = lambda function: function,
 ) -> Expectation:
-    """The same, written for `torch.compile`: it fuses into two passes that store nothing per (state, frame, freq).
+    """The same as two passes that `jit` fuses, so that nothing is stored per (state, frame, freq).
 
     `transposed` is the data laid out as (..., freq, frame), so that the sum over frames reads memory in order.
     """
-    bins = spectra.shape[-1]
-    third = bins // 3
-
-    def sums(*bands: slice) -> tuple[Tensor, Tensor]:
-        # The logarithm is most of the work, so three bins share one. NoisyPower keeps their product in range.
-        product, excess_sum, slope_sum = torch.ones_like(gains[..., None]), 0 * gains[..., None], 0 * gains[..., None]
-        for band in bands:
-            total, excess, slope = _terms(data.power[..., band], data.noise[..., band], gains, spectra[..., band])
-            product, excess_sum = product * total, excess_sum + excess
-            slope_sum = slope_sum + slope * spectra[..., None, band]
-        return (product.clamp_max(torch.finfo(gains.dtype).max).log() + excess_sum).sum(-1), slope_sum.sum(-1)
-
-    cost, gain_slope = sums(*(slice(i * third, (i + 1) * third) for i in range(3)))
-    if bins % 3:
-        last_cost, last_slope = sums(slice(3 * third, bins))
-        cost, gain_slope = cost + last_cost, gain_slope + last_slope
-    responsibilities, likelihood, new_gains, pull = _weigh_frames(
-        cost, gain_slope if scaled else None, weights, gains, bins
-    )
-    slope = _terms(transposed.power, transposed.noise, spectra, gains)[2]
-    return Expectation(responsibilities, likelihood, new_gains, (slope * pull.unsqueeze(-2)).sum(-1))
+    *result, pull = jit(_sum_over_bins)(data, weights, spectra, gains.mT.contiguous(), scaled)
+    slope = jit(_sum_over_frames)(transposed, spectra.mT.contiguous(), gains.contiguous(), pull.contiguous())
+    return Expectation._make([*result, slope.mT])
 
 
 def maximise(spectra: Tensor, gains: Tensor, expected: Expectation) -> tuple[Tensor, Tensor]:
@@ -91,15 +81,42 @@ def maximise(spectra: Tensor, gains: Tensor, expected: Expectation) -> tuple[Ten
     counts = expected.responsibilities.sum(-1, keepdim=True)
     kept = (expected.responsibilities * gains / expected.gains).sum(-1, keepdim=True)
     factor = (kept + spectra * expected.slope) / counts
-    updated = torch.where(counts > MIN_COUNT, spectra * factor, spectra).clamp_min(FLOOR)
+    updated = torch.where(counts > MIN_COUNT, spectra * trusted(factor), spectra).clamp_min(FLOOR)
     return counts.squeeze(-1) / gains.shape[-1], updated
 
 
+def _sum_over_bins(
+    data: NoisyPower, weights: Tensor, spectra: Tensor, gains: Tensor, scaled: bool
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """`_weigh_frames` of the data, for gains laid out as (..., frame, state)."""
+    bins = spectra.shape[-1]
+    third = bins // 3
+
+    def sums(*bands: slice) -> tuple[Tensor, Tensor]:
+        terms = [_terms(data.power[..., band], data.noise[..., band], gains, spectra[..., band]) for band in bands]
+        totals, excesses, slopes = zip(*terms, strict=True)
+        # The logarithm is most of the work, so three bins share one. NoisyPower keeps their product in range.
+        log_total = reduce(torch.mul, totals).clamp_max(torch.finfo(gains.dtype).max).log()
+        weighted = [slope * spectra[..., None, :, band] for slope, band in zip(slopes, bands, strict=True)]
+        return (log_total + reduce(torch.add, excesses)).sum(-1).mT, reduce(torch.add, weighted).sum(-1).mT
+
+    cost, gain_slope = sums(*(slice(i * third, (i + 1) * third) for i in range(3)))
+    if bins % 3:
+        last_cost, last_slope = sums(slice(3 * third, bins))
+        cost, gain_slope = cost + last_cost, gain_slope + last_slope
+    return _weigh_frames(cost, gain_slope if scaled else None, weights, gains.mT, bins)
+
+
+def _sum_over_frames(transposed: NoisyPower, spectra: Tensor, gains: Tensor, pull: Tensor) -> Tensor:
+    """The sum of pull * G, for spectra laid out, like the result, as (..., freq, state)."""
+    return (_terms(*transposed, spectra, gains)[2] * pull.unsqueeze(-3)).sum(-1)
+
+
 def _terms(power: Tensor, noise: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """D, P / D - 1 and G, each (..., state, row, column)."""
-    total = rows.unsqueeze(-1) * columns.unsqueeze(-2) + noise.unsqueeze(-3)
+    """D, P / D - 1 and G as (..., row, state, column), so that all states use a row while it is in cache."""
+    total = rows.unsqueeze(-1) * columns.unsqueeze(-3) + noise.unsqueeze(-2)
     inverse = total.reciprocal()
-    excess = power.unsqueeze(-3) * inverse - 1
+    excess = power.unsqueeze(-2) * inverse - 1
     return total, excess, excess * inverse
 
 
@@ -118,6 +135,5 @@ def _weigh_frames(
     log_likelihood = (best + total.log()).squeeze(-2) - bins * (1 + math.log(math.pi))
     if gain_slope is None:
         return responsibilities, log_likelihood, gains, responsibilities * gains
-    squared = gains.square()
-    new_gains = torch.addcmul(gains, squared, gain_slope, value=1 / bins).clamp_min(MIN_GAIN)
-    return responsibilities, log_likelihood, new_gains, responsibilities * squared / new_gains
+    new_gains = (gains * trusted(1 + gains * gain_slope / bins)).clamp_min(MIN_GAIN)
+    return responsibilities, log_likelihood, new_gains, responsibilities * gains.square() / new_gains

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsep.kernels.noisy import NoisyPower
+from torchsep.kernels.noisy import NoisyPower, trusted
 from torchsep.kernels.planes import FLOOR
 from torchsep.kernels.wiener import Gradient, WienerFilter
 
@@ -47,10 +47,10 @@ def em_step(data: NoisyPower, activations: Tensor, bases: Tensor) -> tuple[Tenso
     cost = ratio.sum((-2, -1))
     slope = ratio.sub_(1).div_(total)
     log_likelihood = -cost - total.mul_(math.pi).log_().sum((-2, -1))
-    new_bases = torch.addcmul(bases, bases.square(), activations.mT @ slope, value=1 / frames).clamp_min_(MIN_FACTOR)
+    new_bases = (bases * trusted(1 + bases * (activations.mT @ slope) / frames)).clamp_min_(MIN_FACTOR)
     change = bases / new_bases
     factor = change.mean(-1).unsqueeze(-2) + activations * (slope @ (bases * change).mT) / bins
-    return *normalise(activations * factor, new_bases), log_likelihood
+    return *normalise(activations * trusted(factor), new_bases), log_likelihood
 
 
 def multichannel_step(

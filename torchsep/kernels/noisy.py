@@ -27,7 +27,7 @@ class Standardised(NamedTuple):
     points: Tensor  # (...), how many points were observed
 
     def per_point(self, history: Tensor) -> Tensor:
-        """A kernel's total log-likelihoods (..., iteration) as means over the observed points, in the caller's units."""
+        """Total log-likelihoods (..., iteration) as means over the observed points, in the caller's units."""
         points = self.points.unsqueeze(-1)
         missing = self.data.power.shape[-2] * self.data.power.shape[-1] - points
         return (history + missing * math.log(math.pi * MISSING)) / points.clamp_min(1) - self.level[..., 0].log()
@@ -47,3 +47,11 @@ def standardise(power: Tensor, noise: Tensor | float) -> Standardised:
     level = (power.sum((-2, -1)) / points.clamp_min(1))[..., None, None]
     level = torch.where(level > 0, level, 1)
     return Standardised(NoisyPower(power / level, (noise / level).clamp(FLOOR, MISSING)), level, points)
+
+
+def trusted(factor: Tensor) -> Tensor:
+    """An EM update's factor, kept above its own rounding error.
+
+    The factors are differences of terms near 1. A shorter step in the same direction still raises the likelihood.
+    """
+    return factor.clamp_min(100 * torch.finfo(factor.dtype).eps)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsep.errors import ConfigError
 from torchsep.fitting import Fitting
 from torchsep.kernels.planes import power
-from torchsep.methods.layer import LAYERS, Layer, Outcome, labelled
+from torchsep.methods.layer import LAYERS, Histories, Layer, Outcome, labelled
 from torchsep.methods.mixture import Estimate, Mixture
 from torchsep.options import option
 from torchsep.spectral.gmm import fit_gmm
@@ -123,7 +123,8 @@ class PerSource(Layer):
             raise ConfigError(f"per_source lists {len(self.models)} models for {sources} sources; give one for each")
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
-        priors, histories = [], {}
+        priors = []
+        histories: Histories = {}
         for source, model in enumerate(self.models):
             own = Estimate(
                 *(moment.select(-3, source) for moment in (estimate.mean, estimate.variance, estimate.prior))

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsep.audio.stft import Stft
 from torchsep.fitting import Fitting
 from torchsep.kernels.consistency import consistent_sources
-from torchsep.methods.layer import Layer, Outcome, labelled
+from torchsep.methods.layer import Histories, Layer, Outcome, labelled
 from torchsep.methods.mixture import Estimate, Mixture
 from torchsep.options import option
 
@@ -41,7 +41,8 @@ class Fusion(Layer):
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         current = mixture.images(estimate)
-        fused, models, histories = torch.zeros_like(current), [], {}
+        fused, models = torch.zeros_like(current), []
+        histories: Histories = {}
         for window in self.windows:
             view = mixture.rescaled(window)
             prior, found = self._pool(view, estimate if view is mixture else view.adopt(current), fitting)
@@ -52,8 +53,9 @@ class Fusion(Layer):
             fused = self._reconcile(fused, mixture.mixing, models, fitting)
         return Outcome(mixture.adopt(fused, dict(models).get(mixture.stft)), histories)
 
-    def _pool(self, view: Mixture, start: Estimate, fitting: Fitting) -> tuple[Tensor, dict[str, Tensor]]:
-        log_prior, histories = torch.zeros_like(start.prior), {}
+    def _pool(self, view: Mixture, start: Estimate, fitting: Fitting) -> tuple[Tensor, Histories]:
+        log_prior = torch.zeros_like(start.prior)
+        histories: Histories = {}
         for index, member in enumerate(self.members):
             outcome = member.apply(view, start, fitting)
             log_prior += outcome.estimate.prior.log()

@@ -13,6 +13,7 @@ from torchsep.fitting import Fitting
 from torchsep.methods.mixture import Estimate, Mixture
 from torchsep.options import Options
 
+Histories = dict[str, Tensor]
 LAYERS: dict[str, type["Layer"]] = {}
 
 
@@ -21,7 +22,7 @@ class Outcome:
     """A layer's estimate, and log-likelihood histories (..., iteration) by label; "" labels the layer's own."""
 
     estimate: Estimate
-    histories: dict[str, Tensor] = field(default_factory=dict)
+    histories: Histories = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def build(entry: Any) -> Layer:
     return layer.from_config(values, layer.kind)
 
 
-def labelled(label: str, histories: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def labelled(label: str, histories: Mapping[str, Tensor]) -> Histories:
     """File a layer's histories under its label."""
     return {f"{label}/{key}" if key else label: history for key, history in histories.items()}
 
@@ -100,7 +101,7 @@ def run_stack(layers: Sequence[Layer], mixture: Mixture, fitting: Fitting) -> Ou
     """Apply the layers in turn, starting from sources that are equally likely everywhere."""
     spectrum = mixture.spectrum
     estimate = mixture.posterior(spectrum.real.new_ones(*spectrum.shape[:-3], mixture.sources, *spectrum.shape[-2:]))
-    histories: dict[str, Tensor] = {}
+    histories: Histories = {}
     for index, layer in enumerate(layers):
         outcome = layer.apply(mixture, estimate, fitting)
         estimate = outcome.estimate

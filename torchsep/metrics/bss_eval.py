@@ -109,7 +109,7 @@ def _tables(truth: Tensor, guess: Tensor) -> dict[str, Tensor]:
 
 
 def _correlations(truth: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
-    """Inner products of the references' delayed copies with each other (copy, copy) and the estimates (copy, signal)."""
+    """Products of the references' delayed copies with each other (copy, copy) and the estimates (copy, signal)."""
     size = next_fast_len(truth.shape[-1] + TAPS, real=True)
     # Projections ignore a reference's scale, and at unit scale one loading suits them all.
     norms = truth.norm(dim=-1, keepdim=True)

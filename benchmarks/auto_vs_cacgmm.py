@@ -1,0 +1,54 @@
+"""`auto` against 40 iterations of ssspy's CACGMM on one recording: time, and the peak memory of the whole command."""
+
+import harness  # isort: skip
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy.signal import stft
+from ssspy.bss.cacgmm import CACGMM
+
+import torchsep
+from torchsep.audio.files import read_audio
+
+
+def peak_gigabytes(path: Path, sources: int) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "torchsep", "separate", str(path), f"--sources={sources}", "-o", folder]
+        _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
+    if status:
+        sys.exit("torchsep separate failed")
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("mixture", type=Path)
+    parser.add_argument("--sources", type=int, default=3)
+    arguments = parser.parse_args()
+    peak = peak_gigabytes(arguments.mixture, arguments.sources)
+    audio, rate = read_audio(arguments.mixture)
+    spectrum = stft(audio, window="hann", nperseg=2048)[2]
+
+    def peer() -> object:
+        # Only its iterations are timed: no STFT, no loss curve and no permutation alignment.
+        model = CACGMM(arguments.sources, permutation_alignment=False, record_loss=False, rng=np.random.default_rng(0))
+        return model(spectrum, n_iter=40)
+
+    seconds = harness.race(
+        {"CACGMM": peer, "auto": lambda: torchsep.separate(audio, rate, n_sources=arguments.sources)}, rounds=3
+    )
+    print(harness.describe_machine())
+    print(", ".join(f"{name} {value:.2f} s" for name, value in seconds.items()))
+    fast = harness.verdict("auto, times as fast as CACGMM", seconds["CACGMM"] / seconds["auto"], at_least=1)
+    small = harness.verdict("peak memory in GB", peak, at_most=1.5)
+    return 0 if fast and small else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
