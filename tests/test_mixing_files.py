@@ -20,6 +20,7 @@ MATRIX = [[1, 0.5, -0.25], [0, 0.75, 1]]
         ("a.csv", "sep=;\nCafé mix, take 2;;\nbass;voice;drums\n1;0,5;-0,25;\n0;0,75;1;\n;;\n"),
         ("a.csv", "channel,source 1,source 2,source 3\nleft,1,0.5,-0.25\nright,0,0.75,1\n"),
         ("a.csv", ",0,1,2\n0,1,0.5,-0.25\n1,0,0.75,1\n"),
+        ("a.csv", "1,left,0.5,-0.25,checked\n0,right,0.75,1\n"),
         ("a.txt", "# gains\n 1.0   0.5  -0.25\n 0     0.75  1\n"),
         ("a.tsv", "1\t0,5\t-0,25\n0\t0,75\t1\n"),
     ],
@@ -45,7 +46,9 @@ def test_never_unpickles(tmp_path):
     ("name", "text", "message"),
     [
         ("a.csv", "", "no matrix"),
-        ("a.csv", "1,2,3\n4,5", "line 2: 2 gains"),
+        ("a.csv", "1,2,3\n4,5", "line 2: '' is not a number"),
+        ("a.csv", ",2,3\n4,5,6", "line 1: '' is not a number"),
+        ("a.csv", "#DIV/0!,2,3\n4,5,6", "line 1: '#DIV/0!' is not a number"),
         ("a.csv", "1,2,3\n4,x,6", "line 2: 'x' is not a number"),
         ("a.csv", "1,,3\n4,5,6", "line 1: '' is not a number"),
         ("a.json", "[[1, 2], [3]]", "one length"),

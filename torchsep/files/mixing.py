@@ -46,24 +46,32 @@ def _read_json(path: Path) -> NDArray[Any]:
 
 
 def _read_table(path: Path) -> NDArray[Any]:
-    rows = [(line, cells, [parse_number(cell) for cell in cells]) for line, cells in read_rows(path)]
-    # Titles and headers come first. A header may number its columns, but then its corner cell is empty.
-    labelled = all(values[0] is None for _, _, values in rows)
-    while rows and (_is_heading(rows[0][2]) or (not rows[0][1][0] and rows[-1][1][0])):
-        labelled |= not rows.pop(0)[1][0]
-    while rows and all(value is None for value in rows[-1][2]):
+    rows = read_rows(path)
+    while rows and _is_text(rows[0][1]):
+        rows.pop(0)
+    while rows and _is_text(rows[-1][1]):
         rows.pop()
-    gains: list[list[float | None]] = []
-    for line, cells, values in rows:
-        for cell, value in list(zip(cells, values, strict=True))[labelled:]:
-            if value is None:
+    if rows and _numbers_its_columns(rows[0][1]):
+        rows = [(line, cells[1:]) for line, cells in rows[1:]]
+    width = max((len(cells) for _, cells in rows), default=0)
+    columns = [
+        column
+        for column in range(width)
+        if not _is_text([cell for _, cells in rows for cell in cells[column : column + 1]])
+    ]
+    for line, cells in rows:
+        for column in columns:
+            cell = cells[column] if column < len(cells) else ""
+            if parse_number(cell) is None:
                 raise InputError(f"{path}, line {line}: {cell!r} is not a number; every cell of the matrix needs one")
-        gains.append(values[labelled:])
-        if len(gains[-1]) != len(gains[0]):
-            raise InputError(f"{path}, line {line}: {len(gains[-1])} gains, where the first row has {len(gains[0])}")
-    return np.array(gains, dtype=np.float64)
+    return np.array([[parse_number(cells[column]) for column in columns] for _, cells in rows], dtype=np.float64)
 
 
-def _is_heading(values: list[float | None]) -> bool:
-    numbers = sum(value is not None for value in values)
-    return numbers == 0 or (values[0] is None and 2 * numbers < len(values))
+def _is_text(cells: list[str]) -> bool:
+    """Titles, headers, labels and notes hold no number."""
+    return all(parse_number(cell) is None for cell in cells)
+
+
+def _numbers_its_columns(cells: list[str]) -> bool:
+    """A header such as ",0,1,2", which comes with a column of row numbers."""
+    return any(cells == ["", *map(str, range(first, first + len(cells) - 1))] for first in (0, 1))

@@ -13,6 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error value
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
@@ -41,7 +42,7 @@ def parse_number(cell: str) -> float | None:
 def read_rows(path: Path) -> list[tuple[int, list[str]]]:
     """A table's line numbers and trimmed cells, without empty rows, `#` comments and empty cells at a row's end."""
     lines = [(number, line) for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip()]
-    lines = [(number, line) for number, line in lines if not line.lstrip().startswith("#")]
+    lines = [(number, line) for number, line in lines if not _COMMENT.match(line)]
 
     def split(delimiter: str) -> list[tuple[int, list[str]]]:
         rows = []
