@@ -17,10 +17,11 @@ from torchsep.experiments.piece import play
 from torchsep.fitting import Fitting
 from torchsep.kernels import gsmm
 from torchsep.kernels.noisy import standardise
-from torchsep.kernels.planes import FLOOR, power
+from torchsep.kernels.planes import FLOOR
 from torchsep.methods.layer import build_stack, run_stack
 from torchsep.methods.mixture import Mixture
 from torchsep.plan import pick_device
+from torchsep.spatial.models import RankOne
 from torchsep.spectral.gmm import em_step, expectation, fit_gmm
 
 RATE, SECONDS, STATES = 16_000, 10, 8
@@ -64,9 +65,11 @@ def main() -> int:
     sources = np.stack([np.resize(part, SECONDS * RATE) for part in play(RATE).values()])[:3]
     angles = np.radians([10, 45, 80])
     mixing = torch.tensor(np.stack([np.cos(angles), np.sin(angles)]), dtype=torch.float32, device=device)
-    mixture = Mixture(mixing @ torch.from_numpy(sources).to(mixing), Stft(2048, 1024), mixing.unsqueeze(-1))
+    mixture = Mixture(
+        mixing @ torch.from_numpy(sources).to(mixing), RATE, Stft(2048, 1024), 3, RankOne(mixing.unsqueeze(-1))
+    )
     estimate = run_stack(build_stack(["lgm"]), mixture, Fitting()).estimate
-    data = standardise(power(estimate.mean), estimate.variance).data
+    data = standardise(estimate.power, estimate.variance).data
     fit = fit_gmm(*data, states=STATES, iterations=10, scaled=True, fitting=Fitting())
     state = fit.model, fit.gains
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torchsep.experiments.piece import play
+from torchsep.experiments.rooms import room_images
 
 RATE = 8000
 # The method `panned` with its work cut down, for tests of plumbing.
@@ -51,3 +52,28 @@ def assert_rises(history, slack=1e-9):
     """A log-likelihood history (..., iteration) never falls, and does get somewhere."""
     assert history.diff().min() >= -slack * history.abs().max()
     assert (history[..., -1] > history[..., 0]).all()
+
+
+@functools.cache
+def _talkers(seconds, seed):
+    """Eight voices: bursts of gliding harmonics and breath, with pauses between them."""
+    rng, time = np.random.default_rng(seed), np.arange(int(seconds * RATE)) / RATE
+    voices = np.zeros((8, len(time)))
+    for voice in voices:
+        start, pitch = rng.uniform(0, 0.2), rng.uniform(100, 240)
+        while start < seconds:
+            length = rng.uniform(0.1, 0.3)
+            inside = (time >= start) & (time < start + length)
+            since = time[inside] - start
+            phase = 2 * np.pi * pitch * rng.uniform(0.8, 1.2) * (since + rng.uniform(-0.4, 0.4) * since**2)
+            tone = sum(np.sin(k * phase + rng.uniform(0, 7)) / k for k in range(1, int(2800 / pitch)))
+            voice[inside] = (tone + 0.1 * rng.standard_normal(len(since))) * np.sin(np.pi * since / length) ** 0.5
+            start += length + rng.uniform(0.05, 0.5)
+    return voices
+
+
+@functools.cache
+def talk(degrees=(-50, 0, 45), spacing=0.2, channels=2, seconds=5, rt60=0.15, seed=0):
+    """Images (source, channel, sample) of synthesised talkers in a simulated room."""
+    voices, positions = _talkers(seconds, seed)[: len(degrees)], [(angle, 1.1) for angle in degrees]
+    return room_images(voices, RATE, rt60=rt60, spacing=spacing, channels=channels, positions=positions)

@@ -1,15 +1,14 @@
 import numpy as np
 import pytest
 import torch
-from helpers import band, complex_normal, pan
+from helpers import RATE, band, complex_normal, pan
 
-from torchsep.audio.stft import Stft
 from torchsep.spatial.mixing import resample, unit_columns
 from torchsep.spatial.panning import estimate_panning
 
 
 def estimate(mixture, sources):
-    return estimate_panning(torch.from_numpy(mixture / mixture.std()).float(), Stft(1024, 512), sources)[..., 0].numpy()
+    return estimate_panning(torch.from_numpy(mixture / mixture.std()).float(), RATE, sources)[..., 0].numpy()
 
 
 def degrees_apart(found, gains):

@@ -13,7 +13,8 @@ GAINS = pan(15, 45, 75)
 IMAGES = band(GAINS)
 MIXTURE = IMAGES.sum(0)
 EVERY_LAYER = "duet-lgm-mnmf-nmf-gmm-gsmm"
-BOTH = pytest.mark.parametrize("method", ["auto", EVERY_LAYER])
+ROOM_LAYERS = "ild-ipd-mnmf-full-rank-lgm-nmf"
+BOTH = pytest.mark.parametrize("method", ["panned", EVERY_LAYER, ROOM_LAYERS])
 # Tables 3 and 4 of Arberet 2012.
 PAPER = """duet lgm lgm-gmm lgm-gsmm lgm-gmm-gmm lgm-gsmm-gmm lgm-gsmm-gsmm lgm-nmf lgm-nmf-nmf lgm-nmf-gmm lgm-mnmf
 lgm-mnmf-gmm lgm-mnmf-gsmm lgm-mnmf-nmf duet-mnmf duet-mnmf-gmm duet-mnmf-gsmm duet-mnmf-gsmm-gsmm lgm-mnmf-gsmm-gsmm"""

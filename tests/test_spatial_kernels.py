@@ -14,6 +14,7 @@ from torchsep.kernels.nmf import multichannel_step
 from torchsep.kernels.wiener import covariance_filter, spectrum_filter
 from torchsep.methods.layer import build_stack, run_stack
 from torchsep.methods.mixture import Mixture
+from torchsep.spatial.models import RankOne
 
 SETUPS = pytest.mark.parametrize(("channels", "bins"), [(2, None), (2, 5), (3, None), (3, 5)])
 
@@ -107,13 +108,17 @@ def test_mnmf_recovers_known_variances():
 def test_duet_projects_each_point_on_the_closest_direction(bins):
     rng = np.random.default_rng(0)
     mixing = random_mixing(rng, 2, 3, bins)
-    mixture = Mixture(torch.from_numpy(rng.standard_normal((2, 60))), Stft(16, 8), torch.from_numpy(mixing))
-    mean = run_stack(build_stack(["duet"]), mixture, Fitting()).estimate.mean
-    for t, f in np.ndindex(mean.shape[1:]):
+    mixture = Mixture(
+        torch.from_numpy(rng.standard_normal((2, 60))), 100, Stft(16, 8), 3, RankOne(torch.from_numpy(mixing))
+    )
+    spectra = run_stack(build_stack(["duet"]), mixture, Fitting()).estimate.spectra()
+    for t, f in np.ndindex(spectra.shape[2:]):
         a, x = mixing[:, :, f % mixing.shape[-1]], mixture.spectrum[:, t, f].numpy()
         projections = a.conj().T @ x
         closest = np.linalg.norm(x[:, None] - a * projections, axis=0).argmin()
-        np.testing.assert_allclose(mean[:, t, f], np.eye(3)[closest] * projections, atol=1e-12)
+        wanted = np.tile((x - a[:, closest] * projections[closest]) / 2, (3, 1))
+        wanted[closest] = a[:, closest] * projections[closest]
+        np.testing.assert_allclose(spectra[:, :, t, f], wanted, atol=1e-12)
 
 
 @pytest.mark.parametrize(("channels", "sources"), [(2, 3), (2, 5), (3, 4)])

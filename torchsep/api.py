@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -14,12 +14,16 @@ from torchsep import inputs
 from torchsep.config import split_method
 from torchsep.errors import ConfigError, InputError
 from torchsep.fitting import Fitting
-from torchsep.methods.layer import run_stack
+from torchsep.kernels.assignment import reorder
+from torchsep.methods.layer import Outcome, run_stack
 from torchsep.methods.mixture import Mixture
 from torchsep.plan import Plan, make_plan, pick_method
 from torchsep.progress import progress_bar
+from torchsep.spatial.delays import locate, order_left_to_right
 from torchsep.spatial.mixing import resample, unit_columns
+from torchsep.spatial.models import RankOne
 from torchsep.spatial.panning import estimate_panning
+from torchsep.spatial.survey import survey
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +37,8 @@ class Separation:
         names: One name per source.
         method: The method that ran; never "auto".
         mixing: (..., channel, source) gains or (..., channel, source, freq) responses, with unit columns.
+        pans: (..., source), from -1 (hard left) to 1, by the levels in the first and last channel.
+        delays: (..., source), the seconds by which a source reaches the last channel before the first.
         variance: (..., source, frame, freq), the posterior variance of each source's STFT, in the input's units.
         log_likelihoods: For each layer, such as "1.mnmf", the mean log-likelihood per time-frequency point before
             each iteration, (..., iteration), for the input scaled to unit power.
@@ -43,6 +49,8 @@ class Separation:
     names: list[str]
     method: str
     mixing: Tensor = field(repr=False)
+    pans: Tensor
+    delays: Tensor
     variance: Tensor = field(repr=False)
     log_likelihoods: dict[str, Tensor] = field(repr=False)
     config: dict[str, Any] = field(repr=False)
@@ -57,6 +65,7 @@ def separate(
     mixing: ArrayLike | Tensor | None = None,
     models: Sequence[Any] | None = None,
     vocal_spans: Sequence[tuple[float, float]] | None = None,
+    references: ArrayLike | Tensor | None = None,
     overrides: Sequence[str] = (),
     device: str | torch.device | None = None,
 ) -> Separation:
@@ -66,11 +75,12 @@ def separate(
         audio: (channel, sample) or (batch, channel, sample), at any level. It is never modified.
         sample_rate: In hertz.
         method: A name from `torchsep methods`, layer names joined by hyphens, or the path of a YAML file.
-        n_sources: How many sources to find. Their panning is estimated, and they are returned left to right.
+        n_sources: How many sources to find; by default they are counted. They are returned left to right.
         mixing: (channel, source) gains or (channel, source, freq) complex responses, columns at any scale.
             Sources are returned in its order.
         models: Trained source models. No method takes them yet.
         vocal_spans: (start, end) pairs in seconds. No method takes them yet.
+        references: The true images (..., source, channel, sample), which only `alignment=oracle` looks at.
         overrides: Hydra overrides, as on the command line: `["gsmm.states=16", "seed=1"]`.
         device: "auto", "cpu", "cuda" or a `torch.device`. It outranks a `device=` override.
 
@@ -87,29 +97,81 @@ def separate(
     inputs.check_spatial(standard)
     matrix = None if mixing is None else inputs.check_mixing(mixing, waveform.shape[-2])
     sources = inputs.count_sources(n_sources, matrix)
-    if name == "auto":
-        name = pick_method(waveform.shape[-2], sources, per_frequency=matrix is not None and matrix.is_complex())
-        log.info("auto picked the method %s", name)
-    plan = make_plan(name, overrides, device)
-    for layer in plan.layers:
-        layer.check(sources)
+    truth = None if references is None else inputs.check_references(references, waveform) / level.unsqueeze(-1)
+    plan, sources = _choose(name, overrides, device, standard, float(sample_rate), sources, matrix)
+    if truth is not None and truth.shape[-3] != sources:
+        raise ConfigError(f"there are {truth.shape[-3]} references for {sources} sources; set n_sources to match")
 
     standard, level = standard.to(plan.device, plan.dtype), level.to(plan.device, plan.dtype)
     steps = sum(layer.steps for layer in plan.layers)
     with torch.no_grad(), progress_bar(plan.name, steps, plan.run.progress) as tick:
-        fitting = Fitting(torch.Generator().manual_seed(plan.run.seed), plan.run.compile, tick)
         mixture = _prepare(standard, float(sample_rate), matrix, sources, plan)
+        mixture = replace(mixture, references=None if truth is None else truth.to(standard))
+        fitting = Fitting(torch.Generator().manual_seed(plan.run.seed), plan.run.compile, tick)
         outcome = run_stack(plan.layers, mixture, fitting)
-        images = mixture.images(outcome.estimate)
+    return _result(outcome, level, plan, keep_order=matrix is not None or truth is not None)
+
+
+def _choose(
+    name: str,
+    overrides: Sequence[str],
+    device: str | torch.device | None,
+    waveform: Tensor,
+    sample_rate: float,
+    sources: int | None,
+    matrix: Tensor | None,
+) -> tuple[Plan, int]:
+    """Settle the method and the number of sources, looking at the audio where they were left open."""
+    room = False
+    if sources is None or (name == "auto" and matrix is None):
+        scene = survey(waveform.to(torch.float32), sample_rate)
+        if sources is None:
+            log.info("found %d sources in a %s", scene.sources, "room recording" if scene.room else "panned mix")
+        elif sources > scene.sources:
+            log.warning(
+                "%d sources were asked for, but only %d stand out by direction; "
+                "if stems are empty or alike, ask for fewer",
+                sources,
+                scene.sources,
+            )
+        room, sources = scene.room, sources or scene.sources
+    if name == "auto":
+        name = pick_method(
+            waveform.shape[-2], sources, room=room, per_frequency=matrix is not None and matrix.is_complex()
+        )
+        log.info("auto picked the method %s", name)
+    plan = make_plan(name, overrides, device)
+    for layer in plan.layers:
+        layer.check(sources)
+    return plan, sources
+
+
+def _result(outcome: Outcome, level: Tensor, plan: Plan, keep_order: bool) -> Separation:
+    mixture = outcome.mixture
+    assert mixture is not None
+    batch = mixture.waveform.shape[:-2]
+    images, variance = mixture.images(outcome.estimate), outcome.estimate.variance
     # Rounding leaves a little over; sharing it out makes the sum as exact as the precision allows.
-    images += (standard - images.sum(-3)).unsqueeze(-3) / sources
+    images += (mixture.waveform - images.sum(-3)).unsqueeze(-3) / mixture.sources
+    mixing, covariances = (
+        x.expand(*batch, -1, -1, -1) for x in (mixture.spatial.vectors(), mixture.spatial.covariances())
+    )
+    if (
+        mixture.spatial.per_frequency and not keep_order
+    ):  # later layers may have moved two close sources past each other
+        order = order_left_to_right(covariances, mixture.sample_rate)
+        images, variance, covariances = (reorder(x, order) for x in (images, variance, covariances))
+        mixing = mixing.take_along_dim(order[..., None, :, None], -2)
+    pans, delays = locate(covariances, mixture.sample_rate)
     level = level.unsqueeze(-1)
     return Separation(
-        images=images.mul_(level),
-        names=[f"source_{number}" for number in range(1, sources + 1)],
+        images=images * level,
+        names=[f"source_{number}" for number in range(1, mixture.sources + 1)],
         method=plan.name,
-        mixing=mixture.mixing.expand(*standard.shape[:-2], -1, -1, -1).squeeze(-1),
-        variance=outcome.estimate.variance * level.square(),
+        mixing=mixing.squeeze(-1),
+        pans=pans,
+        delays=delays,
+        variance=variance * level.square(),
         log_likelihoods=outcome.histories,
         config=plan.config,
     )
@@ -128,10 +190,15 @@ def _prepare(waveform: Tensor, sample_rate: float, matrix: Tensor | None, source
             f"the audio is too short to separate: {waveform.shape[-1]} samples, where one window takes {stft.length}; "
             "use a longer recording or a smaller stft.length_ms"
         )
+    mixture = Mixture(waveform, sample_rate, stft, sources)
     if matrix is None:
-        return Mixture(waveform, stft, estimate_panning(waveform, stft, sources))
+        return (
+            mixture
+            if plan.layers[0].blind
+            else mixture.placed(RankOne(estimate_panning(waveform, sample_rate, sources)))
+        )
     inputs.check_response_bins(matrix.shape[-1], stft.bins)
     matrix = resample(unit_columns(matrix), stft.bins)
-    return Mixture(
-        waveform, stft, matrix.to(plan.device, plan.dtype.to_complex() if matrix.is_complex() else plan.dtype)
+    return mixture.placed(
+        RankOne(matrix.to(plan.device, plan.dtype.to_complex() if matrix.is_complex() else plan.dtype))
     )

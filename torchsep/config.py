@@ -4,7 +4,9 @@ Hydra selects the method file and parses the overrides. Every layer is given all
 are applied, so any option can be set without a `+`, whether or not the file mentions it.
 """
 
+import copy
 import dataclasses
+import functools
 import re
 import threading
 from collections.abc import Iterator, Sequence
@@ -23,7 +25,7 @@ from torchsep.audio.stft import StftOptions
 from torchsep.catalogue import builtin_methods
 from torchsep.errors import ConfigError, one_line, unknown_name
 from torchsep.files.text import read_text
-from torchsep.methods.layer import LAYERS, expand_all
+from torchsep.methods.layer import LAYERS, expand_all, split_chain
 
 Config = dict[str, Any]
 METHOD_KEYS = ("name", "needs", "good_for", "stft", "layers")
@@ -69,18 +71,27 @@ def _select(method: str, overrides: list[str]) -> Config:
         try:
             return _compose([f"method='{method}'", *overrides])
         except MissingConfigException:
-            if all(kind in LAYERS for kind in method.split("-")):
-                return _compose(overrides) | {"method": {"layers": method.split("-")}}
+            if chain := split_chain(method):
+                # The opening layer's own method says which STFT suits it.
+                stft = builtin_methods().get(chain[0], {}).get("stft", {})
+                return _compose(overrides) | {"method": {"stft": stft, "layers": chain}}
     raise unknown_name("method", method, builtin_methods())
 
 
 def _compose(overrides: list[str]) -> Config:
+    # Composing takes as long as a quick method does. Only the package's own files are sure not to change.
+    own = all(override.startswith("method=") for override in overrides)
+    return copy.deepcopy(_compose_once(*overrides)) if own else _compose_once.__wrapped__(*overrides)
+
+
+@functools.cache
+def _compose_once(*overrides: str) -> Config:
     # The caller may be a Hydra application itself, so its global state is put back afterwards.
     with _hydra_lock:
         callers, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
         try:
             with initialize_config_module("torchsep.conf", version_base=None):
-                config = OmegaConf.to_container(compose("config", overrides), resolve=True)
+                config = OmegaConf.to_container(compose("config", list(overrides)), resolve=True)
         except MissingConfigException:
             raise
         except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:

@@ -100,11 +100,10 @@ def check_response_bins(given: int, bins: int) -> None:
         )
 
 
-def count_sources(n_sources: Any, mixing: Tensor | None) -> int:
+def count_sources(n_sources: Any, mixing: Tensor | None) -> int | None:
+    """How many sources the caller says there are, if they do."""
     if n_sources is None:
-        if mixing is None:
-            raise ConfigError("say how many sources there are with --sources (n_sources), or give their --mixing")
-        return mixing.shape[1]
+        return None if mixing is None else mixing.shape[1]
     if not isinstance(n_sources, numbers.Integral) or not 1 <= int(n_sources) <= MAX_SOURCES:
         raise ConfigError(f"the number of sources must be a whole number from 1 to {MAX_SOURCES}, not {n_sources!r}")
     if mixing is not None and mixing.shape[1] != n_sources:
@@ -112,3 +111,12 @@ def count_sources(n_sources: Any, mixing: Tensor | None) -> int:
             f"{n_sources} sources were asked for, but mixing has {mixing.shape[1]} columns; drop one of the two"
         )
     return int(n_sources)
+
+
+def check_references(references: Any, waveform: Tensor) -> Tensor:
+    """True images (..., source, channel, sample) of the audio."""
+    images = as_numbers(references, "references")
+    if images.ndim < 3 or images.is_complex() or images.shape[:-3] + images.shape[-2:] != waveform.shape:
+        wanted = ", ".join(map(str, [*waveform.shape[:-2], "source", *waveform.shape[-2:]]))
+        raise InputError(f"references have shape {tuple(images.shape)}; give real images shaped ({wanted})")
+    return images

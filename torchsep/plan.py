@@ -54,8 +54,10 @@ def make_plan(method: str, overrides: Sequence[str], device: str | torch.device 
     return Plan(config, run, pick_device(run.device), stft, build_stack(config["method"]["layers"]))
 
 
-def pick_method(channels: int, sources: int, per_frequency: bool) -> str:
-    """What `auto` stands for."""
+def pick_method(channels: int, sources: int, *, room: bool, per_frequency: bool) -> str:
+    """What `auto` stands for, in a room that was found blindly or with mixing that may be per frequency."""
+    if room:
+        return "room" if channels == 2 else "array"
     if per_frequency:
         return "convolutive"
     # With a channel for every source the filter is the matrix's inverse, whatever the models say.

@@ -1,3 +1,3 @@
 # No layers of its own: torchsep.plan.pick_method chooses once the input is known.
-needs: stereo or more; --sources or --mixing
-good_for: most uses; picks panned, convolutive or lgm to suit the input
+needs: two or more channels
+good_for: most uses; picks panned, room, array, convolutive or lgm to suit the input

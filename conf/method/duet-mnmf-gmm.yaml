@@ -1,3 +1,3 @@
-needs: stereo or more; --sources or --mixing
+needs: a panned mix, or --mixing
 good_for: "comparing starts: lgm-mnmf-gmm, begun from DUET"
 layers: [duet, mnmf, gmm]

@@ -1,3 +1,3 @@
-needs: stereo or more; --sources or --mixing
+needs: a panned mix, or --mixing
 good_for: a quick, soft result; exact when no more sources than channels
 layers: [lgm]

@@ -1,4 +1,4 @@
-needs: stereo or more; --sources or --mixing
+needs: a panned mix, or --mixing
 good_for: studio mixes of music or speech; the best quality on panned sources
 layers:
   - {layer: lgm, iterations: 10}

@@ -50,9 +50,9 @@ class Stft:
     def bins(self) -> int:
         return self.length // 2 + 1
 
-    def scaled(self, factor: float) -> "Stft":
-        """The same STFT with a window `factor` times as long."""
-        return Stft.near(self.length * factor, 1 - self.hop / self.length, self.window)
+    def scaled(self, factor: float, overlap: float | None = None) -> "Stft":
+        """The same STFT with a window `factor` times as long, and another overlap if one is given."""
+        return Stft.near(self.length * factor, 1 - self.hop / self.length if overlap is None else overlap, self.window)
 
     def analyse(self, signal: Tensor) -> Tensor:
         """(..., sample) to complex (..., frame, freq). Both ends are padded, so every sample is in as many frames."""

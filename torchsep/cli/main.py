@@ -15,7 +15,7 @@ import torchsep
 from torchsep.cli.status import INTERRUPTED, WRONG_USAGE, report
 from torchsep.errors import TorchsepError
 
-OVERRIDE = re.compile(r"[+~]{0,2}[A-Za-z_][\w.]*=")
+OVERRIDE = re.compile(r"[+~]{0,2}[A-Za-z_][\w.-]*=")
 EXAMPLES = """\
 examples of key=value:
   method=lgm-mnmf-gsmm       a method from `torchsep methods`, or the path of your own YAML file
@@ -48,7 +48,7 @@ def make_parser() -> Parser:
     separate = command("separate", "write one file per source to DIR/<input name>/", EXAMPLES)
     separate.add_argument("words", nargs="*", metavar="INPUT", help="sound files, and key=value settings")
     output(separate, "separated")
-    separate.add_argument("--sources", type=int, metavar="N", help="how many sources to find")
+    separate.add_argument("--sources", type=int, metavar="N", help="how many sources to find (default: count them)")
     separate.add_argument(
         "--mixing", type=Path, metavar="FILE", help="known gains, channel by source: .npy, JSON or CSV"
     )

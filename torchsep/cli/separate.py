@@ -1,6 +1,5 @@
 """`torchsep separate`"""
 
-import math
 import time
 from argparse import Namespace
 from collections.abc import Sequence
@@ -42,20 +41,27 @@ def _separate_file(path: Path, folder: Path, mixing: NDArray[Any] | None, argume
         raise InputError(f"{path}: {error}") from None
     stems = dict(zip(result.names, result.images.cpu().numpy(), strict=True))
     write_stems(folder, stems, rate, result.config, arguments.inputs)
-    print(f"{path}: {len(stems)} sources by method {result.method} in {time.perf_counter() - start:.1f} s")
+    counted = "found " if arguments.sources is None and mixing is None else ""
+    plural = "s" * (len(stems) > 1)
+    seconds = time.perf_counter() - start
+    print(f"{path}: {counted}{len(stems)} source{plural}, separated by method {result.method} in {seconds:.1f} s")
     for name, place in zip(result.names, places(result), strict=True):
         print(f"  {folder / name}.wav  {place}".rstrip())
 
 
 def places(result: Separation) -> list[str]:
-    """Each source's pan in words, where the mixing is a pair of gains."""
-    if result.mixing.is_complex() or len(result.mixing) != 2:
-        return [""] * len(result.names)
+    """Where each source sits, in words: its pan, and in a room its delay too."""
     words = []
-    for left, right in result.mixing.T.tolist():
-        pan = round(400 / math.pi * math.atan2(abs(right), abs(left)) - 100)
-        words.append(f"{abs(pan)}% {'left' if pan < 0 else 'right'}" if pan else "centre")
+    for pan, delay in zip(result.pans.tolist(), result.delays.tolist(), strict=True):
+        percent = round(100 * pan)
+        words.append(f"{abs(percent)}% {_side(pan)}" if percent else "centre")
+        if result.mixing.is_complex():
+            words[-1] += f", {_side(delay)} earlier by {1e3 * abs(delay):.3f} ms" if delay else ", no delay"
     return words
+
+
+def _side(position: float) -> str:
+    return "left" if position < 0 else "right"
 
 
 def _folder_names(paths: Sequence[Path]) -> list[str]:

@@ -13,26 +13,27 @@ def kmeans(points: Tensor, draws: Tensor, iterations: int) -> Tensor:
     points = points.unsqueeze(-3)
     norms = points.square().sum(-1).unsqueeze(-2)
 
-    def distances(centres: Tensor) -> Tensor:
-        return (centres.square().sum(-1, keepdim=True) - 2 * _product(centres, points.mT) + norms).clamp_min(0)
-
-    def membership(centres: Tensor) -> Tensor:
-        table = distances(centres)
-        return torch.zeros_like(table).scatter_(-2, table.argmin(-2, keepdim=True), 1)
+    def offsets(centres: Tensor) -> Tensor:
+        """Squared distances, less each point's own squared norm."""
+        return _product(-2 * centres, points.mT).add_(centres.square().sum(-1, keepdim=True))
 
     odds, chosen = torch.ones_like(norms), []
     for draw in draws[..., None, None]:
         cumulative = odds.cumsum(-1)
         index = (cumulative < draw * cumulative[..., -1:]).sum(-1, keepdim=True)
         chosen.append(points.take_along_dim(index, -2))
-        odds = distances(chosen[-1]) if len(chosen) == 1 else odds.minimum(distances(chosen[-1]))
+        distances = (offsets(chosen[-1]) + norms).clamp_min(0)
+        odds = distances if len(chosen) == 1 else odds.minimum(distances)
     centres = torch.cat(chosen, -2)
     for _ in range(iterations):
-        members = membership(centres)
+        table = offsets(centres)
+        members = table.eq_(table.amin(-2, keepdim=True))
         counts = members.sum(-1, keepdim=True)
         centres = torch.where(counts > 0, _product(members, points) / counts, centres)
-    tightest = distances(centres).amin(-2, keepdim=True).sum(-1, keepdim=True).argmin(-3, keepdim=True)
-    return membership(centres).take_along_dim(tightest, -3).squeeze(-3)
+    table = offsets(centres)
+    tightest = table.amin(-2, keepdim=True).sum(-1, keepdim=True).argmin(-3, keepdim=True)
+    table = table.take_along_dim(tightest, -3).squeeze(-3)
+    return torch.zeros_like(table).scatter_(-2, table.min(-2, keepdim=True).indices, 1)
 
 
 def _product(rows: Tensor, shared: Tensor) -> Tensor:

@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from torchsep.kernels.planes import FLOOR
-from torchsep.kernels.wiener import WienerFilter
+from torchsep.kernels.wiener import Likelihood
 
 
-def lgm_step(local: WienerFilter, prior: Tensor) -> tuple[Tensor, Tensor]:
+def lgm_step(local: Likelihood, prior: Tensor) -> tuple[Tensor, Tensor]:
     """One multiplicative update of the variances (..., source, frame, freq) towards the local covariances R.
 
     It multiplies v_n by a_n^H C^-1 R C^-1 a_n / a_n^H C^-1 a_n. Also returns the old log-likelihood (...).

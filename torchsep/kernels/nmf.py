@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsep.kernels.noisy import NoisyPower, trusted
 from torchsep.kernels.planes import FLOOR
-from torchsep.kernels.wiener import Gradient, WienerFilter
+from torchsep.kernels.wiener import Gradient, Likelihood
 
 # Keeps multiplicative updates off zero, and products of two factors out of the slow denormal range.
 MIN_FACTOR = 1e-12
@@ -54,7 +54,7 @@ def em_step(data: NoisyPower, activations: Tensor, bases: Tensor) -> tuple[Tenso
 
 
 def multichannel_step(
-    blocks: Sequence[tuple[slice, WienerFilter, Tensor | None]], activations: Tensor, bases: Tensor
+    blocks: Sequence[tuple[slice, Likelihood, Tensor | None]], activations: Tensor, bases: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One multiplicative update of every source's activations, then bases, on the mixture's likelihood.
 

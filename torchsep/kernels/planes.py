@@ -18,6 +18,15 @@ def power(values: Tensor) -> Tensor:
     return values.square()
 
 
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    """The sum over rows of a product of vectors, without storing the product."""
+    pairs = zip(first.unbind(-3), second.unbind(-3), strict=True)
+    total = torch.mul(*next(pairs))
+    for pair in pairs:
+        total.addcmul_(*pair)
+    return total
+
+
 def multiply(matrices: Tensor, vectors: Tensor) -> Tensor:
     """Each point's matrix times its vector."""
     product = matrices[..., 0, :, :] * vectors[..., :1, :, :]

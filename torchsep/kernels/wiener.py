@@ -12,12 +12,12 @@ covariance. With real mixing the parts are real, and no complex arithmetic is do
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchsep.kernels.planes import cholesky, gram, hermitian, power, solve_lower, transform
+from torchsep.kernels.planes import cholesky, dot, gram, hermitian, power, solve_lower, transform
 
 # Columns closer than this, as a squared sine, count as one direction. It keeps det C above zero.
 MIN_SEPARATION = 1e-8
@@ -31,6 +31,12 @@ class Gradient(NamedTuple):
     gain: Tensor
     loss: Tensor
     log_likelihood: Tensor | None  # (..., frame, freq)
+
+
+class Likelihood(Protocol):
+    """An observation under a spatial model, as a function of the source variances."""
+
+    def gradient(self, prior: Tensor, score: bool = False) -> Gradient: ...
 
 
 class WienerFilter(ABC):
@@ -89,13 +95,13 @@ class StereoFilter(WienerFilter):
 
     def _solve(self, prior: Tensor, score: bool) -> tuple[Tensor, Tensor, Tensor | None]:
         share = transform(self.separation / 2, prior)  # halved, as the sum below counts each pair twice
-        det = _dot(prior, share)
+        det = dot(prior, share)
         torch.div(prior, det.unsqueeze(-3), out=share)
         filtered = transform(self.minors, self.cancelled * share.unsqueeze(-4))
         precision = transform(self.separation, share)
         if not score:
             return filtered, precision, None
-        return filtered, precision, det.mul_(math.pi**2).log_().add_(_dot(share, self.cancelled_power)).neg_()
+        return filtered, precision, det.mul_(math.pi**2).log_().add_(dot(share, self.cancelled_power)).neg_()
 
     def _variance(self, prior: Tensor, precision: Tensor) -> Tensor:
         count = prior.shape[-3]
@@ -137,8 +143,12 @@ def spectrum_filter(spectrum: Tensor, mixing: Tensor) -> WienerFilter:
 
 def covariance_filter(covariance: Tensor, mixing: Tensor) -> WienerFilter:
     """The filter whose `gradient` scores covariances (..., channel, channel, frame, freq), real if the mixing is."""
-    lower = cholesky(covariance, 4 * torch.finfo(covariance.dtype).eps)
-    return _filter(lower.transpose(-4, -3), mixing)
+    return _filter(covariance_parts(covariance), mixing)
+
+
+def covariance_parts(covariance: Tensor) -> Tensor:
+    """Parts whose outer products sum to these covariances."""
+    return cholesky(covariance, 4 * torch.finfo(covariance.dtype).eps).transpose(-4, -3)
 
 
 def _filter(parts: Tensor, mixing: Tensor) -> WienerFilter:
@@ -147,12 +157,3 @@ def _filter(parts: Tensor, mixing: Tensor) -> WienerFilter:
         basis, square = (factor.movedim(-3, -1) for factor in torch.linalg.qr(mixing.movedim(-1, -3)))
         parts, mixing = transform(hermitian(basis).unsqueeze(-4), parts), square
     return StereoFilter(parts, mixing) if mixing.shape[-3] == 2 else GeneralFilter(parts, mixing)
-
-
-def _dot(first: Tensor, second: Tensor) -> Tensor:
-    """The sum over sources of a product, without storing the product."""
-    pairs = zip(first.unbind(-3), second.unbind(-3), strict=True)
-    total = torch.mul(*next(pairs))
-    for pair in pairs:
-        total.addcmul_(*pair)
-    return total

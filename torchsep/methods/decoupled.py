@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchsep.errors import ConfigError
 from torchsep.fitting import Fitting
-from torchsep.kernels.planes import power
 from torchsep.methods.layer import LAYERS, Histories, Layer, Outcome, labelled
 from torchsep.methods.mixture import Estimate, Mixture
 from torchsep.options import option
@@ -37,16 +36,16 @@ class Decoupled(Layer):
     def fit(self, observed: Tensor, noise: Tensor, fitting: Fitting) -> tuple[Tensor, Tensor]:
         """From power and error variance (..., frame, freq): the model's variances, and its history (..., iteration)."""
 
-    def learn(self, estimate: Estimate, fitting: Fitting) -> tuple[Tensor, Tensor]:
-        observed, noise = power(estimate.mean), estimate.variance
+    def learn(self, estimate: Estimate, fitting: Fitting, sources: int | slice) -> tuple[Tensor, Tensor]:
+        observed, noise, prior = (x[..., sources, :, :] for x in (estimate.power, estimate.variance, estimate.prior))
         if self.evidence == "likelihood":
             # 1 - variance / prior is the share of the prior that the mixture resolves; near 0 it is mere rounding.
-            resolved = 1 - noise / estimate.prior
+            resolved = 1 - noise / prior
             observed, noise = observed / resolved.square(), torch.where(resolved > 1e-2, noise / resolved, math.inf)
         return self.fit(observed, noise, fitting)
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
-        prior, history = self.learn(estimate, fitting)
+        prior, history = self.learn(estimate, fitting, slice(None))
         return Outcome(mixture.posterior(prior), {"": history.mean(-2)})
 
 
@@ -126,10 +125,7 @@ class PerSource(Layer):
         priors = []
         histories: Histories = {}
         for source, model in enumerate(self.models):
-            own = Estimate(
-                *(moment.select(-3, source) for moment in (estimate.mean, estimate.variance, estimate.prior))
-            )
-            prior, history = model.learn(own, fitting)
+            prior, history = model.learn(estimate, fitting, source)
             priors.append(prior)
             histories |= labelled(f"{source}.{model.kind}", {"": history})
         return Outcome(mixture.posterior(torch.stack(priors, -3)), histories)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import torch
 
 from torchsep.fitting import Fitting
-from torchsep.kernels.planes import FLOOR, power
+from torchsep.kernels.planes import FLOOR, hermitian, power, transform
 from torchsep.methods.layer import Layer, Outcome
 from torchsep.methods.mixture import Estimate, Mixture
+from torchsep.spatial.models import RankOne
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,19 @@ class Duet(Layer):
         return 1
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
-        projections = mixture.projections()
+        vectors = RankOne(mixture.spatial.vectors())
+        projections = transform(hermitian(vectors.mixing), mixture.spectrum)
         strength = power(projections)
         explained, closest = strength.max(-3, keepdim=True)
         mask = torch.zeros_like(strength).scatter_(-3, closest, 1)
-        missed = (power(mixture.spectrum).sum(-3, keepdim=True) - explained).clamp_min(0)
+        missed = (mixture.energy.unsqueeze(-3) - explained).clamp_min(0)
+        # The projection misses what the other sources add, so that is whom it goes to.
+        others = (1 - mask) / (mixture.sources - 1) if mixture.sources > 1 else mask
+        estimate = Estimate(
+            mask * strength,
+            missed.expand_as(strength),
+            mask * strength + missed + FLOOR,
+            lambda: vectors.images(mixture.spectrum, mask * projections, others),
+        )
         fitting.tick()
-        no_history = strength.new_zeros(*strength.shape[:-3], 0)
-        prior = (mask * strength + missed).clamp_min(FLOOR)
-        return Outcome(Estimate(mask * projections, missed.expand_as(strength), prior), {"": no_history})
+        return Outcome(estimate, {"": strength.new_zeros(*strength.shape[:-3], 0)})

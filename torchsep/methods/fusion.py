@@ -1,11 +1,13 @@
 """Fusing several models at several window lengths. This goes beyond the papers."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchsep.audio.stft import Stft
+from torchsep.errors import ConfigError
 from torchsep.fitting import Fitting
 from torchsep.kernels.consistency import consistent_sources
 from torchsep.methods.layer import Histories, Layer, Outcome, labelled
@@ -24,8 +26,9 @@ class Fusion(Layer):
     """Runs every member from the current estimate under each window, and combines what they find.
 
     Fits from different starts err in different places, so under each window the members' variances are averaged in
-    the log domain. The windows' estimates are then averaged, and `consistency` steps move that average towards the
-    waveforms that are most likely under all windows at once. Those steps need gains, not per-frequency mixing.
+    the log domain; members that fit their own spatial models have their stems averaged instead. The windows'
+    estimates are then averaged, and `consistency` steps move that average towards the waveforms that are most
+    likely under all windows at once. Those steps need gains, not a per-frequency model.
     """
 
     kind = "fusion"
@@ -33,7 +36,14 @@ class Fusion(Layer):
 
     members: tuple[Layer, ...] = ()
     windows: tuple[float, ...] = option((0.5, 1, 2), low=0.05, high=16)
+    overlap: float | None = option(None, low=0.05, high=0.99)
     consistency: int = option(0, low=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for member in self.members:
+            if member.blind:
+                raise ConfigError(f"{member.kind} finds its own order of sources; put it before the fusion")
 
     @property
     def steps(self) -> int:
@@ -41,30 +51,41 @@ class Fusion(Layer):
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         current = mixture.images(estimate)
-        fused, models = torch.zeros_like(current), []
+        fused, models, result = torch.zeros_like(current), [], mixture
         histories: Histories = {}
         for window in self.windows:
-            view = mixture.rescaled(window)
-            prior, found = self._pool(view, estimate if view is mixture else view.adopt(current), fitting)
-            fused += view.images(view.posterior(prior)) / len(self.windows)
-            models.append((view.stft, prior))
-            histories |= labelled(f"x{window:g}", found)
-        if self.consistency and not mixture.mixing.is_complex() and mixture.sources > mixture.mixing.shape[-3]:
-            fused = self._reconcile(fused, mixture.mixing, models, fitting)
-        return Outcome(mixture.adopt(fused, dict(models).get(mixture.stft)), histories)
+            view = mixture.rescaled(window, self.overlap)
+            pooled = self._pool(view, estimate if view is mixture else view.adopt(current), fitting)
+            fused += view.images(pooled.estimate) / len(self.windows)
+            models.append((view.stft, pooled.estimate.prior))
+            histories |= labelled(f"x{window:g}", pooled.histories)
+            if pooled.mixture and (window == 1 or result is mixture):
+                result = mixture.placed(pooled.mixture.spatial.resampled(mixture.stft.bins))
+        hidden = mixture.sources > mixture.waveform.shape[-2]
+        if self.consistency and hidden and not result.spatial.per_frequency:
+            fused = self._reconcile(fused, result.spatial.vectors(), models, fitting)
+        adopted = result.adopt(fused, dict(models).get(mixture.stft))
+        return Outcome(adopted, histories, None if result is mixture else result)
 
-    def _pool(self, view: Mixture, start: Estimate, fitting: Fitting) -> tuple[Tensor, Histories]:
-        log_prior = torch.zeros_like(start.prior)
+    def _pool(self, view: Mixture, start: Estimate, fitting: Fitting) -> Outcome:
+        outcomes = [member.apply(view, start, fitting) for member in self.members]
         histories: Histories = {}
-        for index, member in enumerate(self.members):
-            outcome = member.apply(view, start, fitting)
-            log_prior += outcome.estimate.prior.log()
+        for index, (member, outcome) in enumerate(zip(self.members, outcomes, strict=True)):
             histories |= labelled(f"{index}.{member.kind}", outcome.histories)
-        prior = (log_prior / len(self.members)).exp()
-        return prior + HUMILITY * prior.sum(-3, keepdim=True), histories
+        prior = _mean(outcome.estimate.prior.log() for outcome in outcomes).exp()
+        prior += HUMILITY * prior.sum(-3, keepdim=True)
+        refitted = next((outcome.mixture for outcome in outcomes if outcome.mixture), None)
+        estimate = (refitted or view).posterior(prior)
+        if refitted:
+            estimate = replace(estimate, spectra=lambda: _mean(outcome.estimate.spectra() for outcome in outcomes))
+        return Outcome(estimate, histories, refitted)
 
     def _reconcile(self, images: Tensor, mixing: Tensor, models: list[tuple[Stft, Tensor]], fitting: Fitting) -> Tensor:
         gains = mixing.transpose(-3, -2)
         eased = [(stft, prior + LEAKAGE * prior.sum(-3, keepdim=True).mean(-2, keepdim=True)) for stft, prior in models]
         sources = consistent_sources((gains * images).sum(-2), mixing, eased, self.consistency, fitting.tick)
         return gains * sources.unsqueeze(-2)
+
+
+def _mean(terms: Iterable[Tensor]) -> Tensor:
+    return torch.stack(list(terms)).mean(0)

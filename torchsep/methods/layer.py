@@ -1,6 +1,7 @@
 """The layer interface, and stacks of layers."""
 
 import dataclasses
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ class Outcome:
 
     estimate: Estimate
     histories: Histories = field(default_factory=dict)
+    mixture: Mixture | None = None  # from a layer that fits a new spatial model, for the layers after it
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Layer(Options, ABC):
     kind: ClassVar[str]
     # Whether it can open a stack, needing no earlier estimate.
     opens: ClassVar[bool] = False
+    # Whether it finds the sources' positions itself, needing no mixing.
+    blind: ClassVar[bool] = False
     # Options that hold a list of layers.
     nested: ClassVar[tuple[str, ...]] = ()
 
@@ -97,13 +101,19 @@ def build_stack(entries: Any) -> list[Layer]:
     return layers
 
 
+def split_chain(name: str) -> list[str] | None:
+    """The layers in a name such as "ild-ipd-mnmf", or None if it is not made of layers."""
+    kinds = "|".join(map(re.escape, sorted(LAYERS, key=len, reverse=True)))
+    found = re.findall(f"({kinds})(?:-|$)", name)
+    return found if found and "-".join(found) == name else None
+
+
 def run_stack(layers: Sequence[Layer], mixture: Mixture, fitting: Fitting) -> Outcome:
-    """Apply the layers in turn, starting from sources that are equally likely everywhere."""
-    spectrum = mixture.spectrum
-    estimate = mixture.posterior(spectrum.real.new_ones(*spectrum.shape[:-3], mixture.sources, *spectrum.shape[-2:]))
+    """Apply the layers in turn, starting from equal shares of the mixture."""
+    estimate = mixture.masked(mixture.spectrum.real.new_full((mixture.sources, 1, 1), 1 / mixture.sources))
     histories: Histories = {}
     for index, layer in enumerate(layers):
         outcome = layer.apply(mixture, estimate, fitting)
-        estimate = outcome.estimate
+        estimate, mixture = outcome.estimate, outcome.mixture or mixture
         histories |= labelled(f"{index}.{layer.kind}", outcome.histories)
-    return Outcome(estimate, histories)
+    return Outcome(estimate, histories, mixture)

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 from torchsep.fitting import Fitting
 from torchsep.kernels.lgm import lgm_step
-from torchsep.kernels.neighbourhood import local_covariance
+from torchsep.kernels.neighbourhood import local_mean
 from torchsep.kernels.planes import FLOOR
-from torchsep.kernels.wiener import covariance_filter
 from torchsep.methods.layer import Layer, Outcome
 from torchsep.methods.mixture import Estimate, Mixture
 from torchsep.options import option
@@ -31,10 +30,9 @@ class Lgm(Layer):
         return self.iterations
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
-        neighbourhood = self.neighbourhood or ((10, 1) if mixture.mixing.shape[-1] > 1 else (3, 3))
-        covariance = local_covariance(mixture.spectrum, neighbourhood, real=not mixture.mixing.is_complex())
-        energy = covariance.diagonal(dim1=-4, dim2=-3).real.sum(-1).unsqueeze(-3)
+        neighbourhood = self.neighbourhood or ((10, 1) if mixture.spatial.per_frequency else (3, 3))
+        energy = local_mean(mixture.energy, neighbourhood).unsqueeze(-3)
         start = (energy / mixture.sources).clamp_min(FLOOR).expand_as(estimate.prior).contiguous()
-        step = functools.partial(lgm_step, covariance_filter(covariance, mixture.mixing))
+        step = functools.partial(lgm_step, mixture.spatial.local_likelihood(mixture.spectrum, neighbourhood))
         prior, history = fitting.iterate(step, start, self.iterations)
         return Outcome(mixture.posterior(prior), {"": history / mixture.points})

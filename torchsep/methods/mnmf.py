@@ -1,4 +1,4 @@
-"""Multichannel NMF with fixed mixing (Ozerov and Fevotte 2010; Arberet 2012, section 6.1.3)."""
+"""Multichannel NMF under a fixed spatial model (Ozerov and Fevotte 2010; Arberet 2012, section 6.1.3)."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -9,8 +9,7 @@ from torchsep.fitting import Fitting
 from torchsep.kernels.blocks import frame_blocks
 from torchsep.kernels.neighbourhood import local_mean
 from torchsep.kernels.nmf import multichannel_step
-from torchsep.kernels.planes import FLOOR, power
-from torchsep.kernels.wiener import spectrum_filter
+from torchsep.kernels.planes import FLOOR
 from torchsep.methods.layer import Layer, Outcome
 from torchsep.methods.mixture import Estimate, Mixture
 from torchsep.options import option
@@ -37,27 +36,27 @@ class Mnmf(Layer):
         return self.start_iterations + self.iterations
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
-        spectrum, weights = mixture.spectrum, self._weights(mixture)
         blocks = [
-            (
-                frames,
-                spectrum_filter(spectrum[..., frames, :], mixture.mixing),
-                None if weights is None else weights[..., frames, :],
-            )
-            for frames in frame_blocks(spectrum.shape[-2], 2 * estimate.prior[..., 0, :].numel(), estimate.prior)
+            (frames, mixture.spatial.likelihood(mixture.spectrum[..., frames, :]), weights)
+            for frames, weights in self.blocks(mixture, estimate)
         ]
 
         def step(model: Nmf) -> tuple[Nmf, Tensor]:
             activations, bases, log_likelihood = multichannel_step(blocks, model.activations, model.bases)
             return Nmf(activations, bases), log_likelihood
 
-        target = power(estimate.mean).add_(FLOOR)
-        start = kl_start(target, self.rank, self.start_iterations, fitting, on_magnitude=self.start == "magnitude")
-        model, history = fitting.iterate(step, start, self.iterations)
+        model, history = fitting.iterate(step, self.first_model(estimate, fitting), self.iterations)
         return Outcome(mixture.posterior(model.decode()), {"": history / mixture.points})
 
-    def _weights(self, mixture: Mixture) -> Tensor | None:
+    def first_model(self, estimate: Estimate, fitting: Fitting) -> Nmf:
+        on_magnitude = self.start == "magnitude"
+        return kl_start(estimate.power + FLOOR, self.rank, self.start_iterations, fitting, on_magnitude)
+
+    def blocks(self, mixture: Mixture, estimate: Estimate) -> list[tuple[slice, Tensor | None]]:
+        """Slices of the frames, each with the weights of its points."""
+        slices = frame_blocks(estimate.prior.shape[-2], 2 * estimate.prior[..., 0, :].numel(), estimate.prior)
         if not self.emphasis:
-            return None
-        weights = (local_mean(power(mixture.spectrum).sum(-3), (3, 3)) + FLOOR) ** self.emphasis
-        return weights / weights.mean((-2, -1), keepdim=True)
+            return [(frames, None) for frames in slices]
+        weights = (local_mean(mixture.energy, (3, 3)) + FLOOR) ** self.emphasis
+        weights /= weights.mean((-2, -1), keepdim=True)
+        return [(frames, weights[..., frames, :]) for frames in slices]

@@ -15,15 +15,19 @@ def unit_columns(mixing: Tensor) -> Tensor:
 
 def resample(mixing: Tensor, bins: int) -> Tensor:
     """Responses that run from 0 Hz to half the sample rate, on another number of bins. Gains pass through."""
-    given = mixing.shape[-1]
-    if given in (1, bins):
+    if mixing.shape[-1] in (1, bins):
         return mixing
-    position = torch.linspace(0, given - 1, bins, dtype=mixing.real.dtype, device=mixing.device)
-    index = position.long().clamp_max(given - 2)
-    below, above = mixing[..., index], mixing[..., index + 1]
+    below, above, fraction = neighbours(mixing, bins)
     # A column's overall phase is arbitrary, so turn neighbours to agree before blending them.
     above = above * (below * above.conj()).sum(-3, keepdim=True).sgn()
-    return unit_columns(below + (position - index) * (above - below))
+    return unit_columns(below + fraction * (above - below))
+
+
+def neighbours(values: Tensor, bins: int) -> tuple[Tensor, Tensor, Tensor]:
+    """For another number of bins along the last axis: the values below and above each, and how far between it lies."""
+    position = torch.linspace(0, values.shape[-1] - 1, bins, dtype=values.real.dtype, device=values.device)
+    index = position.long().clamp_max(values.shape[-1] - 2)
+    return values[..., index], values[..., index + 1], position - index
 
 
 def left_to_right(gains: Tensor) -> Tensor:

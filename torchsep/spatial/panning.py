@@ -5,19 +5,20 @@ region votes for its main direction, as sharply as it is pure. The best-supporte
 that it explains are withdrawn, and the rest vote again, so that a faint source is found beside a dominant one.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsep.audio.stft import Stft
+from torchsep.audio.stft import StftOptions
 from torchsep.fitting import Fitting
 from torchsep.kernels.neighbourhood import local_covariance
 from torchsep.kernels.planes import multiply
 from torchsep.spatial.mixing import left_to_right
 
-# Window length, relative to the method's, and region in (frames, bins): for clicks, for speech and for held notes.
-VIEWS = ((0.25, (1, 9)), (0.5, (3, 3)), (2.0, (3, 3)))
+# Window length in ms, and region in (frames, bins): for clicks, for speech and for held notes.
+VIEWS = ((32, (1, 9)), (64, (3, 3)), (256, (3, 3)))
 VOTES_PER_VIEW, VOTES_PER_ROUND, CANDIDATES, SPARE_DIRECTIONS = 30_000, 4000, 200, 64
 # Squared sines: no vote is sharper than about 0.3 degrees, and none counts for much beyond about 6.
 SHARPEST, REACH = 3e-5, 1e-2
@@ -26,6 +27,8 @@ EXPLAINS, NARROWEST = 8.0, 1e-4
 # A region's vote grows as this power of its energy: a bass fills few bins, and a hi-hat has little energy.
 LOUDNESS_EXPONENT = 0.5
 REFINEMENTS = 10
+# A direction counts as a source if the votes at its core are this share of all, and this much of them is its own.
+CORE, MIN_SUPPORT, MIN_OWN_SHARE = 3e-3, 4e-4, 0.15
 
 
 class Votes(NamedTuple):
@@ -37,25 +40,43 @@ class Votes(NamedTuple):
         return (1 - (self.directions @ directions.mT).square()).clamp_min(0)
 
 
-def estimate_panning(waveform: Tensor, stft: Stft, sources: int) -> Tensor:
+def estimate_panning(waveform: Tensor, sample_rate: float, sources: int) -> Tensor:
     """Unit gains (..., channel, source, 1), left to right, for a mixture (..., channel, sample) of level about 1."""
-    views = [_votes(stft.scaled(scale).analyse(waveform), region) for scale, region in VIEWS]
-    votes = Votes(*(torch.cat(pieces, -2) for pieces in zip(*views, strict=True)))
-    spare = _unit(Fitting().uniform(SPARE_DIRECTIONS, waveform.shape[-2], like=waveform) + 1e-3)
+    votes = _all_votes(waveform, sample_rate)
+    gains = _refine(torch.cat([direction for direction, _ in _rounds(votes, sources)], -2), votes)
+    gains = gains * gains.take_along_dim(gains.abs().argmax(-1, keepdim=True), -1).sign()
+    return left_to_right(gains.mT.unsqueeze(-1))
+
+
+def count_pans(waveform: Tensor, sample_rate: float, most: int) -> Tensor:
+    """How many directions (...) have pure votes of their own, as a stronger source's shoulder does not."""
+    votes, found = _all_votes(waveform, sample_rate), []
+    for direction, odds in _rounds(votes, most):
+        support = (CORE / (CORE + votes.offsets(direction) + votes.spread)).square().squeeze(-1)
+        own = (odds * support).mean(-1)
+        found.append((own > MIN_SUPPORT) & (own > MIN_OWN_SHARE * support.mean(-1)))
+    return torch.stack(found).sum(0).clamp_min(1)
+
+
+def _rounds(votes: Votes, count: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield each round's direction (..., 1, channel), and how much of each vote (..., vote) was left for it."""
+    spare = _unit(Fitting().uniform(SPARE_DIRECTIONS, votes.directions.shape[-1], like=votes.spread) + 1e-3)
     # Silent regions have no direction, and so no say.
-    odds, room, found = votes.directions.square().sum(-1), torch.ones_like(spare[:, 0]), []
-    for _ in range(sources):
+    odds, room = votes.directions.square().sum(-1), torch.ones_like(spare[:, 0])
+    for _ in range(count):
         drawn = _draw(odds, VOTES_PER_ROUND).unsqueeze(-1)
         direction = _best_supported(Votes(*(field.take_along_dim(drawn, -2) for field in votes)))
         # With less than one vote left there is no further source: take a direction far from those in use.
         direction = torch.where(odds.sum(-1)[..., None, None] < 1, spare[room.argmax(-1)].unsqueeze(-2), direction)
+        yield direction, odds
         offsets = votes.offsets(direction)
         odds = odds * (offsets / (offsets + EXPLAINS * (votes.spread + NARROWEST))).square().squeeze(-1)
         room = room.minimum(1 - (direction @ spare.mT).square().squeeze(-2))
-        found.append(direction)
-    gains = _refine(torch.cat(found, -2), votes)
-    gains = gains * gains.take_along_dim(gains.abs().argmax(-1, keepdim=True), -1).sign()
-    return left_to_right(gains.mT.unsqueeze(-1))
+
+
+def _all_votes(waveform: Tensor, sample_rate: float) -> Votes:
+    views = [_votes(StftOptions(length_ms=ms).at(sample_rate).analyse(waveform), region) for ms, region in VIEWS]
+    return Votes(*(torch.cat(pieces, -2) for pieces in zip(*views, strict=True)))
 
 
 def _votes(spectrum: Tensor, region: tuple[int, int]) -> Votes:

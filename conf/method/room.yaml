@@ -1,0 +1,15 @@
+needs: two or more microphones
+good_for: talkers or players in a room; the best quality on two microphones
+stft: {overlap: 0.75}
+layers:
+  - {layer: ild-ipd, iterations: 0}
+  - layer: fusion
+    windows: [0.5, 1, 2]
+    overlap: 0.5
+    members:
+      - {layer: full-rank, iterations: 10}
+  - layer: fusion
+    windows: [1, 2]
+    overlap: 0.5
+    members:
+      - {layer: full-rank, rank: 32, iterations: 8}

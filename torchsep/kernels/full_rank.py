@@ -1,0 +1,132 @@
+"""The Wiener filter and the spatial update for full-rank covariances (Duong, Vincent and Gribonval 2010).
+
+Source n's image is N(0, v_n R_n), so the mixture has covariance C = sum_n v_n R_n. For an observed covariance O, the
+derivative of the log-likelihood in C is U - C^-1 with U = C^-1 O C^-1. All matrices are packed:
+
+    observed O (..., M^2, frame, freq)    shapes R (..., source, M^2, freq), at trace 1
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.kernels import packed
+from torchsep.kernels.planes import cholesky, dot, multiply, power, solve_lower, transform
+from torchsep.kernels.wiener import Gradient
+
+# The least eigenvalue of a shape, relative to their mean. It bounds the condition of C for float32.
+LOADING = 1e-3
+
+
+class Observation(NamedTuple):
+    """Complex parts (..., part, channel, frame, freq), and O, the sum of their outer products."""
+
+    parts: Tensor
+    covariance: Tensor
+
+
+def observe(parts: Tensor) -> Observation:
+    return Observation(parts, packed.outer(parts, -3).sum(-4))
+
+
+class FullRankFilter:
+    """One observation and its spatial covariances, ready for any source variances (..., source, frame, freq)."""
+
+    def __init__(self, observation: Observation, shapes: Tensor) -> None:
+        self.parts, self.observed = observation
+        self.shapes = shapes
+
+    def gradient(self, prior: Tensor, score: bool = False) -> Gradient:
+        """tr(R_n U) and tr(R_n C^-1); with `score`, the log-likelihood too."""
+        if packed.order(self.shapes, -2) == 2:
+            return self._stereo_gradient(prior, score)
+        inverse, log_det = _invert_covariance(self.shapes, prior)
+        log_likelihood = -log_det - dot(inverse, self.observed) if score else None
+        gain = transform(self.shapes, self._sandwich(inverse)).clamp_min_(0)
+        return Gradient(gain, transform(self.shapes, inverse), log_likelihood)
+
+    def statistics(self, prior: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The sums over frames of v_n U and of v_n C^-1, each (..., source, M^2, freq)."""
+        inverse, _ = _invert_covariance(self.shapes, prior)
+        weighted = (prior if weights is None else prior * weights.unsqueeze(-3)).movedim(-1, -3).contiguous()
+        planes = torch.cat([self._sandwich(inverse), inverse], -3).movedim(-1, -3).contiguous()
+        gain, loss = (weighted @ planes.mT).movedim(-3, -1).chunk(2, -2)
+        return gain, loss
+
+    def _sandwich(self, inverse: Tensor) -> Tensor:
+        """U"""
+        if packed.order(inverse, -3) == 2:
+            # For two by two matrices, A O A = tr(A O) A - det(A) adj(O).
+            det = dot(inverse, packed.adjugate(inverse, -3)).unsqueeze(-3) / 2
+            product = inverse * dot(inverse, self.observed).unsqueeze(-3)
+            return product.addcmul_(packed.adjugate(self.observed, -3), det, value=-1)
+        return observe(multiply(packed.unpack(inverse, -3).unsqueeze(-5), self.parts)).covariance
+
+    @cached_property
+    def _stereo_terms(self) -> tuple[Tensor, Tensor]:
+        """tr(R_m adj R_n) as (..., source, source, freq), and tr(O adj R_n) as (..., source, frame, freq)."""
+        adjugates = packed.adjugate(self.shapes, -2)
+        return (self.shapes.unsqueeze(-3) * adjugates.unsqueeze(-4)).sum(-2), transform(adjugates, self.observed)
+
+    def _stereo_gradient(self, prior: Tensor, score: bool) -> Gradient:
+        """The adjugate is linear in two dimensions, so no matrix is formed at any point."""
+        separation, cancelled = self._stereo_terms
+        loss = transform(separation, prior)
+        inverse_det = dot(prior, loss).reciprocal_().mul_(2).unsqueeze(-3)
+        quadratic = dot(prior, cancelled).unsqueeze(-3).mul_(inverse_det)
+        gain = (loss.mul_(inverse_det) * quadratic).addcmul_(cancelled, inverse_det, value=-1).clamp_min_(0)
+        log_likelihood = inverse_det.div_(math.pi**2).log_().sub_(quadratic).squeeze(-3) if score else None
+        return Gradient(gain, loss, log_likelihood)
+
+
+def posterior(spectrum: Tensor, shapes: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+    """Each image's mean v R C^-1 x (..., source, channel, frame, freq), and the trace of its covariance."""
+    inverse, _ = _invert_covariance(shapes, prior)
+    whitened = multiply(packed.unpack(inverse, -3), spectrum)
+    matrices = packed.unpack(shapes.mT)
+    images = transform(matrices.movedim(-3, -1), whitened.unsqueeze(-4)).mul_(prior.unsqueeze(-3))
+    resolved = prior * transform(packed.pack(matrices @ matrices).mT, inverse)
+    return images, prior * (1 - resolved).clamp_min(0)
+
+
+def update_shapes(shapes: Tensor, gain: Tensor, loss: Tensor) -> tuple[Tensor, Tensor]:
+    """The R that solves R loss R = R_old gain R_old, which cannot lower the likelihood (Sawada et al. 2013).
+
+    Returns it at trace 1, and its trace (..., source, 1, freq) for the variances to take over.
+    """
+    old, gain, loss = (matrices.mT.double() for matrices in (shapes, gain, loss))
+    target = packed.pack(packed.unpack(old) @ packed.unpack(gain) @ packed.unpack(old))
+    scale = (packed.trace(target) / packed.trace(loss)).clamp_min(1e-24).sqrt()
+    new = _geometric_mean(packed.invert(packed.conditioned(loss, 1e-9))[0], packed.conditioned(target, 1e-6))
+    return packed.conditioned(new, LOADING).mT.to(shapes.dtype).contiguous(), (scale * packed.trace(new)).mT.to(
+        shapes.dtype
+    )
+
+
+def _invert_covariance(shapes: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+    """C^-1 (..., M^2, frame, freq) and log det(pi C)."""
+    covariance = transform(shapes.transpose(-3, -2), prior)
+    if packed.order(covariance, -3) == 2:
+        adjugate = packed.adjugate(covariance, -3)
+        det = dot(covariance, adjugate) / 2
+        return adjugate.div_(det.unsqueeze(-3)), det.mul_(math.pi**2).log_()
+    lower = cholesky(packed.unpack(covariance, -3), 0)
+    eye = torch.eye(lower.shape[-3], dtype=lower.dtype, device=lower.device)[..., None, None]
+    rows = solve_lower(lower, eye).conj().unbind(-4)
+    inverse = sum((packed.outer(row, -3) for row in rows[1:]), packed.outer(rows[0], -3))
+    return inverse, (math.pi * power(lower.diagonal(dim1=-4, dim2=-3))).log().sum(-1)
+
+
+def _geometric_mean(first: Tensor, second: Tensor) -> Tensor:
+    if packed.order(first) == 2:
+        log_first, log_second = packed.invert(first)[1], packed.invert(second)[1]
+        total = first * (-log_first / 2).exp() + second * (-log_second / 2).exp()
+        return total * ((log_first + log_second) / 4 - packed.invert(total)[1] / 2).exp()
+    lower = torch.linalg.cholesky_ex(packed.unpack(first)).L
+    half = torch.linalg.solve_triangular(lower, packed.unpack(second), upper=False)
+    values, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(lower, half.mH, upper=False))
+    factor = lower @ vectors * values.clamp_min(0).sqrt().sqrt().unsqueeze(-2)
+    return packed.pack(factor @ factor.mH)

@@ -1,0 +1,118 @@
+"""The two models of where sources are. Every spectral layer works under either."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchsep.kernels import full_rank, packed
+from torchsep.kernels.neighbourhood import local_covariance
+from torchsep.kernels.planes import FLOOR, power, transform
+from torchsep.kernels.wiener import Likelihood, covariance_filter, covariance_parts, spectrum_filter
+from torchsep.spatial.mixing import neighbours, resample
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Every source's posterior moments (Arberet 2012, eqs. 18 and 19), summed over channels."""
+
+    power: Tensor  # (..., source, frame, freq), of the posterior mean
+    variance: Tensor  # the same shape
+    prior: Tensor  # the model variances that gave them
+    spectra: Callable[[], Tensor]  # the images (..., source, channel, frame, freq), which sum to the mixture
+
+
+class Spatial(Protocol):
+    """`spectrum` is a mixture's STFT (..., channel, frame, freq) and `prior` is (..., source, frame, freq)."""
+
+    @property
+    def per_frequency(self) -> bool: ...
+
+    def likelihood(self, spectrum: Tensor) -> Likelihood: ...
+
+    def local_likelihood(self, spectrum: Tensor, neighbourhood: tuple[int, int]) -> Likelihood: ...
+
+    def posterior(self, spectrum: Tensor, prior: Tensor) -> Estimate: ...
+
+    def resampled(self, bins: int) -> "Spatial": ...
+
+    def vectors(self) -> Tensor:
+        """Unit mixing columns, (..., channel, source, freq or 1)."""
+
+    def covariances(self) -> Tensor:
+        """Packed matrices at trace 1, (..., source, M^2, freq or 1)."""
+
+
+@dataclass(frozen=True)
+class RankOne:
+    """Each source reaches the channels through one gain or response: x = A s (Arberet 2012, eq. 2)."""
+
+    mixing: Tensor  # (..., channel, source, freq or 1), unit columns
+
+    @property
+    def per_frequency(self) -> bool:
+        return self.mixing.is_complex()
+
+    def likelihood(self, spectrum: Tensor) -> Likelihood:
+        return spectrum_filter(spectrum, self.mixing)
+
+    def local_likelihood(self, spectrum: Tensor, neighbourhood: tuple[int, int]) -> Likelihood:
+        return covariance_filter(local_covariance(spectrum, neighbourhood, real=not self.per_frequency), self.mixing)
+
+    def posterior(self, spectrum: Tensor, prior: Tensor) -> Estimate:
+        mean, variance = spectrum_filter(spectrum, self.mixing).posterior(prior)
+        return Estimate(power(mean), variance, prior, lambda: self.images(spectrum, mean, prior / prior.sum(-3, True)))
+
+    def images(self, spectrum: Tensor, sources: Tensor, shares: Tensor) -> Tensor:
+        """The images of sources (..., source, frame, freq), with their `shares` of what they leave unexplained."""
+        unexplained = (spectrum - transform(self.mixing, sources)).unsqueeze(-4)
+        return self.mixing.transpose(-3, -2).unsqueeze(-2) * sources.unsqueeze(-3) + shares.unsqueeze(-3) * unexplained
+
+    def resampled(self, bins: int) -> "RankOne":
+        return RankOne(resample(self.mixing, bins))
+
+    def vectors(self) -> Tensor:
+        return self.mixing
+
+    def covariances(self) -> Tensor:
+        return packed.outer(self.mixing.transpose(-3, -2) + 0j, -2)
+
+
+@dataclass(frozen=True)
+class FullRank:
+    """Each source's image has a spatial covariance at every frequency, which allows for reverberation."""
+
+    shapes: Tensor  # (..., source, M^2, freq), packed, at trace 1
+
+    @staticmethod
+    def of_images(spectra: Tensor) -> "FullRank":
+        """The covariances of images (..., source, channel, frame, freq), with loud frames held back."""
+        weights = (power(spectra).sum((-4, -3)) + FLOOR).unsqueeze(-3) ** -0.375
+        scatter = torch.stack([packed.outer(image * weights, -3).sum(-2) for image in spectra.unbind(-4)], -3)
+        return FullRank(packed.conditioned(scatter.mT, full_rank.LOADING).mT.contiguous())
+
+    @property
+    def per_frequency(self) -> bool:
+        return True
+
+    def likelihood(self, spectrum: Tensor) -> Likelihood:
+        return full_rank.FullRankFilter(full_rank.observe(spectrum.unsqueeze(-4)), self.shapes)
+
+    def local_likelihood(self, spectrum: Tensor, neighbourhood: tuple[int, int]) -> Likelihood:
+        parts = covariance_parts(local_covariance(spectrum, neighbourhood, real=False))
+        return full_rank.FullRankFilter(full_rank.observe(parts), self.shapes)
+
+    def posterior(self, spectrum: Tensor, prior: Tensor) -> Estimate:
+        images, variance = full_rank.posterior(spectrum, self.shapes, prior)
+        return Estimate(power(images).sum(-3), variance, prior, lambda: images)
+
+    def resampled(self, bins: int) -> "FullRank":
+        return FullRank(torch.lerp(*neighbours(self.shapes, bins)))
+
+    def vectors(self) -> Tensor:
+        return packed.principal(self.shapes.mT).movedim(-1, -3).contiguous()
+
+    def covariances(self) -> Tensor:
+        return self.shapes
