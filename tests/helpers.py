@@ -55,7 +55,7 @@ def assert_rises(history, slack=1e-9):
 
 
 @functools.cache
-def _talkers(seconds, seed):
+def talkers(seconds, seed):
     """Eight voices: bursts of gliding harmonics and breath, with pauses between them."""
     rng, time = np.random.default_rng(seed), np.arange(int(seconds * RATE)) / RATE
     voices = np.zeros((8, len(time)))
@@ -75,5 +75,5 @@ def _talkers(seconds, seed):
 @functools.cache
 def talk(degrees=(-50, 0, 45), spacing=0.2, channels=2, seconds=5, rt60=0.15, seed=0):
     """Images (source, channel, sample) of synthesised talkers in a simulated room."""
-    voices, positions = _talkers(seconds, seed)[: len(degrees)], [(angle, 1.1) for angle in degrees]
+    voices, positions = talkers(seconds, seed)[: len(degrees)], [(angle, 1.1) for angle in degrees]
     return room_images(voices, RATE, rt60=rt60, spacing=spacing, channels=channels, positions=positions)

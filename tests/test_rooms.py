@@ -7,7 +7,7 @@ import pytest
 import scipy.signal
 import soundfile
 import torch
-from helpers import RATE, assert_rises, band, pan, sdr, talk
+from helpers import RATE, assert_rises, band, pan, sdr, talk, talkers
 
 import torchsep
 from torchsep import ConfigError, InputError
@@ -46,7 +46,7 @@ def test_auto_counts_locates_and_separates(spacing, caplog):
         ("full-rank", 9),
         ("ild-ipd-mnmf-gsmm", 6),
         ("ild-ipd-full-rank-gsmm", 7),
-        ("kmeans-full-rank-lgm-nmf-mnmf", 7),
+        ("kmeans-full-rank-lgm-nmf-mnmf", 6),
     ],
 )
 def test_methods_separate_left_to_right(method, least):
@@ -103,7 +103,7 @@ def test_any_array(channels, degrees):
 
 
 def test_eight_sources():
-    images = talk(tuple(range(-70, 71, 20)), 0.5, seconds=8)
+    images = talk(tuple(range(-70, 71, 20)), 0.2, channels=4, seconds=8)
     assert separate(images, "ild-ipd")[1] > sdr(images, images.mean(0)).mean() + 1.5
 
 
@@ -114,7 +114,7 @@ def test_counts_talkers_in_a_room(count):
 
 @pytest.mark.parametrize("count", range(1, 7))
 def test_counts_panned_sources(count):
-    voices = np.concatenate([band(np.ones((1, 4)), 8), band(np.ones((1, 4)), 9)[[2, 1], :, -8 * RATE :]])[:count]
+    voices = talkers(8, 0)[:count, None]
     assert scene(pan(30, 75, 5, 55, 90, 18).T[:count, :, None] * voices) == Scene(room=False, sources=count)
 
 

@@ -10,7 +10,8 @@ from torchsep.errors import ConfigError, InputError, TorchsepError
 
 if TYPE_CHECKING:
     from torchsep import metrics
-    from torchsep.api import Separation, separate
+    from torchsep.api import separate
+    from torchsep.separation import Separation
 
 __version__ = "0.1.0"
 __all__ = ["ConfigError", "InputError", "Separation", "TorchsepError", "metrics", "separate"]

@@ -1,5 +1,5 @@
 needs: three or more microphones
-good_for: rooms heard by an array, where the masks are already sharp and each full-rank step is dear
+good_for: rooms heard by an array; a lighter form of room, which takes long on many channels
 stft: {overlap: 0.75}
 layers:
   - {layer: ild-ipd, iterations: 0}
@@ -7,4 +7,4 @@ layers:
     windows: [1]
     overlap: 0.5
     members:
-      - {layer: full-rank, iterations: 4}
+      - {layer: full-rank, iterations: 8}

@@ -8,13 +8,14 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from torchsep.api import Separation, separate
+from torchsep.api import separate
 from torchsep.audio.files import audio_files, read_audio
 from torchsep.cli.status import DONE, report
 from torchsep.cli.stems import write_stems
 from torchsep.errors import ConfigError, InputError
 from torchsep.files.atomic import check_writable
 from torchsep.files.mixing import read_mixing
+from torchsep.separation import Separation
 
 
 def run(arguments: Namespace) -> int:

@@ -62,13 +62,13 @@ def seed(cues: Cues, frames: Tensor) -> Clusters:
     The first posteriors are proportional to 1 / d^2, and one basic step from the identity turns them into clusters.
     """
     points = cues.features.mT.take_along_dim(frames.flatten(-2).unsqueeze(-1), -2).unflatten(-2, frames.shape[-2:])
-    return from_directions(cues, points)
+    return from_posteriors(cues, nearness(cues, points))
 
 
-def from_directions(cues: Cues, directions: Tensor) -> Clusters:
-    """Clusters around unit vectors, given as packed outer products (..., freq, restart, source, M^2)."""
+def nearness(cues: Cues, directions: Tensor) -> Tensor:
+    """Eq. 7 at rho = 1, for unit vectors given as packed outer products (..., freq, restart, source, M^2)."""
     closeness = (1 - _project(directions, cues)).clamp_min_(LOADING).square_().reciprocal_()
-    return from_posteriors(cues, closeness.div_(closeness.sum(-2, keepdim=True)))
+    return closeness.div_(closeness.sum(-2, keepdim=True))
 
 
 def from_posteriors(cues: Cues, memberships: Tensor) -> Clusters:

@@ -17,7 +17,7 @@ from torchsep.methods.mixture import Estimate, Mixture
 from torchsep.options import option
 from torchsep.spatial.alignment import ALIGNERS, Unaligned
 from torchsep.spatial.delays import order_left_to_right
-from torchsep.spatial.ild_ipd import fit_clusters, guide_clusters, random_clusters
+from torchsep.spatial.ild_ipd import fit_clusters, guide_clusters, random_clusters, strongest_components
 from torchsep.spatial.models import FullRank, RankOne
 
 MAX_SOURCES = 8
@@ -41,7 +41,7 @@ class Clustering(Layer):
 
     @abstractmethod
     def cluster(self, mixture: Mixture, fitting: Fitting) -> tuple[Clusters, Tensor, Histories]:
-        """Aligned clusters, their masks (..., freq, source, frame), and log-likelihoods."""
+        """Aligned clusters of `strongest_components`, their masks (..., freq, source, frame), and log-likelihoods."""
 
     def check(self, sources: int) -> None:
         if sources > MAX_SOURCES:
@@ -56,7 +56,7 @@ class Clustering(Layer):
         if self.alignment == "oracle" and mixture.references is None:
             raise ConfigError("alignment=oracle needs the true images; pass them to torchsep.separate as references")
         clusters, masks, histories = self.cluster(mixture, fitting)
-        shapes, masks = clusters.shapes.squeeze(-3).movedim(-3, -1), masks.movedim(-3, -1)
+        shapes, masks = _channel_shapes(mixture, clusters, masks).movedim(-3, -1), masks.movedim(-3, -1)
         if mixture.positions is None and self.alignment != "oracle":
             order = order_left_to_right(shapes, mixture.sample_rate)
             shapes, masks = reorder(shapes, order), reorder(masks, order)
@@ -64,7 +64,7 @@ class Clustering(Layer):
         return Outcome(mixture.masked(masks.contiguous()), histories, placed)
 
     def align(self, mixture: Mixture, clusters: Clusters, masks: Tensor) -> tuple[Clusters, Tensor]:
-        shapes, thinned = clusters.shapes.squeeze(-3), thinning(mixture)
+        shapes, thinned = _channel_shapes(mixture, clusters, masks), _thinning(mixture)
         if self.alignment == "oracle" and mixture.references is not None:
             truth = (mixture.stft.analyse(mixture.references) * mixture.spectrum.conj().unsqueeze(-4)).real.sum(-3)
             order = ALIGNERS["oracle"](Unaligned(masks, shapes, mixture.sample_rate, truth.movedim(-1, -3)))
@@ -100,8 +100,9 @@ class IldIpd(Clustering):
         return self.start_iterations + self.guided_iterations + self.iterations
 
     def cluster(self, mixture: Mixture, fitting: Fitting) -> tuple[Clusters, Tensor, Histories]:
-        cues = ild_ipd.make_cues(mixture.spectrum, self.emphasis)
-        few = ild_ipd.make_cues(mixture.spectrum[..., thinning(mixture), :], self.emphasis)
+        spectrum = strongest_components(mixture.spectrum)
+        cues = ild_ipd.make_cues(spectrum, self.emphasis)
+        few = ild_ipd.make_cues(spectrum[..., _thinning(mixture), :], self.emphasis)
         clusters, history = self._fit(few, self._start(few, mixture, fitting), self.start_iterations, False, fitting)
         histories = {"start": history}
         if self.guided_iterations:
@@ -120,8 +121,9 @@ class IldIpd(Clustering):
     def _start(self, cues: Cues, mixture: Mixture, fitting: Fitting) -> Clusters:
         if mixture.positions is None:
             return random_clusters(cues, mixture.sources, self.restarts, fitting)
-        directions = packed.outer(mixture.positions.vectors().movedim(-1, -3).mT + 0j, -1)
-        return ild_ipd.from_directions(cues, directions.unsqueeze(-3))
+        directions = packed.outer(mixture.positions.vectors().movedim(-1, -3).mT + 0j, -1).unsqueeze(-3)
+        heard = ild_ipd.make_cues(mixture.spectrum[..., _thinning(mixture), :])
+        return ild_ipd.from_posteriors(cues, ild_ipd.nearness(heard, directions))
 
     def _fit(
         self, cues: Cues, start: Clusters, iterations: int, newton: bool, fitting: Fitting
@@ -147,7 +149,7 @@ class KMeans(Clustering):
         return 1
 
     def cluster(self, mixture: Mixture, fitting: Fitting) -> tuple[Clusters, Tensor, Histories]:
-        cues = ild_ipd.make_cues(mixture.spectrum)
+        cues = ild_ipd.make_cues(strongest_components(mixture.spectrum))
         draws = fitting.uniform(mixture.sources, self.restarts, like=cues.features)
         masks = kmeans(cues.features.mT, draws, self.iterations)
         fitting.tick()
@@ -155,9 +157,16 @@ class KMeans(Clustering):
         return clusters, masks, {"": masks.new_zeros(*masks.shape[:-3], 0)}
 
 
-def thinning(mixture: Mixture) -> slice:
+def _thinning(mixture: Mixture) -> slice:
     """Frames that overlap by half. More say nothing new to a search for a start or an order."""
     return slice(None, None, max(1, mixture.stft.length // (2 * mixture.stft.hop)))
+
+
+def _channel_shapes(mixture: Mixture, clusters: Clusters, masks: Tensor) -> Tensor:
+    """The clusters' covariances between the recording's own channels, (..., freq, source, M^2)."""
+    if mixture.waveform.shape[-2] > 2:
+        clusters = ild_ipd.from_posteriors(ild_ipd.make_cues(mixture.spectrum), masks.unsqueeze(-3))
+    return clusters.shapes.squeeze(-3)
 
 
 def _masks(cues: Cues, clusters: Clusters) -> Tensor:

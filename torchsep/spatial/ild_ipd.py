@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsep.fitting import Fitting
 from torchsep.kernels import ild_ipd
 from torchsep.kernels.ild_ipd import Clusters, Cues
+from torchsep.kernels.planes import FLOOR, power
 from torchsep.spatial.alignment import neighbour_sum
 
 # Asking whether all bins have stopped makes a GPU wait, so it is asked only this often.
@@ -15,6 +16,21 @@ CHECK_EVERY = 10
 # The odds that a source keeps in a frame where the neighbouring bins do not hear it.
 DOUBT = 0.05
 BANDS_PER_REACH = 4
+COMPONENTS = 3
+
+
+def strongest_components(spectrum: Tensor) -> Tensor:
+    """An array's STFT (..., channel, frame, freq) as the whitened principal components of each bin; stereo as it is.
+
+    A cluster of M channels has M^2 parameters, enough on a large array to memorise whichever frames it starts with.
+    """
+    if spectrum.shape[-3] == 2:
+        return spectrum
+    points = spectrum.movedim(-1, -3)
+    eased = (points * (power(points).sum(-2, keepdim=True) + FLOOR) ** -0.35).to(torch.complex128)
+    values, vectors = (part[..., -COMPONENTS:] for part in torch.linalg.eigh(eased @ eased.mH))
+    gains = (values / (values[..., -1:] + FLOOR)).clamp_min(1e-6).rsqrt()
+    return ((vectors * gains.unsqueeze(-2)).mH.to(points.dtype) @ points).movedim(-3, -1)
 
 
 def random_clusters(cues: Cues, sources: int, restarts: int, fitting: Fitting) -> Clusters:

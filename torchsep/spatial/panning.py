@@ -67,7 +67,7 @@ def _rounds(votes: Votes, count: int) -> Iterator[tuple[Tensor, Tensor]]:
         drawn = _draw(odds, VOTES_PER_ROUND).unsqueeze(-1)
         direction = _best_supported(Votes(*(field.take_along_dim(drawn, -2) for field in votes)))
         # With less than one vote left there is no further source: take a direction far from those in use.
-        direction = torch.where(odds.sum(-1)[..., None, None] < 1, spare[room.argmax(-1)].unsqueeze(-2), direction)
+        direction = torch.where(odds.sum(-1)[..., None, None] < 1, spare[room.argmax(-1, keepdim=True)], direction)
         yield direction, odds
         offsets = votes.offsets(direction)
         odds = odds * (offsets / (offsets + EXPLAINS * (votes.spread + NARROWEST))).square().squeeze(-1)

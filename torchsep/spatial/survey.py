@@ -21,9 +21,9 @@ ROOM_BELOW, PANNED_ABOVE = 0.84, 0.95
 NO_DELAY_SECONDS = 15e-6
 # Onsets vote for delays: they are heard before the room answers.
 ONSET_STFT, ONSET_BAND_HZ, ONSET_FRAMES = StftOptions("hann", 32, 0.75), 8000, 1500
-VOTE_WIDTH_SECONDS = 3.5e-6
+VOTE_WIDTH_SAMPLES = 0.055
 # How far a peak of votes must stand out, with the votes' density and their total both under a square root.
-PROMINENCE = 0.06
+PROMINENCE = 0.07
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def _delay_peaks(pair: Tensor, sample_rate: float) -> NDArray[np.float64]:
     height, vote = values.max(-1)
     # A frame whose bins all agree on one delay holds one source.
     say = (strength * (height / strength.clamp_min(FLOOR)).clamp_min(0) ** 3).double().cpu().numpy()
-    width = VOTE_WIDTH_SECONDS * band_rate * UPSAMPLING
+    width = VOTE_WIDTH_SAMPLES * UPSAMPLING
     reach = math.ceil(4 * width)
     bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
     density = np.convolve(np.bincount(vote.cpu().numpy(), say, len(lags)), bell, "same")
