@@ -6,7 +6,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from torchsep.audio.stft import Stft
 from torchsep.fitting import Fitting
-from torchsep.methods.layer import run_stack
+from torchsep.methods.layer import build_stack, expand, run_stack
 from torchsep.methods.mixture import Mixture
 from torchsep.plan import make_plan
 from torchsep.separation import assemble

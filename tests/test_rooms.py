@@ -123,6 +123,17 @@ def test_peaks_are_scipys():
     assert prominent_peaks(curve, 4) == scipy.signal.find_peaks(curve, prominence=4)[0].tolist()
 
 
+def test_a_panned_mix_with_stereo_reverb_is_not_a_room():
+    dry = band(pan(15, 45, 75), 6)
+    tail = 0.008 * np.random.default_rng(0).standard_normal((3, 2, 4000)) * np.exp(-np.arange(4000) / 1200)
+    assert not scene(dry + scipy.signal.fftconvolve(dry.sum(1, keepdims=True), tail, axes=-1)[..., : 6 * RATE]).room
+
+
+def test_counts_a_live_recording(data):
+    mixture, rate = soundfile.read(data / "sisec/dev1_female3_liverec_130ms_1m/mix.flac")
+    assert len(torchsep.separate(mixture.T, rate, "kmeans").names) == 3
+
+
 def test_an_inverted_channel_is_still_a_panned_mix():
     assert scene(band(pan(15, 45, 75) * [[1], [-1]], 6)) == Scene(room=False, sources=3)
 

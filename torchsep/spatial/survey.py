@@ -17,13 +17,15 @@ from torchsep.spatial.panning import count_pans
 
 MAX_COUNT = 8
 # Realness under the first is a room, and over the second a panned mix. Between them, any delayed source means a room.
-ROOM_BELOW, PANNED_ABOVE = 0.84, 0.95
+ROOM_BELOW, PANNED_ABOVE = 0.7, 0.95
 NO_DELAY_SECONDS = 15e-6
 # Onsets vote for delays: they are heard before the room answers.
 ONSET_STFT, ONSET_BAND_HZ, ONSET_FRAMES = StftOptions("hann", 32, 0.75), 8000, 1500
 VOTE_WIDTH_SAMPLES = 0.055
 # How far a peak of votes must stand out, with the votes' density and their total both under a square root.
 PROMINENCE = 0.07
+# An onset in a narrow band can vote one period off. A peak this near to one this much higher is such a side lobe.
+SIDE_LOBE_SAMPLES, SIDE_LOBE_RATIO = 3, 4
 
 
 @dataclass(frozen=True)
@@ -82,8 +84,14 @@ def _delay_peaks(pair: Tensor, sample_rate: float) -> NDArray[np.float64]:
     width = VOTE_WIDTH_SAMPLES * UPSAMPLING
     reach = math.ceil(4 * width)
     bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-    density = np.convolve(np.bincount(vote.cpu().numpy(), say, len(lags)), bell, "same")
-    return lags.double().cpu().numpy()[prominent_peaks(np.sqrt(density), PROMINENCE * np.sqrt(say.sum()))] / band_rate
+    curve = np.sqrt(np.convolve(np.bincount(vote.cpu().numpy(), say, len(lags)), bell, "same"))
+    near = SIDE_LOBE_SAMPLES * UPSAMPLING
+    peaks = [
+        peak
+        for peak in prominent_peaks(curve, PROMINENCE * np.sqrt(say.sum()))
+        if SIDE_LOBE_RATIO * curve[peak] > curve[max(peak - near, 0) : peak + near + 1].max()
+    ]
+    return lags.double().cpu().numpy()[peaks] / band_rate
 
 
 def prominent_peaks(curve: NDArray[np.float64], least: float) -> list[int]:
