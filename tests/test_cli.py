@@ -111,6 +111,16 @@ def test_an_input_is_never_replaced(capsys):
     np.testing.assert_allclose(stems("source_1"), IMAGES.sum(0)[None], atol=1e-7)
 
 
+@pytest.mark.parametrize("name", ["config.yaml", "source_2.wav"])
+def test_nor_is_a_file_that_no_run_wrote(name, capsys):
+    theirs = Path("separated/mix") / name
+    theirs.parent.mkdir(parents=True)
+    theirs.write_text("mine: yes")
+    assert run("separate", "mix.wav", "--sources", "3", "method=duet") == 1
+    assert "not from an earlier run" in capsys.readouterr().err
+    assert theirs.read_text() == "mine: yes"
+
+
 def test_a_failed_write_leaves_nothing(monkeypatch, capsys):
     def full_disk(path, samples, rate):
         write(path, samples)

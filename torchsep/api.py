@@ -49,8 +49,8 @@ def separate(
         n_sources: How many sources to find; by default they are counted. They are returned left to right.
         mixing: (channel, source) gains or (channel, source, freq) complex responses, columns at any scale.
             Sources are returned in its order.
-        models: Trained source models. No method takes them yet.
-        vocal_spans: (start, end) pairs in seconds. No method takes them yet.
+        models: Trained source models. No method takes them.
+        vocal_spans: (start, end) pairs in seconds. No method takes them.
         references: The true images (..., source, channel, sample), which only `alignment=oracle` looks at.
         overrides: Hydra overrides, as on the command line: `["gsmm.states=16", "seed=1"]`.
         device: "auto", "cpu", "cuda" or a `torch.device`. It outranks a `device=` override.
@@ -60,7 +60,7 @@ def separate(
         ConfigError: A method, option or argument is unknown, missing or out of range.
     """
     if models is not None or vocal_spans is not None:
-        raise ConfigError("no method takes models or vocal_spans yet; give n_sources or mixing for a stereo recording")
+        raise ConfigError("no method takes models or vocal_spans; leave them out and pass two or more channels")
     name, overrides = split_method(str(method), overrides)
     waveform = inputs.check_audio(audio, sample_rate)
     level = _level(waveform)
@@ -132,13 +132,9 @@ def _prepare(waveform: Tensor, sample_rate: float, matrix: Tensor | None, source
         )
     mixture = Mixture(waveform, sample_rate, stft, sources)
     if matrix is None:
-        return (
-            mixture
-            if plan.layers[0].blind
-            else mixture.placed(RankOne(estimate_panning(waveform, sample_rate, sources)))
-        )
+        if plan.layers[0].blind:
+            return mixture
+        return mixture.placed(RankOne(estimate_panning(waveform, sample_rate, sources)))
     inputs.check_response_bins(matrix.shape[-1], stft.bins)
-    matrix = resample(unit_columns(matrix), stft.bins)
-    return mixture.placed(
-        RankOne(matrix.to(plan.device, plan.dtype.to_complex() if matrix.is_complex() else plan.dtype))
-    )
+    dtype = plan.dtype.to_complex() if matrix.is_complex() else plan.dtype
+    return mixture.placed(RankOne(resample(unit_columns(matrix), stft.bins).to(plan.device, dtype)))

@@ -18,14 +18,18 @@ CONFIG_NAME = "config.yaml"
 def write_stems(
     folder: Path, stems: Mapping[str, NDArray[Any]], rate: int, config: Mapping[str, Any], inputs: Sequence[Path] = ()
 ) -> None:
-    """Write each (channel, sample) stem under its name, in place of an earlier run's, but never over `inputs`."""
+    """Write each (channel, sample) stem under its name, over an earlier run's files but no others, nor `inputs`."""
     names = [f"{name}.wav" for name in stems]
     # Stems left by a run with more sources would spoil the folder's sum.
-    stale = [name for name in _earlier_stems(folder) if name not in names]
+    earlier = _earlier_stems(folder)
+    stale = [name for name in earlier if name not in names]
     protected = {path.resolve() for path in inputs}
     for name in names + stale:
         if (folder / name).resolve() in protected:
             raise InputError(f"{folder / name} is an input and would be replaced; choose another folder with -o")
+    for name in [*names, CONFIG_NAME]:
+        if (folder / name).exists() and not (earlier and name in [*earlier, CONFIG_NAME]):
+            raise InputError(f"{folder / name} is not from an earlier run; move it, or choose another folder with -o")
     with staged(folder) as stage:
         for name, samples in zip(names, stems.values(), strict=True):
             write_audio(stage / name, samples, rate)

@@ -93,7 +93,7 @@ def posterior(spectrum: Tensor, shapes: Tensor, prior: Tensor) -> tuple[Tensor, 
 
 
 def update_shapes(shapes: Tensor, gain: Tensor, loss: Tensor) -> tuple[Tensor, Tensor]:
-    """The R that solves R loss R = R_old gain R_old, which cannot lower the likelihood (Sawada et al. 2013).
+    """The R that solves R loss R = R_old gain R_old, which cannot lower the likelihood.
 
     Returns it at trace 1, and its trace (..., source, 1, freq) for the variances to take over.
     """
