@@ -55,6 +55,11 @@ def test_envelopes_align_sources_in_one_direction():
     assert share_aligned(ALIGNERS["combined"](clusters), identity) == 1
 
 
+def test_residue_above_the_speech_band_does_not_move_a_delay():
+    cross = torch.cat([steering(torch.tensor(4.0), 601)[:201], steering(torch.tensor(0.0), 601)[201:]])
+    assert best_delays(cross, 48000) == 4
+
+
 def test_delays_are_found_between_samples():
     delays = torch.tensor([-70.25, -0.3, 0, 12.6])
     torch.testing.assert_close(best_delays(steering(delays, 513), 16000), delays, rtol=0, atol=0.04)

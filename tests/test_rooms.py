@@ -55,6 +55,12 @@ def test_methods_separate_left_to_right(method, least):
     assert result.mixing.shape == (2, 3, 513)
 
 
+def test_a_stack_gains_from_the_spread_around_the_vectors():
+    images, few = talk(spacing=0.05), "mnmf.iterations=20"
+    assert separate(images, "ild-ipd-mnmf", few)[1] > separate(images, "ild-ipd")[1]
+    assert separate(images, "ild-ipd-mnmf", few)[1] > separate(images, "ild-ipd-mnmf", few, "ild-ipd.spread=false")[1]
+
+
 def test_a_real_room(data):
     images = np.stack(
         [soundfile.read(data / f"sisec/dev1_speech4_liverec_130ms_5cm/img_{n}.flac")[0].T for n in range(1, 5)]

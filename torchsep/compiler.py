@@ -11,8 +11,8 @@ from torchsep.errors import one_line
 
 CompileMode = Literal["auto"] | bool
 
-# Compiling takes about 30 s, and saves about 1.5 ns per element and iteration on two CPU cores.
-BREAK_EVEN_ELEMENTS = 2e10
+# Compiling takes about 30 s, and saves about 2 ns per element and iteration on two CPU cores.
+BREAK_EVEN_ELEMENTS = 1.5e10
 # A GPU gets through the same work about this much sooner, but compiles no faster.
 GPU_SPEED_UP = 20
 

@@ -28,7 +28,10 @@ GUIDE_HZ = 300
 
 @dataclass(frozen=True)
 class Clustering(Layer):
-    """Clusters each bin alone, aligns the bins and masks the mixture. Later layers get the clusters' main directions.
+    """Clusters each bin alone, aligns the bins and masks the mixture.
+
+    Later layers get each cluster's mixing vector. With `spread` it comes with the scatter around it (rho).
+    Bare vectors must explain the reverberation too, and where they are nearly parallel the stems grow far too loud.
 
     Where the sources' positions are already known, they decide the order and no alignment is needed.
     """
@@ -38,6 +41,7 @@ class Clustering(Layer):
 
     alignment: Literal["combined", "envelope", "oracle", "none"] = "combined"
     restarts: int = option(3, low=1, high=100)
+    spread: bool = True
 
     @abstractmethod
     def cluster(self, mixture: Mixture, fitting: Fitting) -> tuple[Clusters, Tensor, Histories]:
@@ -60,7 +64,8 @@ class Clustering(Layer):
         if mixture.positions is None and self.alignment != "oracle":
             order = order_left_to_right(shapes, mixture.sample_rate)
             shapes, masks = reorder(shapes, order), reorder(masks, order)
-        placed = mixture.placed(RankOne(FullRank(shapes).vectors()))
+        spatial = FullRank.of_scatter(shapes)
+        placed = mixture.placed(spatial if self.spread else RankOne(spatial.vectors()))
         return Outcome(mixture.masked(masks.contiguous()), histories, placed)
 
     def align(self, mixture: Mixture, clusters: Clusters, masks: Tensor) -> tuple[Clusters, Tensor]:

@@ -4,12 +4,15 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsep.kernels import packed
 
 # Microphones up to about 1.7 m apart.
 MAX_DELAY_SECONDS = 5e-3
 UPSAMPLING = 16
+# Above this, speech is faint and many files hold only codec or resampling residue, whose phases mislead.
+BAND_HZ = 8000
 # In ordering, one channel being 1 dB louder counts as being this much earlier. It matters where delays are equal.
 SECONDS_PER_DECIBEL = 5e-6
 
@@ -29,7 +32,9 @@ def correlate(cross: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:
 
 def best_delays(cross: Tensor, sample_rate: float) -> Tensor:
     """The delay (...) in samples that best fits each cross-spectrum (..., freq); 0 if there is nothing to fit."""
-    values, lags = correlate(cross, sample_rate)
+    bins = cross.shape[-1]
+    kept = min(bins, round(BAND_HZ / sample_rate * 2 * (bins - 1)) + 1)
+    values, lags = correlate(pad(cross[..., :kept], (0, bins - kept)), sample_rate)
     peak, index = values.max(-1)
     return torch.where(peak > 0, lags[index], 0)
 

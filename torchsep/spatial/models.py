@@ -91,6 +91,11 @@ class FullRank:
         """The covariances of images (..., source, channel, frame, freq), with loud frames held back."""
         weights = (power(spectra).sum((-4, -3)) + FLOOR).unsqueeze(-3) ** -0.375
         scatter = torch.stack([packed.outer(image * weights, -3).sum(-2) for image in spectra.unbind(-4)], -3)
+        return FullRank.of_scatter(scatter)
+
+    @staticmethod
+    def of_scatter(scatter: Tensor) -> "FullRank":
+        """From packed positive semi-definite matrices (..., source, M^2, freq) at any scale."""
         return FullRank(packed.conditioned(scatter.mT, full_rank.LOADING).mT.contiguous())
 
     @property

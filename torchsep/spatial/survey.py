@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torchsep.audio.stft import StftOptions
 from torchsep.kernels.neighbourhood import local_covariance, local_mean
 from torchsep.kernels.planes import FLOOR, power
-from torchsep.spatial.delays import UPSAMPLING, correlate
+from torchsep.spatial.delays import BAND_HZ, UPSAMPLING, correlate
 from torchsep.spatial.panning import count_pans
 
 MAX_COUNT = 8
@@ -20,7 +20,7 @@ MAX_COUNT = 8
 ROOM_BELOW, PANNED_ABOVE = 0.7, 0.95
 NO_DELAY_SECONDS = 15e-6
 # Onsets vote for delays: they are heard before the room answers.
-ONSET_STFT, ONSET_BAND_HZ, ONSET_FRAMES = StftOptions("hann", 32, 0.75), 8000, 1500
+ONSET_STFT, ONSET_FRAMES = StftOptions("hann", 32, 0.75), 1500
 VOTE_WIDTH_SAMPLES = 0.055
 # How far a peak of votes must stand out, with the votes' density and their total both under a square root.
 PROMINENCE = 0.07
@@ -66,7 +66,7 @@ def _realness(pair: Tensor, sample_rate: float) -> float:
 def _delay_peaks(pair: Tensor, sample_rate: float) -> NDArray[np.float64]:
     """The delays in seconds at which the onsets' votes gather."""
     stft = ONSET_STFT.at(sample_rate)
-    spectrum = stft.analyse(pair)[..., : round(ONSET_BAND_HZ * stft.length / sample_rate) + 1]
+    spectrum = stft.analyse(pair)[..., : round(BAND_HZ * stft.length / sample_rate) + 1]
     energy = power(spectrum).sum(0) + FLOOR
     frames, bins = energy.shape
     before = torch.stack([pad(energy, (0, 0, lag, 0))[:frames] for lag in (2, 3, 4)]).amax(0)
