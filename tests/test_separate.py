@@ -141,7 +141,7 @@ def test_level_does_not_matter(method, level):
     if method != ROOM_LAYERS:  # float32 rounding can tip a bin to another restart; float64 below covers that stack
         assert sdr(quick(MIXTURE, method, n_sources=3).images.cpu().numpy(), result.images / level).min() > 40
     plain, scaled = (quick(gain * MIXTURE, method, ["dtype=float64"], n_sources=3).images for gain in (1, level))
-    assert sdr(plain.cpu().numpy(), scaled / level).min() > 80
+    assert (scaled / level - plain).norm() < 1e-4 * plain.norm()
 
 
 @BOTH

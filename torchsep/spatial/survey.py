@@ -24,8 +24,8 @@ ONSET_STFT, ONSET_FRAMES = StftOptions("hann", 32, 0.75), 1500
 VOTE_WIDTH_SAMPLES = 0.055
 # How far a peak of votes must stand out, with the votes' density and their total both under a square root.
 PROMINENCE = 0.07
-# An onset in a narrow band can vote one period off. A peak this near to one this much higher is such a side lobe.
-SIDE_LOBE_SAMPLES, SIDE_LOBE_RATIO = 3, 4
+# A hiss can vote one of its periods off. A peak this many samples from one this much higher is such a side lobe.
+SIDE_LOBE_SAMPLES, SIDE_LOBE_RATIO = (2, 3), 4
 
 
 @dataclass(frozen=True)
@@ -85,13 +85,11 @@ def _delay_peaks(pair: Tensor, sample_rate: float) -> NDArray[np.float64]:
     reach = math.ceil(4 * width)
     bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
     curve = np.sqrt(np.convolve(np.bincount(vote.cpu().numpy(), say, len(lags)), bell, "same"))
-    near = SIDE_LOBE_SAMPLES * UPSAMPLING
-    peaks = [
-        peak
-        for peak in prominent_peaks(curve, PROMINENCE * np.sqrt(say.sum()))
-        if SIDE_LOBE_RATIO * curve[peak] > curve[max(peak - near, 0) : peak + near + 1].max()
-    ]
-    return lags.double().cpu().numpy()[peaks] / band_rate
+    peaks = np.array(prominent_peaks(curve, PROMINENCE * np.sqrt(say.sum())), dtype=int)
+    apart = np.abs(peaks[:, None] - peaks) / UPSAMPLING
+    overshadowed = SIDE_LOBE_RATIO * curve[peaks, None] < curve[peaks]
+    side_lobe = (overshadowed & (apart >= SIDE_LOBE_SAMPLES[0]) & (apart <= SIDE_LOBE_SAMPLES[1])).any(1)
+    return lags.double().cpu().numpy()[peaks[~side_lobe]] / band_rate
 
 
 def prominent_peaks(curve: NDArray[np.float64], least: float) -> list[int]:
