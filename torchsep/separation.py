@@ -50,9 +50,8 @@ def assemble(outcome: Outcome, level: Tensor, plan: Plan, keep_order: bool) -> S
     mixing, covariances = (
         x.expand(*batch, -1, -1, -1) for x in (mixture.spatial.vectors(), mixture.spatial.covariances())
     )
-    if (
-        mixture.spatial.per_frequency and not keep_order
-    ):  # later layers may have moved two close sources past each other
+    # Later layers may have moved two close sources past each other.
+    if mixture.spatial.per_frequency and not keep_order:
         order = order_left_to_right(covariances, mixture.sample_rate)
         images, variance, covariances = (reorder(x, order) for x in (images, variance, covariances))
         mixing = mixing.take_along_dim(order[..., None, :, None], -2)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsep.audio.stft import Stft
-from torchsep.kernels.planes import cholesky, gram, multiply, solve_lower
+from torchsep.kernels.planes import add_up, cholesky, gram, inverse_rows, multiply
 
 # The preconditioner need not be exact, but it must stay positive definite in float32.
 LOADING = 1e-5
@@ -42,9 +42,9 @@ def consistent_sources(
 
     def apply(matrices: Sequence[Tensor], signal: Tensor) -> Tensor:
         pairs = zip(stfts, matrices, strict=True)
-        return _total([stft.adjoint(multiply(matrix, stft.analyse(signal)), samples) for stft, matrix in pairs])
+        return add_up([stft.adjoint(multiply(matrix, stft.analyse(signal)), samples) for stft, matrix in pairs])
 
-    residual = -hidden @ _total([stft.adjoint(stft.analyse(sources) / prior, samples) for stft, prior in models])
+    residual = -hidden @ add_up([stft.adjoint(stft.analyse(sources) / prior, samples) for stft, prior in models])
     change, direction = torch.zeros_like(residual), torch.zeros_like(residual)
     previous = torch.ones_like(residual[..., :1, :1])
     for _ in range(iterations):
@@ -59,13 +59,8 @@ def consistent_sources(
 
 
 def _inverse(matrices: Tensor) -> Tensor:
-    identity = torch.eye(matrices.shape[-3], dtype=matrices.dtype, device=matrices.device)[..., None, None]
-    rows = solve_lower(cholesky(matrices, LOADING), identity).unbind(-4)
-    return _total([row.unsqueeze(-3) * row.unsqueeze(-4) for row in rows])
-
-
-def _total(terms: Sequence[Tensor]) -> Tensor:
-    return sum(terms[1:], terms[0])
+    rows = inverse_rows(cholesky(matrices, LOADING))
+    return add_up([row.unsqueeze(-3) * row.unsqueeze(-4) for row in rows])
 
 
 def _inner(first: Tensor, second: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchsep.kernels import packed
-from torchsep.kernels.planes import cholesky, dot, multiply, power, solve_lower, transform
+from torchsep.kernels.planes import add_up, cholesky, dot, inverse_rows, multiply, power, transform
 from torchsep.kernels.wiener import Gradient
 
 # The least eigenvalue of a shape, relative to their mean. It bounds the condition of C for float32.
@@ -114,9 +114,7 @@ def _invert_covariance(shapes: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
         det = dot(covariance, adjugate) / 2
         return adjugate.div_(det.unsqueeze(-3)), det.mul_(math.pi**2).log_()
     lower = cholesky(packed.unpack(covariance, -3), 0)
-    eye = torch.eye(lower.shape[-3], dtype=lower.dtype, device=lower.device)[..., None, None]
-    rows = solve_lower(lower, eye).conj().unbind(-4)
-    inverse = sum((packed.outer(row, -3) for row in rows[1:]), packed.outer(rows[0], -3))
+    inverse = add_up(packed.outer(row.conj(), -3) for row in inverse_rows(lower))
     return inverse, (math.pi * power(lower.diagonal(dim1=-4, dim2=-3))).log().sum(-1)
 
 

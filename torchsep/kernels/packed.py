@@ -4,12 +4,13 @@ The parts off the diagonal are scaled by sqrt 2, so the dot product of two packe
 product. Quadratic forms x^H B x and weighted sums of outer products then become real matrix products.
 """
 
-import functools
 import itertools
 import math
 
 import torch
 from torch import Tensor
+
+from torchsep.kernels.planes import add_up
 
 ROOT_2 = math.sqrt(2)
 
@@ -21,7 +22,7 @@ def order(packed: Tensor, axis: int = -1) -> int:
 
 def trace(packed: Tensor, axis: int = -1) -> Tensor:
     # Adding slices is several times as fast as a reduction over so short an axis.
-    return functools.reduce(torch.add, packed.split(1, axis)[: order(packed, axis)])
+    return add_up(packed.split(1, axis)[: order(packed, axis)])
 
 
 def identity(like: Tensor, axis: int = -1) -> Tensor:

@@ -4,6 +4,9 @@ Vectors are (..., row, frame, freq) and matrices (..., row, column, frame, freq)
 rows and each step covers a whole plane, which is far faster than a batch of tiny LAPACK calls.
 """
 
+import functools
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -16,6 +19,11 @@ def power(values: Tensor) -> Tensor:
     if values.is_complex():
         return values.real.square().addcmul_(values.imag, values.imag)
     return values.square()
+
+
+def add_up(terms: Iterable[Tensor]) -> Tensor:
+    """The sum of one or more tensors, without the extra pass that `sum` spends on its starting zero."""
+    return functools.reduce(torch.add, terms)
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
@@ -81,3 +89,9 @@ def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
             row = row - lower[..., i, k : k + 1, :, :] * solved
         rows.append(row / lower[..., i, i : i + 1, :, :].real)
     return torch.stack(rows, -4)
+
+
+def inverse_rows(lower: Tensor) -> tuple[Tensor, ...]:
+    """The rows of a Cholesky factor's inverse. The outer products of their conjugates sum to the matrix's inverse."""
+    identity = torch.eye(lower.shape[-3], dtype=lower.dtype, device=lower.device)[..., None, None]
+    return solve_lower(lower, identity).unbind(-4)

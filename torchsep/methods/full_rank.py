@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsep.fitting import Fitting
 from torchsep.kernels import full_rank, nmf
+from torchsep.kernels.planes import add_up
 from torchsep.methods.layer import Outcome
 from torchsep.methods.mixture import Estimate, Mixture
 from torchsep.methods.mnmf import Mnmf
@@ -44,9 +45,7 @@ class FullRankNmf(Mnmf):
                 wiener.statistics(nmf.product(activations[..., frames, :], bases), weights)
                 for frames, wiener, weights in blocks
             ]
-            shapes, scale = full_rank.update_shapes(
-                shapes, *(sum(terms[1:], terms[0]) for terms in zip(*sums, strict=True))
-            )
+            shapes, scale = full_rank.update_shapes(shapes, *map(add_up, zip(*sums, strict=True)))
             return (Nmf(*nmf.normalise(activations, bases * scale)), shapes), log_likelihood
 
         start = self.first_model(estimate, fitting), FullRank.of_images(estimate.spectra()).shapes
