@@ -3,8 +3,6 @@
 import harness  # isort: skip
 
 import argparse
-import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -17,21 +15,13 @@ import torchsep
 from torchsep.audio.files import read_audio
 
 
-def peak_gigabytes(path: Path, sources: int) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "torchsep", "separate", str(path), f"--sources={sources}", "-o", folder]
-        _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
-    if status:
-        sys.exit("torchsep separate failed")
-    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("mixture", type=Path)
     parser.add_argument("--sources", type=int, default=3)
     arguments = parser.parse_args()
-    peak = peak_gigabytes(arguments.mixture, arguments.sources)
+    with tempfile.TemporaryDirectory() as folder:
+        peak, _ = harness.run_command("separate", arguments.mixture, f"--sources={arguments.sources}", "-o", folder)
     audio, rate = read_audio(arguments.mixture)
     spectrum = stft(audio, window="hann", nperseg=2048)[2]
 

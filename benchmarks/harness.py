@@ -7,6 +7,8 @@ for _name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(_name, None)
 
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping
 
@@ -36,6 +38,18 @@ def race(contenders: Mapping[str, Callable[[], object]], rounds: int, repeats: i
                     torch.cuda.synchronize()
                 times[name].append(time.perf_counter() - start)
     return {name: statistics.median(seconds) for name, seconds in times.items()}
+
+
+def run_command(*words: object) -> tuple[float, float]:
+    """The peak gigabytes and the seconds of a `torchsep` command."""
+    # A child inherits the peak of the process that forks it, so a small one stands in between.
+    script = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True);"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    command, start = [sys.executable, "-c", script, sys.executable, "-m", "torchsep", *map(str, words)], time.time()
+    peak = int(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e9, time.time() - start
 
 
 def verdict(what: str, measured: float, *, at_least: float = -np.inf, at_most: float = np.inf) -> bool:

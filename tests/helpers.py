@@ -3,7 +3,9 @@
 import functools
 
 import numpy as np
+import soundfile
 import torch
+from scipy.signal import resample_poly
 
 from torchsep.experiments.piece import play
 from torchsep.experiments.rooms import room_images
@@ -77,3 +79,19 @@ def talk(degrees=(-50, 0, 45), spacing=0.2, channels=2, seconds=5, rt60=0.15, se
     """Images (source, channel, sample) of synthesised talkers in a simulated room."""
     voices, positions = talkers(seconds, seed)[: len(degrees)], [(angle, 1.1) for angle in degrees]
     return room_images(voices, RATE, rt60=rt60, spacing=spacing, channels=channels, positions=positions)
+
+
+def solo(name, seed, rate=RATE):
+    """About nine seconds of one synthesised instrument, or of talkers in turn, at unit power."""
+    if name == "talk":
+        wave = resample_poly(talkers(1.2, seed).ravel(), rate, RATE)
+    else:
+        wave = _parts(rate, seed)[("piano", "drums", "flute", "bass").index(name)]
+    return wave / wave.std()
+
+
+def write_corpus(folder, name, seeds=(1, 2), rate=RATE):
+    (folder / name).mkdir(parents=True, exist_ok=True)
+    for seed in seeds:
+        soundfile.write(folder / name / f"{seed}.wav", 0.02 * solo(name, seed, rate), rate, "FLOAT")
+    return folder / name

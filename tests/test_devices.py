@@ -1,7 +1,11 @@
 """Without a GPU, fake CUDA tensors still catch a stray CPU tensor or a value read back to the host."""
 
+from dataclasses import replace
+from pathlib import Path
+
 import pytest
 import torch
+import yaml
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from torchsep.audio.stft import Stft
@@ -10,8 +14,13 @@ from torchsep.methods.layer import build_stack, expand, run_stack
 from torchsep.methods.mixture import Mixture
 from torchsep.plan import make_plan
 from torchsep.separation import assemble
-from torchsep.spatial.models import RankOne
+from torchsep.spatial.models import Anywhere, RankOne
 from torchsep.spatial.panning import estimate_panning
+from torchsep.spectral.model import codebooks, load_model
+from torchsep.training.learners import LEARNERS
+from torchsep.training.loop import iterate
+from torchsep.training.store import Store
+from torchsep.training.team import Team
 
 
 @pytest.mark.parametrize(
@@ -34,5 +43,47 @@ def test_layers_stay_on_their_device(channels, kinds):
         mixture = Mixture(waveform, 1000, Stft(64, 32), 4)
         if not layers[0].blind:
             mixture = mixture.placed(RankOne(estimate_panning(waveform, 1000, 4)))
-        result = assemble(run_stack(layers, mixture, Fitting()), waveform[..., :1, :1], plan, keep_order=False)
+        result = assemble(run_stack(layers, mixture, Fitting()), waveform, 1000, waveform[..., :1, :1], plan)
     assert result.images.device == torch.device("cuda:0")
+
+
+@pytest.mark.parametrize(
+    ("channels", "count", "entries"),
+    [
+        (1, 2, "{layer: factorial, rounds: 1, hmm: true}, {layer: factorial, estimator: map}, relearn, gsmm"),
+        (1, 3, "{layer: factorial, rounds: 1, hmm: true, exact_states: 0}, {layer: scaled, exact_states: 0}"),
+        (2, 1, "{layer: ensemble, members: [{layer: bases, continuity: 1, weighting: linear}]}"),
+        (1, 2, "{layer: scaled, estimator: parameters, codebook: 2, distance: is}, {layer: scaled, temperature: 2}"),
+        (2, 3, "lgm, priors, {layer: priors, codebook: 3}"),
+    ],
+)
+def test_layers_with_models_stay_on_their_device(channels, count, entries, monkeypatch):
+    for name in ("remainder.ITERATIONS", "remainder.WARM_UP", "in_turns.START_ITERATIONS", "nmf.ENCODING_ITERATIONS"):
+        monkeypatch.setattr(f"torchsep.spectral.{name}", 1)
+    monkeypatch.setattr("torchsep.kernels.joint_gains.LEVELS_DB", (0, -10))
+    full = [expand(entry) for entry in yaml.safe_load(f"[{entries}]")]
+    layers = build_stack(
+        [entry | {key: 1 for key in entry if key.endswith(("iterations", "sweeps"))} for entry in full]
+    )
+    model, plan = load_model(Path(__file__).parent / "models/version-1.safetensors"), make_plan("duet", [])
+    with FakeTensorMode() as mode:
+        books = [
+            replace(book, **{k: mode.from_tensor(x) for k, x in book.tensors().items()}) for book in codebooks(model)
+        ]
+        waveform, models = torch.empty(2, channels, 400, device="cuda:0"), (replace(model, _codebooks=books),) * count
+        positions = RankOne(estimate_panning(waveform, 8000, count)) if layers[0].spatial else Anywhere()
+        mixture = Mixture(waveform, 8000, Stft(64, 32), max(count, 2), positions, models=models)
+        result = assemble(run_stack(layers, mixture, Fitting()), waveform, 8000, waveform[..., :1, :1], plan)
+    assert result.images.device == torch.device("cuda:0")
+
+
+@pytest.mark.parametrize("kind", LEARNERS)
+def test_training_iterations_stay_on_their_device(kind):
+    learner, memories = LEARNERS[kind](states=2), Store(1e9)
+    with FakeTensorMode():
+        power = torch.empty(20, 33, device="cuda:0")
+        parameters, features = learner.start(power, Fitting()), learner.features(power)
+        if (memory := learner.first_memory(features, parameters)) is not None:
+            memories.append(memory)
+        parameters = iterate(learner, parameters, [features], memories, Team(power.device))
+    assert {tensor.device for tensor in parameters.values()} == {power.device}

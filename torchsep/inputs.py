@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsep.errors import ConfigError, InputError
+from torchsep.spectral.model import Model, load_model
 
 MAX_CHANNELS = 16
 MAX_SOURCES = 16
@@ -62,7 +65,10 @@ def check_audio(audio: Any, sample_rate: Any) -> Tensor:
 def check_spatial(waveform: Tensor) -> None:
     """Refuse audio of level about 1 in which all sources are in one place. Silence passes."""
     if waveform.shape[-2] == 1:
-        raise InputError("the audio has one channel, and spatial separation needs two or more; use a stereo recording")
+        raise InputError(
+            "the audio has one channel, and spatial separation needs two or more; "
+            "use a stereo recording, or give a trained model of each source"
+        )
     difference = (waveform - waveform[..., :1, :]).square().sum((-2, -1))
     if (difference < SAME_CHANNELS * waveform.square().sum((-2, -1))).any():
         raise InputError(
@@ -111,6 +117,35 @@ def count_sources(n_sources: Any, mixing: Tensor | None) -> int | None:
             f"{n_sources} sources were asked for, but mixing has {mixing.shape[1]} columns; drop one of the two"
         )
     return int(n_sources)
+
+
+def check_models(models: Any) -> tuple[Model, ...]:
+    """Models, or the paths of their files, as models of one sample rate."""
+    if models is None:
+        return ()
+    listed = [models] if isinstance(models, Model | str | os.PathLike) else models
+    if not isinstance(listed, Sequence) or not all(isinstance(model, Model | str | os.PathLike) for model in listed):
+        raise ConfigError("models must be a list of what `train` or `load_model` returned, or of their files' paths")
+    if not 1 <= len(listed) <= MAX_SOURCES:
+        raise ConfigError(f"there are {len(listed)} models; give from 1 to {MAX_SOURCES}, one for each source")
+    first, *others = (model if isinstance(model, Model) else load_model(model) for model in listed)
+    for model in others:
+        if model.sample_rate != first.sample_rate:
+            raise ConfigError(
+                f"models {first.name} and {model.name} do not fit together: their sample rates are "
+                f"{first.sample_rate} and {model.sample_rate} Hz; train them with the same sample_rate"
+            )
+    return first, *others
+
+
+def count_modelled(sources: int | None, models: int) -> int:
+    """How many sources there are, given this many models. One source may go without."""
+    if sources is not None and (sources < 2 or sources - models not in (0, 1)):
+        raise ConfigError(
+            f"{models} model{'s' * (models > 1)} cannot separate {sources} source{'s' * (sources > 1)}; "
+            "give a model for each of two or more sources, or for all but one"
+        )
+    return sources or max(models, 2)
 
 
 def check_references(references: Any, waveform: Tensor) -> Tensor:

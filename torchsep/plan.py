@@ -8,10 +8,12 @@ from typing import Literal
 import torch
 
 from torchsep.audio.stft import StftOptions
-from torchsep.config import Config, resolve
+from torchsep.config import resolve
 from torchsep.errors import ConfigError
 from torchsep.methods.layer import Layer, build_stack
 from torchsep.options import Options, option
+from torchsep.overrides import Config
+from torchsep.spectral.model import Model, codebooks
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,14 @@ class Plan:
         return str(self.config["method"]["name"])
 
     @property
+    def spatial(self) -> bool:
+        return any(layer.spatial for top in self.layers for layer in top.walk())
+
+    @property
+    def trained(self) -> bool:
+        return any(layer.trained for top in self.layers for layer in top.walk())
+
+    @property
     def dtype(self) -> torch.dtype:
         return torch.float64 if self.run.dtype == "float64" else torch.float32
 
@@ -51,7 +61,12 @@ def make_plan(method: str, overrides: Sequence[str], device: str | torch.device 
         config["device"] = str(device)
     run = RunOptions.from_config({key: config[key] for key in config if key not in ("stft", "method")}, "config")
     stft = StftOptions.from_config(config["stft"], "stft")
-    return Plan(config, run, pick_device(run.device), stft, build_stack(config["method"]["layers"]))
+    layers = build_stack(config["method"]["layers"])
+    if all(layer.trained for layer in layers) and any(
+        override.lstrip("+").startswith("stft.") for override in overrides
+    ):
+        raise ConfigError(f"method {method} works on the models' own STFT; set stft options when you train them")
+    return Plan(config, run, pick_device(run.device), stft, layers)
 
 
 def pick_method(channels: int, sources: int, *, room: bool, per_frequency: bool) -> str:
@@ -62,6 +77,18 @@ def pick_method(channels: int, sources: int, *, room: bool, per_frequency: bool)
         return "convolutive"
     # With a channel for every source the filter is the matrix's inverse, whatever the models say.
     return "panned" if sources > channels else "lgm"
+
+
+def pick_decoder(models: Sequence[Model]) -> str:
+    """What `auto` stands for with trained models: the best method for the kinds of codebook that all of them hold."""
+    kinds = set.intersection(*({book.kind for book in codebooks(model)} for model in models))
+    if {"gmm", "nmf"} <= kinds:
+        return "codebooks"
+    for kind, method in (("gmm", "gmm-adapted"), ("gsmm", "gsmm-soft"), ("nmf", "nmf"), ("ar", "gsmm-soft")):
+        if kind in kinds:
+            return method
+    listed = ", ".join(f"{model.name} is {model.kind}" for model in models)
+    raise ConfigError(f"the models do not fit together: {listed}; train them with the same model= setting")
 
 
 def pick_device(name: str) -> torch.device:

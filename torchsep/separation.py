@@ -4,11 +4,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
+from torch.nn.functional import normalize
 
+from torchsep.audio.resampling import widen
+from torchsep.files.names import distinct
 from torchsep.kernels.assignment import reorder
+from torchsep.kernels.planes import FLOOR
 from torchsep.methods.layer import Outcome
+from torchsep.methods.mixture import Mixture
 from torchsep.plan import Plan
 from torchsep.spatial.delays import locate, order_left_to_right
+from torchsep.spatial.models import Anywhere, RankOne
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,27 +45,34 @@ class Separation:
     config: dict[str, Any] = field(repr=False)
 
 
-def assemble(outcome: Outcome, level: Tensor, plan: Plan, keep_order: bool) -> Separation:
-    """Return to the input's `level` (..., 1, 1), with the sources left to right unless the caller set their order."""
+def assemble(outcome: Outcome, waveform: Tensor, sample_rate: float, level: Tensor, plan: Plan) -> Separation:
+    """Return to the rate of the input's `waveform`, which has unit power, and to its `level` (..., 1, 1).
+
+    The sources go left to right unless the caller set their order.
+    """
     mixture = outcome.mixture
     assert mixture is not None
-    batch = mixture.waveform.shape[:-2]
     images, variance = mixture.images(outcome.estimate), outcome.estimate.variance
+    spatial = mixture.spatial
+    if isinstance(spatial, Anywhere):
+        spatial = RankOne(normalize(images.norm(dim=-1).mT + FLOOR, dim=-2).unsqueeze(-1))
+    if mixture.sample_rate != sample_rate:
+        images = widen(images, mixture.sample_rate, waveform, sample_rate)
     # Rounding leaves a little over; sharing it out makes the sum as exact as the precision allows.
-    images += (mixture.waveform - images.sum(-3)).unsqueeze(-3) / mixture.sources
+    images += images.sum(-3).sub_(waveform).div_(-mixture.sources).unsqueeze(-3)
     mixing, covariances = (
-        x.expand(*batch, -1, -1, -1) for x in (mixture.spatial.vectors(), mixture.spatial.covariances())
+        x.expand(*waveform.shape[:-2], -1, -1, -1) for x in (spatial.vectors(), spatial.covariances())
     )
     # Later layers may have moved two close sources past each other.
-    if mixture.spatial.per_frequency and not keep_order:
+    if spatial.per_frequency and not mixture.ordered:
         order = order_left_to_right(covariances, mixture.sample_rate)
         images, variance, covariances = (reorder(x, order) for x in (images, variance, covariances))
         mixing = mixing.take_along_dim(order[..., None, :, None], -2)
     pans, delays = locate(covariances, mixture.sample_rate)
     level = level.unsqueeze(-1)
     return Separation(
-        images=images * level,
-        names=[f"source_{number}" for number in range(1, mixture.sources + 1)],
+        images=images.mul_(level),
+        names=_names(mixture),
         method=plan.name,
         mixing=mixing.squeeze(-1),
         pans=pans,
@@ -68,3 +81,9 @@ def assemble(outcome: Outcome, level: Tensor, plan: Plan, keep_order: bool) -> S
         log_likelihoods=outcome.histories,
         config=plan.config,
     )
+
+
+def _names(mixture: Mixture) -> list[str]:
+    if not mixture.models:
+        return [f"source_{number}" for number in range(1, mixture.sources + 1)]
+    return distinct([*(model.name for model in mixture.models), "rest"])[: mixture.sources]

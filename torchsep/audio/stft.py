@@ -54,6 +54,11 @@ class Stft:
         """The same STFT with a window `factor` times as long, and another overlap if one is given."""
         return Stft.near(self.length * factor, 1 - self.hop / self.length if overlap is None else overlap, self.window)
 
+    def stretched(self, factor: float) -> "Stft":
+        """The STFT with the same frames in seconds and bins in hertz, at a sample rate `factor` times as high."""
+        length = max(2, 2 * round(self.length * factor / 2))
+        return Stft(length, min(length, max(1, round(self.hop * factor))), self.window)
+
     def analyse(self, signal: Tensor) -> Tensor:
         """(..., sample) to complex (..., frame, freq). Both ends are padded, so every sample is in as many frames."""
         lead = self.length - self.hop

@@ -23,6 +23,12 @@ examples of key=value:
   method.layers.1.rank=24    an option of one layer, counted from 0
   stft.overlap=0.75  device=cuda  dtype=float64  seed=1  compile=false
 """
+TRAINING_EXAMPLES = """\
+examples of key=value:
+  model=gsmm                 auto (the default), gmm, gsmm, ar, nmf, or the path of your own YAML file
+  model.states=64            an option of every codebook in the model
+  stft.length_ms=64  sample_rate=22050  device=cuda  seed=1
+"""
 
 
 class Parser(argparse.ArgumentParser):
@@ -52,6 +58,13 @@ def make_parser() -> Parser:
     separate.add_argument(
         "--mixing", type=Path, metavar="FILE", help="known gains, channel by source: .npy, JSON or CSV"
     )
+    separate.add_argument(
+        "--model", type=Path, action="append", metavar="FILE", help="a model from `torchsep train`; one per source"
+    )
+
+    train = command("train", "learn a model of one source from recordings of it alone", TRAINING_EXAMPLES)
+    train.add_argument("words", nargs="*", metavar="INPUT", help="sound files or folders, and key=value settings")
+    train.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.safetensors", help="where to write")
 
     demo = command("demo", "synthesise a short piece, separate it blindly and score the stems", EXAMPLES)
     demo.add_argument("words", nargs="*", metavar="key=value", help="settings")

@@ -15,7 +15,9 @@ from torchsep.cli.stems import write_stems
 from torchsep.errors import ConfigError, InputError
 from torchsep.files.atomic import check_writable
 from torchsep.files.mixing import read_mixing
+from torchsep.files.names import distinct
 from torchsep.separation import Separation
+from torchsep.spectral.model import load_model
 
 
 def run(arguments: Namespace) -> int:
@@ -23,6 +25,7 @@ def run(arguments: Namespace) -> int:
         raise ConfigError("no input; name a sound file, as in `torchsep separate mix.wav --sources 3`")
     arguments.inputs = audio_files(arguments.inputs)
     mixing = read_mixing(arguments.mixing) if arguments.mixing else None
+    arguments.model = arguments.model and [load_model(path) for path in arguments.model]
     check_writable(arguments.output)
     status = DONE
     for path, name in zip(arguments.inputs, _folder_names(arguments.inputs), strict=True):
@@ -37,12 +40,19 @@ def _separate_file(path: Path, folder: Path, mixing: NDArray[Any] | None, argume
     start = time.perf_counter()
     audio, rate = read_audio(path)
     try:
-        result = separate(audio, rate, n_sources=arguments.sources, mixing=mixing, overrides=arguments.overrides)
+        result = separate(
+            audio,
+            rate,
+            n_sources=arguments.sources,
+            mixing=mixing,
+            models=arguments.model,
+            overrides=arguments.overrides,
+        )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     stems = dict(zip(result.names, result.images.cpu().numpy(), strict=True))
     write_stems(folder, stems, rate, result.config, arguments.inputs)
-    counted = "found " if arguments.sources is None and mixing is None else ""
+    counted = "found " if arguments.sources is None and mixing is None and not arguments.model else ""
     plural = "s" * (len(stems) > 1)
     seconds = time.perf_counter() - start
     print(f"{path}: {counted}{len(stems)} source{plural}, separated by method {result.method} in {seconds:.1f} s")
@@ -52,6 +62,8 @@ def _separate_file(path: Path, folder: Path, mixing: NDArray[Any] | None, argume
 
 def places(result: Separation) -> list[str]:
     """Where each source sits, in words: its pan, and in a room its delay too."""
+    if result.images.shape[-2] == 1:
+        return [""] * len(result.names)
     words = []
     for pan, delay in zip(result.pans.tolist(), result.delays.tolist(), strict=True):
         percent = round(100 * pan)
@@ -67,12 +79,4 @@ def _side(position: float) -> str:
 
 def _folder_names(paths: Sequence[Path]) -> list[str]:
     """Each input's name without its extension, numbered where two would share a folder."""
-    taken: dict[str, str] = {}
-    for path in paths:
-        stem = path.stem if path.stem.strip(".") else path.name
-        name, number = stem, 1
-        while name.casefold() in taken:
-            number += 1
-            name = f"{stem}-{number}"
-        taken[name.casefold()] = name
-    return list(taken.values())
+    return distinct([path.stem if path.stem.strip(".") else path.name for path in paths])

@@ -42,6 +42,6 @@ def write_stems(
 def _earlier_stems(folder: Path) -> list[str]:
     try:
         listed = yaml.safe_load((folder / CONFIG_NAME).read_bytes())["stems"]
-        return [name for name in listed if re.fullmatch(r"\w+\.wav", name)]
+        return [name for name in listed if re.fullmatch(r"[^/\\\0]+\.wav", name)]
     except (OSError, yaml.YAMLError, KeyError, TypeError):
         return []

@@ -35,8 +35,20 @@ class Expectation(NamedTuple):
     slope: Tensor  # (..., state, freq), the sum over frames of responsibility * g^2 / g_new * G
 
 
-def expect_blocked(data: NoisyPower, weights: Tensor, spectra: Tensor, gains: Tensor, scaled: bool) -> Expectation:
-    """Steps 1, 2 and, if `scaled`, 4, in blocks of frames that reuse two buffers."""
+def expect_blocked(
+    data: NoisyPower,
+    weights: Tensor,
+    spectra: Tensor,
+    gains: Tensor,
+    scaled: bool,
+    temperature: float = 1,
+    bin_weights: Tensor | None = None,
+) -> Expectation:
+    """Steps 1, 2 and, if `scaled`, 4, in blocks of frames that reuse two buffers.
+
+    Decoding may divide the costs by a `temperature`, and weigh each point by `bin_weights` (..., frame, freq) whose
+    mean in each frame is 1. The log-likelihood is then off by a constant.
+    """
     batch, (states, frames), bins = gains.shape[:-2], gains.shape[-2:], spectra.shape[-1]
     blocks = frame_blocks(frames, spectra.numel(), spectra)
     buffers = spectra.new_empty(2, spectra.numel() * blocks[0].stop)
@@ -48,9 +60,12 @@ def expect_blocked(data: NoisyPower, weights: Tensor, spectra: Tensor, gains: Te
         total, slope = buffers[:, : gain.numel() * bins].view(2, *batch, states, -1, bins)
         torch.addcmul(data.noise[..., None, block, :], gain.unsqueeze(-1), shapes, out=total)
         torch.addcdiv(minus_one, data.power[..., None, block, :], total, out=slope)
-        cost = slope.sum(-1)
+        emphasis = None if bin_weights is None else bin_weights[..., None, block, :]
+        cost = (slope if emphasis is None else slope.mul_(emphasis)).sum(-1)
         slope.div_(total)
-        cost += total.log_().sum(-1)
+        cost += (total.log_() if emphasis is None else total.log_().mul_(emphasis)).sum(-1)
+        if temperature != 1:
+            cost /= temperature
         *result, pull = _weigh_frames(cost, (shapes @ slope.mT).squeeze(-2) if scaled else None, weights, gain, bins)
         slope_sum += pull.unsqueeze(-2) @ slope
         results.append(result)
@@ -74,6 +89,19 @@ def expect_fused(
     *result, pull = jit(_sum_over_bins)(data, weights, spectra, gains.mT.contiguous(), scaled)
     slope = jit(_sum_over_frames)(transposed, spectra.mT.contiguous(), gains.contiguous(), pull.contiguous())
     return Expectation._make([*result, slope.mT])
+
+
+def expect_clean(power: Tensor, weights: Tensor, spectra: Tensor, scaled: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The case of no noise, in which the sums over bins are one matrix product and the gains have a closed form.
+
+    Returns the responsibilities and best gains, (..., state, frame), and the log-likelihood (..., frame).
+    """
+    bins = spectra.shape[-1]
+    fit = spectra.reciprocal() @ power.mT
+    gains = (fit / bins).clamp_min(MIN_GAIN) if scaled else torch.ones_like(fit)
+    cost = (bins * gains.log() if scaled else fit - bins) + spectra.log().sum(-1, keepdim=True)
+    responsibilities, log_likelihood, _, _ = _weigh_frames(cost, None, weights, gains, bins)
+    return responsibilities, gains, log_likelihood
 
 
 def maximise(spectra: Tensor, gains: Tensor, expected: Expectation) -> tuple[Tensor, Tensor]:

@@ -29,10 +29,10 @@ def kl_step(target: Tensor, activations: Tensor, bases: Tensor) -> tuple[Tensor,
     """Lee and Seung's multiplicative updates for the Kullback-Leibler divergence: bases, then activations."""
     ratio = product(activations, bases)
     torch.div(target, ratio, out=ratio)
-    bases = _rescale(bases, activations.mT @ ratio, activations.sum(-2).unsqueeze(-1))
+    bases = rescale(bases, activations.mT @ ratio, activations.sum(-2).unsqueeze(-1))
     ratio = product(activations, bases)
     torch.div(target, ratio, out=ratio)
-    return _rescale(activations, ratio @ bases.mT, bases.sum(-1).unsqueeze(-2)), bases
+    return rescale(activations, ratio @ bases.mT, bases.sum(-1).unsqueeze(-2)), bases
 
 
 def em_step(data: NoisyPower, activations: Tensor, bases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -68,12 +68,12 @@ def multichannel_step(
         slope = _weighted(wiener.gradient(product(row, bases), score=True), weights)
         assert slope.log_likelihood is not None
         scores.append(slope.log_likelihood.sum((-2, -1)))
-        row = _rescale(row, slope.gain @ bases.mT, slope.loss @ bases.mT)
+        row = rescale(row, slope.gain @ bases.mT, slope.loss @ bases.mT)
         slope = _weighted(wiener.gradient(product(row, bases)), weights)
         gain += row.mT @ slope.gain
         loss += row.mT @ slope.loss
         rows.append(row)
-    return *normalise(torch.cat(rows, -2), _rescale(bases, gain, loss)), torch.stack(scores).sum(0)
+    return *normalise(torch.cat(rows, -2), rescale(bases, gain, loss)), torch.stack(scores).sum(0)
 
 
 def _weighted(slope: Gradient, weights: Tensor | None) -> Gradient:
@@ -85,5 +85,6 @@ def _weighted(slope: Gradient, weights: Tensor | None) -> Gradient:
     return slope
 
 
-def _rescale(factor: Tensor, gain: Tensor, loss: Tensor) -> Tensor:
+def rescale(factor: Tensor, gain: Tensor, loss: Tensor) -> Tensor:
+    """A multiplicative update. It overwrites `gain`."""
     return gain.div_(loss.clamp_min(torch.finfo(loss.dtype).tiny)).mul_(factor).clamp_min_(MIN_FACTOR)

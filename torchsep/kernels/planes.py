@@ -12,6 +12,8 @@ from torch import Tensor
 
 # The least variance of any model, 90 dB under data that has been scaled to a mean power of 1.
 FLOOR = 1e-9
+# Stretches this far under the mean power are silence, and do not count towards a level.
+SILENCE = 1e-6
 
 
 def power(values: Tensor) -> Tensor:
@@ -19,6 +21,12 @@ def power(values: Tensor) -> Tensor:
     if values.is_complex():
         return values.real.square().addcmul_(values.imag, values.imag)
     return values.square()
+
+
+def sounding(power: Tensor) -> Tensor:
+    """Which frames (..., frame) of (..., frame, freq) are not silence. An offset, in the lowest bins, is no sound."""
+    frames = power[..., 2:].mean(-1)
+    return frames > SILENCE * frames.mean(-1, keepdim=True)
 
 
 def add_up(terms: Iterable[Tensor]) -> Tensor:

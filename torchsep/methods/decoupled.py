@@ -25,6 +25,8 @@ class Decoupled(Layer):
     `likelihood` divides the earlier layer's prior out of both, leaving what the mixture says given the other sources.
     """
 
+    spatial = False
+
     iterations: int = option(40, low=1)
     evidence: Literal["posterior", "likelihood"] = "posterior"
 
@@ -103,6 +105,7 @@ class PerSource(Layer):
     """A decoupled layer with its own model for each source, in the order of the sources."""
 
     kind = "per_source"
+    spatial = False
     nested = ("models",)
 
     models: tuple[Decoupled, ...] = ()

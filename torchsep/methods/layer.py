@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -36,6 +36,10 @@ class Layer(Options, ABC):
     opens: ClassVar[bool] = False
     # Whether it finds the sources' positions itself, needing no mixing.
     blind: ClassVar[bool] = False
+    # Whether it tells sources apart by their positions, needing two or more channels that differ.
+    spatial: ClassVar[bool] = True
+    # Whether it needs trained models.
+    trained: ClassVar[bool] = False
     # Options that hold a list of layers.
     nested: ClassVar[tuple[str, ...]] = ()
 
@@ -51,6 +55,13 @@ class Layer(Options, ABC):
     @abstractmethod
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         """Return a better estimate."""
+
+    def walk(self) -> Iterator["Layer"]:
+        """This layer and all inside it."""
+        yield self
+        for name in self.nested:
+            for layer in getattr(self, name):
+                yield from layer.walk()
 
     def check(self, sources: int) -> None:
         """Raise ConfigError if the options do not suit this many sources."""
@@ -96,8 +107,8 @@ def labelled(label: str, histories: Mapping[str, Tensor]) -> Histories:
 def build_stack(entries: Any) -> list[Layer]:
     layers = [build(entry) for entry in expand_all(entries, "method.layers")]
     if not layers[0].opens:
-        openers = " or ".join(kind for kind, layer in LAYERS.items() if layer.opens)
-        raise ConfigError(f"{layers[0].kind} refines an earlier estimate; start the stack with {openers}")
+        openers = ", ".join(kind for kind, layer in LAYERS.items() if layer.opens)
+        raise ConfigError(f"{layers[0].kind} refines an earlier estimate; start the stack with one of {openers}")
     return layers
 
 

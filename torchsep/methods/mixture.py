@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsep.audio.stft import Stft
 from torchsep.kernels.planes import FLOOR, power
 from torchsep.spatial.models import Estimate, Spatial
+from torchsep.spectral.model import Model
 
 __all__ = ["Estimate", "Mixture"]
 
@@ -22,6 +23,8 @@ class Mixture:
     sources: int
     positions: Spatial | None = None  # None until a blind layer has found them
     references: Tensor | None = None  # true images (..., source, channel, sample), for oracle diagnosis alone
+    models: tuple[Model, ...] = ()  # of the first sources, at one sample rate
+    ordered: bool = False  # whether the sources are in the caller's order, and not in that of a blind search
 
     @property
     def spatial(self) -> Spatial:
@@ -47,10 +50,16 @@ class Mixture:
 
     def rescaled(self, factor: float, overlap: float | None) -> "Mixture":
         """The same mixture under a window `factor` times as long."""
-        stft = self.stft.scaled(factor, overlap)
+        return self.under(self.stft.scaled(factor, overlap))
+
+    def under(self, stft: Stft) -> "Mixture":
         if stft == self.stft:
             return self
         return replace(self, stft=stft, positions=self.spatial.resampled(stft.bins))
+
+    def reordered(self, order: Tensor) -> "Mixture":
+        """With the sources in the caller's order, which has source order[..., n] in place n."""
+        return replace(self, positions=self.spatial.reordered(order), ordered=True)
 
     def posterior(self, prior: Tensor) -> Estimate:
         """The Wiener estimate under these source variances."""

@@ -1,8 +1,8 @@
-"""The two models of where sources are. Every spectral layer works under either."""
+"""Models of where sources are. Every spectral layer works under each."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NoReturn, Protocol
 
 import torch
 from torch import Tensor
@@ -38,6 +38,9 @@ class Spatial(Protocol):
 
     def resampled(self, bins: int) -> "Spatial": ...
 
+    def reordered(self, order: Tensor) -> "Spatial":
+        """With source order[..., n] in place n."""
+
     def vectors(self) -> Tensor:
         """Unit mixing columns, (..., channel, source, freq or 1)."""
 
@@ -72,6 +75,9 @@ class RankOne:
 
     def resampled(self, bins: int) -> "RankOne":
         return RankOne(resample(self.mixing, bins))
+
+    def reordered(self, order: Tensor) -> "RankOne":
+        return RankOne(self.mixing.expand(*order.shape[:-1], -1, -1, -1).take_along_dim(order[..., None, :, None], -2))
 
     def vectors(self) -> Tensor:
         return self.mixing
@@ -116,8 +122,33 @@ class FullRank:
     def resampled(self, bins: int) -> "FullRank":
         return FullRank(torch.lerp(*neighbours(self.shapes, bins)))
 
+    def reordered(self, order: Tensor) -> "FullRank":
+        return FullRank(self.shapes.expand(*order.shape[:-1], -1, -1, -1).take_along_dim(order[..., None, None], -3))
+
     def vectors(self) -> Tensor:
         return packed.principal(self.shapes.mT).movedim(-1, -3).contiguous()
 
     def covariances(self) -> Tensor:
         return self.shapes
+
+
+@dataclass(frozen=True)
+class Anywhere:
+    """Nothing is known of where the sources are, so each has the same mask in every channel."""
+
+    @property
+    def per_frequency(self) -> bool:
+        return False
+
+    def posterior(self, spectrum: Tensor, prior: Tensor) -> Estimate:
+        masks = prior / prior.sum(-3, keepdim=True)
+        strength = masks.square().mul_(power(spectrum).sum(-3, keepdim=True))
+        return Estimate(strength, (1 - masks).mul_(prior), prior, lambda: masks.unsqueeze(-3) * spectrum.unsqueeze(-4))
+
+    def resampled(self, bins: int) -> "Anywhere":
+        return self
+
+    def _unknown(self, *_: object) -> NoReturn:
+        raise AssertionError("a plan lets no spatial layer run before the positions are known")
+
+    likelihood = local_likelihood = reordered = vectors = covariances = _unknown

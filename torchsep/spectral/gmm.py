@@ -48,7 +48,7 @@ def fit_gmm(
     With `scaled` the model is a GSMM: every state has a free gain in every frame.
     """
     standard = standardise(power, noise)
-    model, gains = _kmeans_start(standard.filled(), states, scaled, fitting)
+    model, gains = kmeans_start(standard.filled(), states, scaled, fitting)
     compiled = worth_compiling(fitting.compile, power.numel() * states * iterations, power.device)
     expect = expectation(standard.data, scaled, compiled)
     (model, gains), history = fitting.iterate(functools.partial(em_step, expect), (model, gains), iterations)
@@ -81,7 +81,8 @@ def em_step(
     return (Gmm(*gsmm.maximise(model.spectra, gains, expected)), expected.gains), expected.log_likelihood.sum(-1)
 
 
-def _kmeans_start(power: Tensor, states: int, scaled: bool, fitting: Fitting) -> tuple[Gmm, Tensor]:
+def kmeans_start(power: Tensor, states: int, scaled: bool, fitting: Fitting) -> tuple[Gmm, Tensor]:
+    """A model of power (..., frame, freq) with a state for each cluster of frames, and its gains."""
     loudness = power.mean(-1, keepdim=True)
     # On power the few loudest bins decide every distance, and on its logarithm the many silent ones do.
     features = (power / loudness if scaled else power).sqrt().sqrt()

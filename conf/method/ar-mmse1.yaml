@@ -1,0 +1,4 @@
+needs: ar models
+good_for: comparison; the mean of the AR parameters
+layers:
+  - {layer: scaled, estimator: parameters}

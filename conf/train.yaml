@@ -1,0 +1,14 @@
+defaults:
+  - _self_
+  - model: auto
+
+seed: 0
+device: auto        # auto, cpu, cuda or cuda:N
+dtype: float32      # or float64
+progress: auto      # auto, true or false
+sample_rate: 16000  # the model describes sound up to half of this; files may have any rate
+memory_mb: 128      # for spectra on the device; the rest go to a scratch file
+stft:
+  window: hamming
+  length_ms: 32
+  overlap: 0.5

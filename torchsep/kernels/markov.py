@@ -1,0 +1,57 @@
+"""State posteriors, for independent frames and for independent Markov chains that are observed together."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+# Odds further than this under the best are raised to it, which keeps slow denormal numbers out of the sums.
+MIN_LOG_ODDS = -40.0
+
+
+def normalised(log_odds: Tensor) -> tuple[Tensor, Tensor]:
+    """Softmax and log-sum-exp over the last axis. It overwrites its argument."""
+    best = log_odds.amax(-1, keepdim=True)
+    odds = log_odds.sub_(best).clamp_min_(MIN_LOG_ODDS).exp_()
+    total = odds.sum(-1, keepdim=True)
+    return odds.div_(total), (best + total.log()).squeeze(-1)
+
+
+def smoothed(
+    evidence: Callable[[slice], Tensor], blocks: Sequence[slice], initial: Tensor, transitions: Sequence[Tensor]
+) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """The forward-backward algorithm. Yields each block, last first, with its posteriors and log-likelihood (...).
+
+    `evidence` gives a block's log-likelihoods (..., frame, joint state), `initial` is (..., 1, joint state), and each
+    chain has a matrix (from, to). Only the prediction at each block's start is kept; the rest is computed again.
+    """
+    starts = [initial.squeeze(-2)]
+    for frames in blocks[:-1]:
+        starts.append(_forward(normalised(evidence(frames))[0], starts[-1], transitions)[1])
+    reverse = [matrix.mT for matrix in transitions]
+    future = torch.ones_like(starts[0])
+    for frames, start in zip(reversed(blocks), reversed(starts), strict=True):
+        odds, offsets = normalised(evidence(frames))
+        posteriors, _, score = _forward(odds, start, transitions)
+        for frame in reversed(range(odds.shape[-2])):
+            posteriors[..., frame, :] *= future
+            future = _advance(odds[..., frame, :] * future, reverse)
+            future = future / future.amax(-1, keepdim=True)
+        yield frames, posteriors.div_(posteriors.sum(-1, keepdim=True)), score + offsets.sum(-1)
+
+
+def _forward(odds: Tensor, prediction: Tensor, transitions: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    filtered, totals = [], []
+    for frame in odds.unbind(-2):
+        belief = prediction * frame
+        totals.append(belief.sum(-1, keepdim=True))
+        filtered.append(belief / totals[-1])
+        prediction = _advance(filtered[-1], transitions)
+    return torch.stack(filtered, -2), prediction, torch.cat(totals, -1).log().sum(-1)
+
+
+def _advance(belief: Tensor, transitions: Sequence[Tensor]) -> Tensor:
+    """One step of every chain. Each product moves its chain's axis last, so the order is restored in the end."""
+    for matrix in transitions:
+        belief = (belief.unflatten(-1, (matrix.shape[-1], -1)).mT @ matrix).flatten(-2)
+    return belief

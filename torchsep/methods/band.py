@@ -1,0 +1,108 @@
+"""The part of a mixture that its codebooks describe, at their level, and the way back from masks to waveforms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsep.audio.stft import Stft
+from torchsep.errors import ConfigError, InputError
+from torchsep.kernels.planes import FLOOR, add_up, power, sounding
+from torchsep.methods.mixture import Mixture
+from torchsep.spectral.codebook import Codebook
+from torchsep.spectral.model import Model, codebooks
+
+# Masks from NMF magnitudes use this exponent: between the ratio of magnitudes and the Wiener filter.
+SHARPNESS = 1.5
+
+
+def pick_codebooks(models: Sequence[Model], kinds: Sequence[str], index: int | None, user: str) -> list[Codebook]:
+    """Each model's codebook with this index, or else of the earliest of these kinds. They must share an STFT."""
+    books = []
+    for model in models:
+        own = codebooks(model) if index is None else codebooks(model)[index : index + 1]
+        if not (fitting := [book for kind in kinds for book in own if book.kind == kind]):
+            held = " and ".join(book.kind for book in own) or f"no codebook {index}"
+            raise ConfigError(
+                f"the {user} layer needs {' or '.join(kinds)} codebooks, but model {model.name} holds {held}; "
+                f"train it with model={kinds[0]}, or use method=auto"
+            )
+        books.append(fitting[0])
+    for model, book in zip(models, books, strict=True):
+        if book.stft != books[0].stft:
+            raise ConfigError(
+                f"models {models[0].name} and {model.name} do not fit together: their STFTs are "
+                f"{_describe(books[0].stft)} and {_describe(book.stft)}; train them with the same settings"
+            )
+    return books
+
+
+def _describe(stft: Stft) -> str:
+    return f"a {stft.length}-sample {stft.window} window every {stft.hop}"
+
+
+@dataclass(frozen=True)
+class Band:
+    """A mixture under its models' STFT. All channels share the masks, so their polarities do not matter."""
+
+    mixture: Mixture
+    stft: Stft
+    spectrum: Tensor  # (..., channel, frame, freq), without any DC offset
+    level: Tensor  # (..., 1, 1), by which power is divided
+    power: Tensor  # (..., frame, freq of the band), as if each source were as loud as in training
+    books: list[Codebook]
+
+    @staticmethod
+    def of(mixture: Mixture, books: Sequence[Codebook], overlap: float | None = None) -> "Band":
+        stft = books[0].stft.stretched(mixture.sample_rate / mixture.models[0].sample_rate)
+        if overlap is not None:
+            stft = Stft(stft.length, max(1, round(stft.length * (1 - overlap))), stft.window)
+        if mixture.waveform.shape[-1] < stft.length:
+            raise InputError(
+                f"the audio is too short to separate: it is under the models' window, {_ms(stft, mixture)}"
+            )
+        bins = min(stft.bins, books[0].stft.bins)
+        books = [book.for_band(bins, mixture.waveform) for book in books]
+        spectrum = stft.analyse(mixture.waveform - mixture.waveform.mean(-1, keepdim=True))
+        energy = add_up(power(channel[..., :bins]) for channel in spectrum.unbind(-3))
+        heard = sounding(energy).sum(-1)[..., None, None].clamp_min(1)
+        expected = add_up(book.mean_power.mean() for book in books) * mixture.sources / len(books)
+        level = (energy.sum((-2, -1), keepdim=True) / (heard * bins) / expected).clamp_min(FLOOR**2)
+        return Band(mixture, stft, spectrum, level, energy.div_(level), books)
+
+    def floored(self, books: Sequence[Codebook]) -> Tensor:
+        """The power over the floors that these codebooks were trained with."""
+        return self.power + max(sum(book.floor for book in books), FLOOR)
+
+    def power_of(self, images: Tensor) -> Tensor:
+        """Waveforms (..., source, channel, sample) in the units of `power`, (..., source, frame, freq)."""
+        rows = [
+            power(self.stft.analyse(image - image.mean(-1, keepdim=True))[..., : self.power.shape[-1]]).sum(-3)
+            for image in images.unbind(-3)
+        ]
+        return torch.stack(rows, -3).div_(self.level.unsqueeze(-1))
+
+    def images(self, masks: Tensor) -> Tensor:
+        """Waveforms (..., source, channel, sample) under masks (..., source, frame, freq of the band)."""
+        waveform = self.mixture.waveform
+        images = waveform.new_empty(*waveform.shape[:-2], masks.shape[-3], *waveform.shape[-2:])
+        for mask, image in zip(masks.unbind(-3), images.unbind(-3), strict=True):
+            # Bins above the band follow its top octave.
+            above = mask[..., mask.shape[-1] // 2 :].mean(-1, keepdim=True)
+            whole = torch.cat([mask, above.expand(*mask.shape[:-1], self.stft.bins - mask.shape[-1])], -1)
+            for channel, row in zip(self.spectrum.unbind(-3), image.unbind(-2), strict=True):
+                row.copy_(self.stft.synthesise(channel * whole, waveform.shape[-1]))
+        return images.add_(waveform.mean(-1, keepdim=True).unsqueeze(-3) / masks.shape[-3])
+
+
+def _ms(stft: Stft, mixture: Mixture) -> str:
+    return f"{1000 * stft.length / mixture.sample_rate:.0f} ms"
+
+
+def wiener_masks(variances: Tensor, exponent: float = 1) -> Tensor:
+    """Each source's share of variances (..., source, frame, freq) raised to an exponent. It overwrites them."""
+    variances += FLOOR**2
+    if exponent != 1:
+        variances.div_(variances.amax(-3, keepdim=True)).clamp_min_(FLOOR).pow_(exponent)
+    return variances.div_(variances.sum(-3, keepdim=True))

@@ -1,0 +1,94 @@
+"""Hydra's part in reading settings: composing the package's files, and the grammar of overrides."""
+
+import copy
+import functools
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import compose, initialize_config_module
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torchsep.errors import ConfigError, one_line, unknown_name
+from torchsep.files.text import read_text
+
+Config = dict[str, Any]
+_hydra_lock = threading.Lock()
+
+
+def split_choice(group: str, default: str, overrides: Sequence[str]) -> tuple[str, list[str]]:
+    """The method or model that is finally asked for, and the other overrides. Its path never meets Hydra's grammar."""
+    if isinstance(overrides, str) or not all(isinstance(override, str) for override in overrides):
+        raise ConfigError(f'overrides must be a list of "key=value" strings, not {overrides!r}')
+    chosen = [override.removeprefix(f"{group}=") for override in overrides if override.startswith(f"{group}=")]
+    return [default, *chosen][-1], [override for override in overrides if not override.startswith(f"{group}=")]
+
+
+def compose_file(name: str, overrides: list[str]) -> Config:
+    """A file of conf/ as plain data."""
+    # Composing takes as long as a quick method does. Only the package's own files are sure not to change.
+    own = all(override.startswith(("method=", "model=")) for override in overrides)
+    return copy.deepcopy(_compose_once(name, *overrides)) if own else _compose_once.__wrapped__(name, *overrides)
+
+
+@functools.cache
+def _compose_once(name: str, *overrides: str) -> Config:
+    # The caller may be a Hydra application itself, so its global state is put back afterwards.
+    with _hydra_lock:
+        callers, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
+        try:
+            with initialize_config_module("torchsep.conf", version_base=None):
+                config = OmegaConf.to_container(compose(name, list(overrides)), resolve=True)
+        except MissingConfigException:
+            raise
+        except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+            raise ConfigError(f"cannot compose the config: {one_line(error)}") from None
+        finally:
+            GlobalHydra.instance().hydra = callers
+    assert isinstance(config, dict)
+    return {str(key): value for key, value in config.items()}
+
+
+def read_yaml(path: Path, wanted: str) -> Config:
+    """A user's own file of settings."""
+    text = read_text(path)
+    try:
+        content = OmegaConf.to_container(OmegaConf.create(text)) if isinstance(yaml.safe_load(text), dict) else None
+    except (yaml.YAMLError, OmegaConfBaseException) as error:
+        raise ConfigError(f"{path} is not valid YAML: {one_line(error)}") from None
+    if not isinstance(content, dict):
+        raise ConfigError(f"{path} is not {wanted}")
+    return {str(key): value for key, value in content.items()}
+
+
+def parse(override: str) -> tuple[list[str], Any]:
+    """The keys that lead to a setting, and its value."""
+    try:
+        parsed = OverridesParser.create().parse_overrides([override])[0]
+    except HydraException:
+        raise ConfigError(f"cannot read the override {override!r}; write key=value, or key=[1,2] for a list") from None
+    if parsed.is_sweep_override() or parsed.is_delete():
+        raise ConfigError(f"{override!r} must set one value; write key=value, or key=[1,2] for a list")
+    return parsed.key_or_group.split("."), parsed.value()
+
+
+def set_key(node: Any, path: list[str], depth: int, value: Any) -> None:
+    """Set an existing key. `node` is where the first `depth` keys of the path lead."""
+    keys: dict[str, Any] = {}
+    if isinstance(node, dict | list):
+        keys = {str(key): key for key in (node if isinstance(node, dict) else range(len(node)))}
+    if path[depth] not in keys:
+        raise unknown_name(f"{'.'.join(path[:depth])} option", path[depth], keys)
+    key = keys[path[depth]]
+    if depth + 1 < len(path):
+        set_key(node[key], path, depth + 1, value)
+    elif depth == 0 and isinstance(node[key], dict):
+        raise ConfigError(f"{key} is a section; set one of its options, such as {key}.{list(node[key])[-1]}")
+    else:
+        node[key] = value

@@ -1,0 +1,103 @@
+"""Decoupled decoding of trained GMMs: each source in turn, with the others' expected variances as its noise.
+
+This is the E-step of Arberet 2012 with the models fixed. Its cost is linear in the sources and their states.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.kernels import dictionary, gsmm, markov
+from torchsep.kernels.factorial import Statistics, rows
+from torchsep.kernels.noisy import NoisyPower
+from torchsep.kernels.planes import FLOOR, add_up
+from torchsep.spectral.gmm import Gmm
+
+START_ITERATIONS = 20
+# A source that commits to a state before the others have moved stays there, so the first turns are this much hotter.
+FIRST_HEAT = 30.0
+
+
+class Belief(NamedTuple):
+    """What is believed of one source."""
+
+    responsibilities: Tensor  # (..., state, frame)
+    gains: Tensor  # the same shape; ones unless the model is scaled
+    seen: Statistics  # of a model that is not scaled
+    log_likelihood: Tensor  # (...), given the noise
+
+    def variances(self, spectra: Tensor, hard: bool = False) -> Tensor:
+        """(..., frame, freq): the mean over states, or that of the likeliest."""
+        if not hard:
+            return (self.responsibilities * self.gains).mT @ spectra
+        state = self.responsibilities.argmax(-2, keepdim=True)
+        return rows(spectra, state.squeeze(-2)) * self.gains.take_along_dim(state, -2).mT
+
+
+def matching_gains(variances: Tensor, spectra: Tensor) -> Tensor:
+    """The gains (..., state, frame) that give each state the level of variances (..., frame, freq)."""
+    return (variances.mean(-1).unsqueeze(-2) / spectra.mean(-1, keepdim=True)).clamp_min(gsmm.MIN_GAIN)
+
+
+def believe(
+    data: NoisyPower,
+    model: Gmm,
+    gains: Tensor,
+    scaled: bool,
+    temperature: float = 1,
+    bin_weights: Tensor | None = None,
+    transitions: Tensor | None = None,
+) -> Belief:
+    """One E-step of one source, which also improves its gains if it is `scaled`."""
+    spectra = model.spectra.expand(*gains.shape[:-2], -1, -1)
+    found = gsmm.expect_blocked(data, model.weights, spectra, gains, scaled, temperature, bin_weights)
+    responsibilities, counts = found.responsibilities, found.responsibilities.sum(-1)
+    if transitions is not None:
+        evidence = (responsibilities.mT / model.weights.unsqueeze(-2)).log()
+        whole = [slice(None)]
+        _, chained, _ = next(markov.smoothed(lambda _: evidence, whole, model.weights.unsqueeze(-2), [transitions]))
+        responsibilities = chained.mT
+    energies = (spectra * (counts.unsqueeze(-1) + spectra * found.slope)).clamp_min(0)
+    return Belief(responsibilities, found.gains, Statistics(counts, energies), found.log_likelihood.sum(-1))
+
+
+def decode_in_turns(
+    power: Tensor,
+    models: Sequence[Gmm],
+    *,
+    scaled: bool,
+    sweeps: int,
+    temperature: float = 1,
+    bin_weights: Tensor | None = None,
+    transitions: Sequence[Tensor] | None = None,
+) -> tuple[list[Belief], Tensor]:
+    """A belief about each source in power (..., frame, freq), and the log-likelihood (...) of their mean variances."""
+    variances = _relaxed(power, models)
+    gains = [matching_gains(own, model.spectra) for own, model in zip(variances, models, strict=True)]
+    gains = gains if scaled else [torch.ones_like(own) for own in gains]
+    bin_weights = None if bin_weights is None else bin_weights / bin_weights.mean(-1, keepdim=True)
+    for sweep in range(sweeps):
+        heat = max(temperature, FIRST_HEAT ** (1 - (sweep + 1) / sweeps))
+        beliefs = []
+        for source, model in enumerate(models):
+            noise = add_up([torch.full_like(power, FLOOR), *variances[:source], *variances[source + 1 :]])
+            chain = transitions[source] if transitions else None
+            beliefs.append(believe(NoisyPower(power, noise), model, gains[source], scaled, heat, bin_weights, chain))
+            gains[source], variances[source] = beliefs[-1].gains, beliefs[-1].variances(model.spectra)
+    total = add_up(variances)
+    return beliefs, -(power / total + (total * math.pi).log()).sum((-2, -1))
+
+
+def _relaxed(power: Tensor, models: Sequence[Gmm]) -> list[Tensor]:
+    """Each source's variances if all states could sound at once, a convex problem with no start to get wrong."""
+    batch, target = power.shape[:-2], power.sqrt()
+    parts = [dictionary.unit_norm(model.spectra.sqrt().unsqueeze(-2)).expand(*batch, -1, -1, -1) for model in models]
+    bases = torch.cat(parts, -3)
+    activations = dictionary.flat_start(target, bases)
+    for _ in range(START_ITERATIONS):
+        activations = dictionary.activation_step(target, activations, bases, "kl")
+    shares = activations.split([part.shape[-3] for part in parts], -1)
+    return [dictionary.reconstruct(share, part).square() for share, part in zip(shares, parts, strict=True)]

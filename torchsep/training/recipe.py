@@ -1,0 +1,104 @@
+"""From a kind of model and overrides to a checked recipe for training."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from torchsep.audio.stft import StftOptions
+from torchsep.catalogue import builtin
+from torchsep.errors import ConfigError, unknown_name
+from torchsep.options import Options, option
+from torchsep.overrides import Config, compose_file, parse, read_yaml, set_key, split_choice
+from torchsep.training.learners import LEARNERS, Learner
+
+
+@dataclass(frozen=True)
+class TrainOptions(Options):
+    """The top-level keys of conf/train.yaml."""
+
+    seed: int = option(0, low=0, high=2**32 - 1)
+    device: str = "auto"
+    dtype: Literal["float32", "float64"] = "float32"
+    progress: Literal["auto", True, False] = "auto"
+    sample_rate: int = option(16_000, low=1000, high=192_000)
+    memory_mb: float = option(128, low=0)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything about training that does not depend on the audio."""
+
+    name: str
+    run: TrainOptions
+    codebooks: list[tuple[Learner, StftOptions]]
+
+    def summary(self) -> Config:
+        """The settings that decide the model, as plain data."""
+        entries = [
+            {"kind": learner.kind, **dataclasses.asdict(learner), "stft": dataclasses.asdict(stft)}
+            for learner, stft in self.codebooks
+        ]
+        return {
+            "seed": self.run.seed,
+            "dtype": self.run.dtype,
+            "sample_rate": self.run.sample_rate,
+            "codebooks": entries,
+        }
+
+
+def make_recipe(model: str, overrides: Sequence[str]) -> Recipe:
+    """`model.states=64` and `stft.length_ms=64` reach every codebook, and `model.codebooks.0.states=64` one."""
+    name, overrides = split_choice("model", model, overrides)
+    if name.lower().endswith((".yaml", ".yml")):
+        own = read_yaml(Path(name), "a model; it needs a line such as 'codebooks: [{kind: gmm, states: 64}]'")
+        name, config = Path(name).stem, compose_file("train", []) | {"model": own}
+    elif re.fullmatch(r"\w+", name) and name in builtin("model"):
+        config = compose_file("train", [f"model={name}"])
+    else:
+        raise unknown_name("model", name, builtin("model"))
+    entries = config["model"].get("codebooks")
+    if not isinstance(entries, list) or not entries or len(config["model"]) > 1:
+        raise ConfigError(f"model {name} must hold just a list of codebooks, such as 'codebooks: [{{kind: gmm}}]'")
+    stft = config.pop("stft")
+    config["model"]["codebooks"] = [_expand(entry, stft) for entry in entries]
+    for override in overrides:
+        _apply(config, *parse(override))
+    entries = config.pop("model")["codebooks"]
+    return Recipe(name, TrainOptions.from_config(config, "config"), [_build(_expand(entry, stft)) for entry in entries])
+
+
+def _expand(entry: Any, stft: Config) -> Config:
+    if not isinstance(entry, dict) or not isinstance(entry.get("stft", {}), dict):
+        raise ConfigError(f"a codebook is a mapping such as {{kind: gmm, stft: {{length_ms: 64}}}}, not {entry!r}")
+    if str(entry.get("kind")) not in LEARNERS:
+        raise unknown_name("kind of codebook", entry.get("kind"), LEARNERS)
+    defaults = {field.name: field.default for field in dataclasses.fields(LEARNERS[entry["kind"]])}
+    return defaults | entry | {"stft": stft | entry.get("stft", {})}
+
+
+def _build(entry: Config) -> tuple[Learner, StftOptions]:
+    kind, stft = entry.pop("kind"), entry.pop("stft")
+    return LEARNERS[kind].from_config(entry, kind), StftOptions.from_config(stft, "stft")
+
+
+def _apply(config: Config, path: list[str], value: Any) -> None:
+    entries = config["model"]["codebooks"]
+    options = sorted({key for entry in entries for key in entry} - {"kind", "stft"})
+    if path[0] == "stft" and len(path) > 1:
+        for entry in entries:
+            set_key(entry, path, 0, value)
+    elif path[0] == "model" and len(path) <= 2:
+        if path[-1] not in options:
+            raise unknown_name("model option", path[-1], options)
+        for entry in entries:
+            if path[1] in entry:
+                entry[path[1]] = value
+    elif path[-1] in options and path[0] != "model":
+        raise ConfigError(f"unknown option {'.'.join(path)!r}; did you mean 'model.{path[-1]}'?")
+    elif path[0] not in config:
+        raise unknown_name("option", ".".join(path), [*config, "stft.length_ms"])
+    else:
+        set_key(config, path, 0, value)

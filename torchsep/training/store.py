@@ -1,0 +1,74 @@
+"""A list of tensors that stays within a memory budget."""
+
+import tempfile
+from collections.abc import Iterator
+from typing import IO, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.errors import InputError, one_line
+
+
+class Spilled(NamedTuple):
+    offset: int
+    shape: torch.Size
+    dtype: torch.dtype
+    device: torch.device
+
+
+class Store:
+    """Keeps its first tensors on their device and the rest in a nameless scratch file, which a kill cannot orphan."""
+
+    def __init__(self, budget_bytes: float) -> None:
+        self._room = budget_bytes
+        self._entries: list[Tensor | Spilled] = []
+        self._file: IO[bytes] | None = None
+        self._end = 0
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return (self[index] for index in range(len(self)))
+
+    def append(self, tensor: Tensor) -> None:
+        self._room -= tensor.nbytes
+        if self._room >= 0:
+            self._entries.append(tensor)
+            return
+        self._entries.append(Spilled(self._end, tensor.shape, tensor.dtype, tensor.device))
+        self._end += tensor.nbytes
+        self[-1] = tensor
+
+    def __getitem__(self, index: int) -> Tensor:
+        entry = self._entries[index]
+        if isinstance(entry, Tensor):
+            return entry
+        assert self._file is not None
+        # Reading, unlike mapping, leaves the file's pages out of the process's memory.
+        tensor = torch.empty(entry.shape, dtype=entry.dtype)
+        self._file.seek(entry.offset)
+        self._file.readinto(tensor.numpy())  # type: ignore[attr-defined]
+        return tensor.to(entry.device)
+
+    def __setitem__(self, index: int, tensor: Tensor) -> None:
+        """Replace a tensor with one of the same shape."""
+        entry = self._entries[index]
+        if isinstance(entry, Tensor):
+            self._entries[index] = tensor
+            return
+        try:
+            self._file = self._file or tempfile.TemporaryFile(prefix="torchsep-")  # noqa: SIM115
+            self._file.seek(entry.offset)
+            self._file.write(tensor.cpu().contiguous().numpy().data)
+            self._file.flush()
+        except OSError as error:
+            raise InputError(
+                f"cannot keep spectra in {tempfile.gettempdir()}: {one_line(error)}; set TMPDIR to a folder with room"
+            ) from None
+
+    def close(self) -> None:
+        self._entries.clear()
+        if self._file:
+            self._file.close()
