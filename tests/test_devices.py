@@ -53,8 +53,8 @@ def test_layers_stay_on_their_device(channels, kinds):
         (1, 2, "{layer: factorial, rounds: 1, hmm: true}, {layer: factorial, estimator: map}, relearn, gsmm"),
         (1, 3, "{layer: factorial, rounds: 1, hmm: true, exact_states: 0}, {layer: scaled, exact_states: 0}"),
         (2, 1, "{layer: ensemble, members: [{layer: bases, continuity: 1, weighting: linear}]}"),
-        (1, 2, "{layer: scaled, estimator: parameters, codebook: 2, distance: is}, {layer: scaled, temperature: 2}"),
-        (2, 3, "lgm, priors, {layer: priors, codebook: 3}"),
+        (1, 2, "{layer: scaled, estimator: parameters, distance: is}, {layer: scaled, temperature: 2}"),
+        (2, 3, "lgm, priors, {layer: priors, codebook: 1}"),
     ],
 )
 def test_layers_with_models_stay_on_their_device(channels, count, entries, monkeypatch):
@@ -77,7 +77,7 @@ def test_layers_with_models_stay_on_their_device(channels, count, entries, monke
     assert result.images.device == torch.device("cuda:0")
 
 
-@pytest.mark.parametrize("kind", LEARNERS)
+@pytest.mark.parametrize("kind", ["gmm", "gsmm", "ar", "nmf"])
 def test_training_iterations_stay_on_their_device(kind):
     learner, memories = LEARNERS[kind](states=2), Store(1e9)
     with FakeTensorMode():

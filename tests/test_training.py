@@ -42,7 +42,7 @@ def assert_same(first, second, **tolerance):
         torch.testing.assert_close(one.tensors(), other.tensors(), **tolerance or {"rtol": 0, "atol": 0})
 
 
-@pytest.mark.parametrize("kind", LEARNERS)
+@pytest.mark.parametrize("kind", ["gmm", "gsmm", "ar", "nmf"])
 def test_the_fit_never_worsens_and_known_spectra_are_recovered(kind):
     rng = np.random.default_rng(0)
     poles = 0.9 * np.exp(1j * np.array([0.4, 1.5, 2.6]))

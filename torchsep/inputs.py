@@ -1,5 +1,6 @@
 """Checking the arrays that users hand in."""
 
+import itertools
 import math
 import numbers
 import os
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsep.errors import ConfigError, InputError
-from torchsep.spectral.model import Model, load_model
+from torchsep.spectral.model import Model, codebooks, load_model
 
 MAX_CHANNELS = 16
 MAX_SOURCES = 16
@@ -67,13 +68,13 @@ def check_spatial(waveform: Tensor) -> None:
     if waveform.shape[-2] == 1:
         raise InputError(
             "the audio has one channel, and spatial separation needs two or more; "
-            "use a stereo recording, or give a trained model of each source"
+            "use a stereo recording, a trained model of each source, or method=voice"
         )
     difference = (waveform - waveform[..., :1, :]).square().sum((-2, -1))
     if (difference < SAME_CHANNELS * waveform.square().sum((-2, -1))).any():
         raise InputError(
             "the channels are identical (mono saved as stereo), so sources cannot be told apart by position; "
-            "use a true stereo recording"
+            "use a true stereo recording, a trained model of each source, or method=voice"
         )
 
 
@@ -128,14 +129,14 @@ def check_models(models: Any) -> tuple[Model, ...]:
         raise ConfigError("models must be a list of what `train` or `load_model` returned, or of their files' paths")
     if not 1 <= len(listed) <= MAX_SOURCES:
         raise ConfigError(f"there are {len(listed)} models; give from 1 to {MAX_SOURCES}, one for each source")
-    first, *others = (model if isinstance(model, Model) else load_model(model) for model in listed)
-    for model in others:
-        if model.sample_rate != first.sample_rate:
+    loaded = tuple(model if isinstance(model, Model) else load_model(model) for model in listed)
+    for first, second in itertools.pairwise(filter(codebooks, loaded)):
+        if first.sample_rate != second.sample_rate:
             raise ConfigError(
-                f"models {first.name} and {model.name} do not fit together: their sample rates are "
-                f"{first.sample_rate} and {model.sample_rate} Hz; train them with the same sample_rate"
+                f"models {first.name} and {second.name} do not fit together: their sample rates are "
+                f"{first.sample_rate} and {second.sample_rate} Hz; train them with the same sample_rate"
             )
-    return first, *others
+    return loaded
 
 
 def count_modelled(sources: int | None, models: int) -> int:

@@ -50,6 +50,10 @@ class Plan:
         return any(layer.trained for top in self.layers for layer in top.walk())
 
     @property
+    def song(self) -> bool:
+        return any(layer.song for top in self.layers for layer in top.walk())
+
+    @property
     def dtype(self) -> torch.dtype:
         return torch.float64 if self.run.dtype == "float64" else torch.float32
 
@@ -62,9 +66,8 @@ def make_plan(method: str, overrides: Sequence[str], device: str | torch.device 
     run = RunOptions.from_config({key: config[key] for key in config if key not in ("stft", "method")}, "config")
     stft = StftOptions.from_config(config["stft"], "stft")
     layers = build_stack(config["method"]["layers"])
-    if all(layer.trained for layer in layers) and any(
-        override.lstrip("+").startswith("stft.") for override in overrides
-    ):
+    sets_stft = any(override.lstrip("+").startswith("stft.") for override in overrides)
+    if sets_stft and all(layer.trained or layer.song or layer.kind == "stereo" for layer in layers):
         raise ConfigError(f"method {method} works on the models' own STFT; set stft options when you train them")
     return Plan(config, run, pick_device(run.device), stft, layers)
 

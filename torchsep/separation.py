@@ -6,7 +6,9 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchsep import songs
 from torchsep.audio.resampling import widen
+from torchsep.audio.spans import Spans
 from torchsep.files.names import distinct
 from torchsep.kernels.assignment import reorder
 from torchsep.kernels.planes import FLOOR
@@ -32,6 +34,9 @@ class Separation:
         log_likelihoods: For each layer, such as "1.mnmf", the mean log-likelihood per time-frequency point before
             each iteration, (..., iteration), for the input scaled to unit power.
         config: The resolved config, with every option spelled out.
+        vocal_spans: From a voice method, the (start, end) pairs in seconds that it was given or found; a list of them
+            for each item of a batch.
+        vocal_scores: (..., tick), every 10 ms, positive within those spans and rising with the evidence for singing.
     """
 
     images: Tensor = field(repr=False)
@@ -43,6 +48,8 @@ class Separation:
     variance: Tensor = field(repr=False)
     log_likelihoods: dict[str, Tensor] = field(repr=False)
     config: dict[str, Any] = field(repr=False)
+    vocal_spans: Spans | list[Spans] | None = field(default=None, repr=False)
+    vocal_scores: Tensor | None = field(default=None, repr=False)
 
 
 def assemble(outcome: Outcome, waveform: Tensor, sample_rate: float, level: Tensor, plan: Plan) -> Separation:
@@ -72,7 +79,7 @@ def assemble(outcome: Outcome, waveform: Tensor, sample_rate: float, level: Tens
     level = level.unsqueeze(-1)
     return Separation(
         images=images.mul_(level),
-        names=_names(mixture),
+        names=list(songs.NAMES) if plan.song else _names(mixture),
         method=plan.name,
         mixing=mixing.squeeze(-1),
         pans=pans,
@@ -80,6 +87,7 @@ def assemble(outcome: Outcome, waveform: Tensor, sample_rate: float, level: Tens
         variance=variance * level.square(),
         log_likelihoods=outcome.histories,
         config=plan.config,
+        vocal_scores=mixture.vocal,
     )
 
 

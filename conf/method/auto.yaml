@@ -1,3 +1,3 @@
-# No layers of its own: torchsep.plan.pick_method chooses once the input is known.
-needs: two or more channels
-good_for: most uses; picks panned, room, array, convolutive or lgm to suit the input
+# No layers of its own: torchsep.request.choose chooses once the input is known.
+needs: any audio
+good_for: most uses; picks a spatial method for stereo, codebooks for --model, and voice for mono

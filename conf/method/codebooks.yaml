@@ -7,3 +7,4 @@ layers:
       - {layer: bases, overlap: 0.75, iterations: 40, sharpness: 0.75}
       - {layer: factorial, overlap: 0.75, temperature: 8, rounds: 5}
   - {layer: relearn, share: 0.6}
+  - stereo

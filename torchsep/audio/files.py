@@ -27,10 +27,11 @@ def open_audio(path: Path) -> Iterator[soundfile.SoundFile]:
         raise InputError(f"cannot read {path} as audio ({cause}); convert it to WAV or FLAC") from None
 
 
-def read_audio(path: Path) -> tuple[NDArray[np.float64], int]:
-    """Samples (channel, sample) and the sample rate."""
+def read_audio(path: Path, compact: bool = False) -> tuple[NDArray[np.floating], int]:
+    """Samples (channel, sample) and the sample rate. They are float64, or if `compact` float32 where that is exact."""
     with open_audio(path) as sound:
-        return sound.read(always_2d=True).T, sound.samplerate
+        dtype = "float32" if compact and sound.subtype not in ("DOUBLE", "PCM_32") else "float64"
+        return sound.read(dtype=dtype, always_2d=True).T, sound.samplerate
 
 
 def write_audio(path: Path, samples: NDArray[np.floating], rate: int) -> None:

@@ -50,6 +50,9 @@ class Stft:
     def bins(self) -> int:
         return self.length // 2 + 1
 
+    def frames(self, samples: int) -> int:
+        return math.ceil((samples + self.length - self.hop) / self.hop)
+
     def scaled(self, factor: float, overlap: float | None = None) -> "Stft":
         """The same STFT with a window `factor` times as long, and another overlap if one is given."""
         return Stft.near(self.length * factor, 1 - self.hop / self.length if overlap is None else overlap, self.window)

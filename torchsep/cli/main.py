@@ -25,7 +25,7 @@ examples of key=value:
 """
 TRAINING_EXAMPLES = """\
 examples of key=value:
-  model=gsmm                 auto (the default), gmm, gsmm, ar, nmf, or the path of your own YAML file
+  model=gsmm                 auto (the default), gmm, gsmm, ar, nmf, song, segmenter, or your own YAML file
   model.states=64            an option of every codebook in the model
   stft.length_ms=64  sample_rate=22050  device=cuda  seed=1
 """
@@ -60,6 +60,9 @@ def make_parser() -> Parser:
     )
     separate.add_argument(
         "--model", type=Path, action="append", metavar="FILE", help="a model from `torchsep train`; one per source"
+    )
+    separate.add_argument(
+        "--labels", type=Path, metavar="FILE", help="when the voice sings: Audacity labels, or a CSV of starts and ends"
     )
 
     train = command("train", "learn a model of one source from recordings of it alone", TRAINING_EXAMPLES)

@@ -4,16 +4,18 @@ import time
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from numpy.typing import NDArray
 
 from torchsep.api import separate
 from torchsep.audio.files import audio_files, read_audio
+from torchsep.audio.spans import Spans
 from torchsep.cli.status import DONE, report
-from torchsep.cli.stems import write_stems
+from torchsep.cli.stems import LABELS_NAME, write_stems
 from torchsep.errors import ConfigError, InputError
 from torchsep.files.atomic import check_writable
+from torchsep.files.labels import format_labels, read_labels
 from torchsep.files.mixing import read_mixing
 from torchsep.files.names import distinct
 from torchsep.separation import Separation
@@ -25,6 +27,9 @@ def run(arguments: Namespace) -> int:
         raise ConfigError("no input; name a sound file, as in `torchsep separate mix.wav --sources 3`")
     arguments.inputs = audio_files(arguments.inputs)
     mixing = read_mixing(arguments.mixing) if arguments.mixing else None
+    if arguments.labels and len(arguments.inputs) > 1:
+        raise ConfigError("--labels describes one song; separate the inputs one at a time")
+    arguments.spans = read_labels(arguments.labels) if arguments.labels else None
     arguments.model = arguments.model and [load_model(path) for path in arguments.model]
     check_writable(arguments.output)
     status = DONE
@@ -38,7 +43,7 @@ def run(arguments: Namespace) -> int:
 
 def _separate_file(path: Path, folder: Path, mixing: NDArray[Any] | None, arguments: Namespace) -> None:
     start = time.perf_counter()
-    audio, rate = read_audio(path)
+    audio, rate = read_audio(path, compact=True)
     try:
         result = separate(
             audio,
@@ -46,18 +51,22 @@ def _separate_file(path: Path, folder: Path, mixing: NDArray[Any] | None, argume
             n_sources=arguments.sources,
             mixing=mixing,
             models=arguments.model,
+            vocal_spans=arguments.spans,
             overrides=arguments.overrides,
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     stems = dict(zip(result.names, result.images.cpu().numpy(), strict=True))
-    write_stems(folder, stems, rate, result.config, arguments.inputs)
-    counted = "found " if arguments.sources is None and mixing is None and not arguments.model else ""
+    labels = None if result.vocal_spans is None else format_labels(cast(Spans, result.vocal_spans))
+    write_stems(folder, stems, rate, result.config, [*arguments.inputs, *filter(None, [arguments.labels])], labels)
+    counted = "found " if arguments.sources is None and mixing is None and result.names[0] == "source_1" else ""
     plural = "s" * (len(stems) > 1)
     seconds = time.perf_counter() - start
     print(f"{path}: {counted}{len(stems)} source{plural}, separated by method {result.method} in {seconds:.1f} s")
     for name, place in zip(result.names, places(result), strict=True):
         print(f"  {folder / name}.wav  {place}".rstrip())
+    if labels is not None:
+        print(f"  {folder / LABELS_NAME}  when the voice sings; correct it in Audacity and pass it as --labels")
 
 
 def places(result: Separation) -> list[str]:

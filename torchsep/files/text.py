@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 from torchsep.errors import InputError, one_line
@@ -39,7 +40,7 @@ def parse_number(cell: str) -> float | None:
     return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else None
 
 
-def read_rows(path: Path) -> list[tuple[int, list[str]]]:
+def read_rows(path: Path, parse: Callable[[str], float | None] = parse_number) -> list[tuple[int, list[str]]]:
     """A table's line numbers and trimmed cells, without empty rows, `#` comments and empty cells at a row's end."""
     lines = [(number, line) for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip()]
     lines = [(number, line) for number, line in lines if not _COMMENT.match(line)]
@@ -58,10 +59,10 @@ def read_rows(path: Path) -> list[tuple[int, list[str]]]:
         return rows
 
     # The right delimiter leaves the fewest digits outside numbers. In a tie, as for "0,5;0,7", commas come last.
-    return min((split(delimiter) for delimiter in "\t;| ,"), key=_misfit)
+    return min((split(delimiter) for delimiter in "\t;| ,"), key=lambda rows: _misfit(rows, parse))
 
 
-def _misfit(rows: list[tuple[int, list[str]]]) -> tuple[bool, int]:
+def _misfit(rows: list[tuple[int, list[str]]], parse: Callable[[str], float | None]) -> tuple[bool, int]:
     one_column = all(len(cells) == 1 for _, cells in rows)
-    stray = "".join(cell for _, cells in rows for cell in cells if parse_number(cell) is None)
+    stray = "".join(cell for _, cells in rows for cell in cells if parse(cell) is None)
     return one_column, sum(character.isdigit() for character in stray)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 CPU_BLOCK_BYTES = 1 << 22
 GPU_BLOCK_BYTES = 1 << 28
-MIN_PRODUCT_FRAMES = 384
+MIN_PRODUCT_FRAMES = 256
 
 
 def frame_blocks(frames: int, values_per_frame: int, like: Tensor) -> list[slice]:

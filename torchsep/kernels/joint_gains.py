@@ -74,7 +74,7 @@ def refine(
     """Eq. 3.8 on each source's shapes (..., freq) and gains (...). Returns the new gains and their scores."""
     loudest = torch.stack(list(gains)).amax(0)
     low, high = (bound * loudest for bound in GAIN_RANGE)
-    gains = list(gains)
+    gains, still = list(gains), torch.zeros_like(loudest)
 
     def parts() -> list[Tensor]:
         return [gain.unsqueeze(-1) * shape for gain, shape in zip(gains, shapes, strict=True)]
@@ -84,8 +84,7 @@ def refine(
         inverse = add_up(variances).reciprocal()
         expected = inverse if bin_weights is None else inverse * bin_weights
         observed = (expected * inverse).mul_(power)
-        pushes: Sequence[tuple[Tensor | int, Tensor | int]]
-        pushes = repulsion.slopes(*variances) if repulsion else [(0, 0)] * len(gains)
+        pushes = repulsion.slopes(*variances) if repulsion else [(still, still)] * len(gains)
         gains = [
             (gain * ((part * observed).sum(-1) + up) / ((part * expected).sum(-1) + down)).clamp(low, high)
             for gain, part, (up, down) in zip(gains, variances, pushes, strict=True)
@@ -104,6 +103,7 @@ class ScaledStates:
         self.shapes = [table / table.mean(-1, keepdim=True) for table in spectra]
         self.sizes = [table.shape[-2] for table in spectra]
         self.log_prior, self.repulsion = joint_log_prior(weights), repulsion
+        self._volumes: list[Tensor] = []  # the sum of -log(variance) at each row, which all blocks share
         levels = itertools.product(LEVELS_DB, repeat=len(spectra))
         self.grid = [[10 ** (level / 10) for level in row] for row in levels if 0 in row]
 
@@ -180,11 +180,12 @@ class ScaledStates:
         best = power.new_full((*power.shape[:-1], math.prod(self.sizes)), -math.inf)
         ratios, scales = torch.zeros_like(best, dtype=torch.int16), torch.zeros_like(best)
         for row, spectra in enumerate(self._ratios()):
-            total = joint_sum(spectra)
-            scale = weighted @ total.reciprocal().mT
-            total = total.log()
+            inverse = joint_sum(spectra).reciprocal_()
+            scale = weighted @ inverse.mT
             score = scale.log().mul_(-count)
-            score -= total.sum(-1).unsqueeze(-2) if bin_weights is None else bin_weights @ total.mT
+            if bin_weights is None and row == len(self._volumes):
+                self._volumes.append(inverse.log_().sum(-1).unsqueeze(-2))
+            score += self._volumes[row] if bin_weights is None else bin_weights @ inverse.log_().mT
             if self.repulsion:
                 reward = self.repulsion.reward(spectra[0].unsqueeze(-2), spectra[1].unsqueeze(-3)).flatten(-2)
                 score += reward.unsqueeze(-2) * (scale.square() if self.repulsion.distance == "l2" else 1)

@@ -17,18 +17,20 @@ from torchsep.spectral.model import Model, codebooks
 SHARPNESS = 1.5
 
 
-def pick_codebooks(models: Sequence[Model], kinds: Sequence[str], index: int | None, user: str) -> list[Codebook]:
-    """Each model's codebook with this index, or else of the earliest of these kinds. They must share an STFT."""
+def pick_codebooks(models: Sequence[Model], kinds: Sequence[str], index: int, user: str) -> list[Codebook]:
+    """Each model's codebook with this index among those of these kinds, in that order. They must share an STFT."""
     books = []
     for model in models:
-        own = codebooks(model) if index is None else codebooks(model)[index : index + 1]
-        if not (fitting := [book for kind in kinds for book in own if book.kind == kind]):
-            held = " and ".join(book.kind for book in own) or f"no codebook {index}"
+        fitting = [book for kind in kinds for book in codebooks(model) if book.kind == kind]
+        if not fitting:
+            held = " and ".join(book.kind for book in codebooks(model)) or "a segmenter"
             raise ConfigError(
                 f"the {user} layer needs {' or '.join(kinds)} codebooks, but model {model.name} holds {held}; "
                 f"train it with model={kinds[0]}, or use method=auto"
             )
-        books.append(fitting[0])
+        if index >= len(fitting):
+            raise ConfigError(f"model {model.name} has no codebook {index} for the {user} layer; count from 0")
+        books.append(fitting[index])
     for model, book in zip(models, books, strict=True):
         if book.stft != books[0].stft:
             raise ConfigError(
@@ -85,15 +87,22 @@ class Band:
 
     def images(self, masks: Tensor) -> Tensor:
         """Waveforms (..., source, channel, sample) under masks (..., source, frame, freq of the band)."""
-        waveform = self.mixture.waveform
-        images = waveform.new_empty(*waveform.shape[:-2], masks.shape[-3], *waveform.shape[-2:])
-        for mask, image in zip(masks.unbind(-3), images.unbind(-3), strict=True):
-            # Bins above the band follow its top octave.
-            above = mask[..., mask.shape[-1] // 2 :].mean(-1, keepdim=True)
-            whole = torch.cat([mask, above.expand(*mask.shape[:-1], self.stft.bins - mask.shape[-1])], -1)
-            for channel, row in zip(self.spectrum.unbind(-3), image.unbind(-2), strict=True):
-                row.copy_(self.stft.synthesise(channel * whole, waveform.shape[-1]))
-        return images.add_(waveform.mean(-1, keepdim=True).unsqueeze(-3) / masks.shape[-3])
+        return masked_images(self.mixture.waveform, self.stft, self.spectrum, masks)
+
+    def per_point(self, totals: Tensor) -> Tensor:
+        return totals / (self.power.shape[-2] * self.power.shape[-1])
+
+
+def masked_images(waveform: Tensor, stft: Stft, spectrum: Tensor, masks: Tensor) -> Tensor:
+    """Mask the `spectrum` of a waveform that had its offset taken out. The sources share the offset equally."""
+    images = waveform.new_empty(*waveform.shape[:-2], masks.shape[-3], *waveform.shape[-2:])
+    for mask, image in zip(masks.unbind(-3), images.unbind(-3), strict=True):
+        # Bins above the band follow its top octave.
+        above = mask[..., mask.shape[-1] // 2 :].mean(-1, keepdim=True)
+        whole = torch.cat([mask, above.expand(*mask.shape[:-1], stft.bins - mask.shape[-1])], -1)
+        for channel, row in zip(spectrum.unbind(-3), image.unbind(-2), strict=True):
+            row.copy_(stft.synthesise(channel * whole, waveform.shape[-1]))
+    return images.add_(waveform.mean(-1, keepdim=True).unsqueeze(-3) / masks.shape[-3])
 
 
 def _ms(stft: Stft, mixture: Mixture) -> str:

@@ -39,7 +39,7 @@ class BySound(Layer):
 class Decoder(BySound):
     """Explains the mixture with one codebook of each model. A last source without a model is learned first."""
 
-    codebook: int | None = option(None, low=0)
+    codebook: int = option(0, low=-1)
     overlap: float | None = option(None, low=0.05, high=0.99)
 
     @property
@@ -61,7 +61,7 @@ class Decoder(BySound):
             masks, history = self.decode(band, [*band.books, rest], fitting)
             # A codebook learned from the recording has an edge over the others, which the rough masks temper.
             masks.lerp_(rough, 0.5)
-        return band.images(masks), {"": history / (band.power.shape[-2] * band.power.shape[-1])}
+        return band.images(masks), {"": band.per_point(history)}
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,8 @@ class Layer(Options, ABC):
     spatial: ClassVar[bool] = True
     # Whether it needs trained models.
     trained: ClassVar[bool] = False
+    # Whether its sources are voice and music, for which there are default models.
+    song: ClassVar[bool] = False
     # Options that hold a list of layers.
     nested: ClassVar[tuple[str, ...]] = ()
 

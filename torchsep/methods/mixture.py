@@ -25,6 +25,8 @@ class Mixture:
     references: Tensor | None = None  # true images (..., source, channel, sample), for oracle diagnosis alone
     models: tuple[Model, ...] = ()  # of the first sources, at one sample rate
     ordered: bool = False  # whether the sources are in the caller's order, and not in that of a blind search
+    segmenter: Model | None = None
+    vocal: Tensor | None = None  # (..., tick), the log odds of singing, once they are given or found
 
     @property
     def spatial(self) -> Spatial:

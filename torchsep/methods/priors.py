@@ -34,7 +34,7 @@ class Priors(Layer):
     kind = "priors"
     trained = True
 
-    codebook: int | None = option(None, low=0)
+    codebook: int = option(0, low=-1)
     iterations: int = option(15, low=1)
     trust: float = option(0.3, low=0, high=1)
 

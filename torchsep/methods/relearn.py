@@ -37,7 +37,7 @@ class Relearn(BySound):
         return 1
 
     def separate(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> tuple[Tensor, Histories]:
-        band = Band.of(mixture, pick_codebooks(mixture.models, ("nmf",), None, self.kind))
+        band = Band.of(mixture, pick_codebooks(mixture.models, ("nmf",), 0, self.kind))
         current, batch = mixture.images(estimate), band.power.shape[:-2]
         heard, sparsity = band.power_of(current).sqrt_(), sparsity_for(band.power)
         own = learn_bases(heard, self.rank, self.iterations, sparsity, fitting).unbind(-4)

@@ -94,10 +94,13 @@ class FullRank:
 
     @staticmethod
     def of_images(spectra: Tensor) -> "FullRank":
-        """The covariances of images (..., source, channel, frame, freq), with loud frames held back."""
+        return FullRank.of_scatter(FullRank.scatter(spectra))
+
+    @staticmethod
+    def scatter(spectra: Tensor) -> Tensor:
+        """The summed outer products of images (..., source, channel, frame, freq), with loud frames held back."""
         weights = (power(spectra).sum((-4, -3)) + FLOOR).unsqueeze(-3) ** -0.375
-        scatter = torch.stack([packed.outer(image * weights, -3).sum(-2) for image in spectra.unbind(-4)], -3)
-        return FullRank.of_scatter(scatter)
+        return torch.stack([packed.outer(image * weights, -3).sum(-2) for image in spectra.unbind(-4)], -3)
 
     @staticmethod
     def of_scatter(scatter: Tensor) -> "FullRank":

@@ -10,11 +10,14 @@ from torch import Tensor
 from torchsep.compiler import run_compiled, worth_compiling
 from torchsep.fitting import Fitting
 from torchsep.kernels import gsmm
+from torchsep.kernels.adaptation import reestimate
+from torchsep.kernels.factorial import Statistics, rows
 from torchsep.kernels.kmeans import kmeans
 from torchsep.kernels.noisy import NoisyPower, standardise
 from torchsep.kernels.planes import FLOOR
 
 KMEANS_ITERATIONS, KMEANS_RESTARTS = 10, 4
+START_FRAMES = 4096
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,26 @@ def fit_gmm(
         expect(model, gains).responsibilities,
         standard.per_point(history),
     )
+
+
+def adapt_gmm(
+    power: Tensor, chosen: Tensor, general: Gmm, *, relevance: float, states: int, iterations: int, fitting: Fitting
+) -> Gmm:
+    """Ozerov 2007, eq. 15, on the frames of clean power (..., frame, freq) where `chosen` (..., frame) is 1.
+
+    With no `relevance` the general model plays no part: `states` are learned from a K-means start.
+    """
+    model = general
+    if not relevance:
+        count = min(power.shape[-2], START_FRAMES)
+        marks = (torch.arange(count, dtype=power.dtype, device=power.device) + 0.5) / count * chosen.sum(-1, True)
+        spread = torch.searchsorted(chosen.cumsum(-1), marks).clamp_max(power.shape[-2] - 1)
+        model, _ = kmeans_start(rows(power, spread), states, False, fitting)
+    for _ in range(iterations):
+        odds = gsmm.expect_clean(power, model.weights, model.spectra, scaled=False)[0] * chosen.unsqueeze(-2)
+        prior = general if relevance else model
+        model = Gmm(*reestimate(prior.weights, prior.spectra, Statistics(odds.sum(-1), odds @ power), relevance))
+    return model
 
 
 def expectation(data: NoisyPower, scaled: bool, compiled: bool) -> Callable[[Gmm, Tensor], gsmm.Expectation]:

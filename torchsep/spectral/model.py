@@ -16,6 +16,7 @@ from torchsep.audio.stft import Stft
 from torchsep.errors import InputError, one_line
 from torchsep.files.atomic import replacing
 from torchsep.spectral.codebook import Codebook
+from torchsep.spectral.segmenter import Segmenter
 
 FORMAT_VERSION = 1
 HEADER_KEY = "torchsep"
@@ -24,7 +25,7 @@ LEVEL = "each file at unit power, windows at unit energy"
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """What one source sounds like. Get one from `train` or `load_model`.
+    """What one source sounds like, or how singing differs from its absence. Get one from `train` or `load_model`.
 
     Attributes:
         name: What its stem is called: the model file's name, or else the training folder's.
@@ -38,13 +39,18 @@ class Model:
     sample_rate: int
     training: dict[str, Any] = field(repr=False)
     _codebooks: tuple[Codebook, ...] = field(repr=False)
+    _segmenter: Segmenter | None = field(default=None, repr=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file. It appears whole or not at all."""
+        parts: dict[str, Codebook | Segmenter] = {str(index): book for index, book in enumerate(self._codebooks)}
+        if self._segmenter:
+            parts["segmenter"] = self._segmenter
         tensors = {
-            f"{index}.{name}": tensor.detach().cpu().contiguous().clone()
-            for index, book in enumerate(self._codebooks)
-            for name, tensor in book.tensors().items()
+            f"{key}.{name}": value.detach().cpu().contiguous().clone()
+            for key, part in parts.items()
+            for name, value in vars(part).items()
+            if isinstance(value, Tensor)
         }
         header = {
             "format_version": FORMAT_VERSION,
@@ -52,6 +58,7 @@ class Model:
             "sample_rate": self.sample_rate,
             "level": LEVEL,
             "codebooks": [_settings(book) for book in self._codebooks],
+            "segmenter": self._segmenter and _settings(self._segmenter),
             "training": self.training,
         }
         header["sha256"] = _digest(header, tensors)
@@ -61,6 +68,11 @@ class Model:
 
 def codebooks(model: Model) -> tuple[Codebook, ...]:
     return model._codebooks
+
+
+def segmenter(model: Model) -> Segmenter:
+    assert model._segmenter is not None, "a model without codebooks is a segmenter"
+    return model._segmenter
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
@@ -77,8 +89,11 @@ def load_model(path: str | os.PathLike[str]) -> Model:
             raise InputError(f"{path} has format version {version}, newer than {FORMAT_VERSION}; upgrade torchsep")
         if header.pop("sha256") != _digest(header, tensors):
             raise ValueError("its checksum is wrong")
-        books = tuple(_codebook(entry, tensors, index) for index, entry in enumerate(header["codebooks"]))
-        return Model(path.stem, str(header["kind"]), int(header["sample_rate"]), header["training"], books)
+        books = tuple(
+            Codebook(**_fields(entry, tensors, str(index))) for index, entry in enumerate(header["codebooks"])
+        )
+        own = Segmenter(**_fields(header["segmenter"], tensors, "segmenter")) if header["segmenter"] else None
+        return Model(path.stem, str(header["kind"]), int(header["sample_rate"]), header["training"], books, own)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError) as error:
@@ -100,16 +115,14 @@ def read_tensors(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         raise InputError(f"{path} is damaged or not a model ({one_line(error)}); copy it or train it again") from None
 
 
-def _settings(book: Codebook) -> dict[str, Any]:
-    values = {entry.name: getattr(book, entry.name) for entry in dataclasses.fields(book)}
-    plain = {name: value for name, value in values.items() if isinstance(value, str | int | float)}
-    return plain | {"stft": dataclasses.asdict(book.stft)}
+def _settings(part: Codebook | Segmenter) -> dict[str, Any]:
+    plain = {name: value for name, value in vars(part).items() if isinstance(value, str | int | float)}
+    return plain | {"stft": dataclasses.asdict(part.stft)}
 
 
-def _codebook(settings: dict[str, Any], tensors: dict[str, Tensor], index: int) -> Codebook:
-    own = {name.partition(".")[2]: tensor for name, tensor in tensors.items() if name.startswith(f"{index}.")}
-    fields: dict[str, Any] = {**settings, **own, "stft": Stft(**settings["stft"])}
-    return Codebook(**fields)
+def _fields(settings: dict[str, Any], tensors: dict[str, Tensor], key: str) -> dict[str, Any]:
+    own = {name.partition(".")[2]: tensor for name, tensor in tensors.items() if name.startswith(f"{key}.")}
+    return {**settings, **own, "stft": Stft(**settings["stft"])}
 
 
 def _digest(header: dict[str, Any], tensors: dict[str, Tensor]) -> str:

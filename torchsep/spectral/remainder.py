@@ -23,7 +23,7 @@ STATES, STATE_ITERATIONS = 16, 10
 
 
 def split_off_remainder(power: Tensor, books: Sequence[Codebook], fitting: Fitting) -> Tensor:
-    """Rough magnitudes (..., source, frame, freq) of the codebooks' sources in power (..., frame, freq), then the rest."""
+    """Rough magnitudes (..., source, frame, freq) in power (..., frame, freq): the known sources, then the rest."""
     target, known = power.sqrt(), [book.bases("magnitude") for book in books]
     ranks = [*(part.shape[-3] for part in known), RANK]
     start = target.mean(-2, keepdim=True) * (0.5 + fitting.uniform(RANK, power.shape[-1], like=power))

@@ -11,14 +11,15 @@ import torch
 from torchsep.audio.files import audio_files
 from torchsep.errors import ConfigError, InputError
 from torchsep.files.atomic import check_writable
-from torchsep.fitting import Fitting
 from torchsep.plan import pick_device
 from torchsep.progress import progress_bar
 from torchsep.spectral.model import Model
 from torchsep.training.checkpoints import Checkpoints
 from torchsep.training.corpus import cut, survey
-from torchsep.training.loop import fit_codebook
+from torchsep.training.learners import CodebookLearner
+from torchsep.training.loop import Job, fit_codebook
 from torchsep.training.recipe import make_recipe
+from torchsep.training.songs import SegmenterLearner, find_songs, fit_segmenter
 from torchsep.training.team import join
 
 PathLike = str | os.PathLike[str]
@@ -39,7 +40,8 @@ def train(
     Args:
         paths: Sound files and folders of them, at any rates, levels and channel counts. A file that cannot be read
             or is silent is logged as a warning and skipped.
-        model: "auto", "gmm", "gsmm", "ar", "nmf", or the path of a YAML file.
+        model: "auto", "gmm", "gsmm", "ar", "nmf", "song" (for the voice methods), or the path of a YAML file.
+            "segmenter" learns instead from songs with label files, or from folders with a voice and a music stem.
         overrides: Hydra overrides, as on the command line: `["model.states=64", "stft.length_ms=64"]`.
         device: "auto", "cpu", "cuda" or a `torch.device`. It outranks a `device=` override.
         checkpoint: A folder that is written to after every iteration. The same call resumes from it.
@@ -57,31 +59,32 @@ def train(
     recordings = survey(files, team)
     if checkpoint is not None:
         check_writable(Path(checkpoint))
-    pieces = cut(recordings)
+    first, stft = recipe.codebooks[0]
+    songs = find_songs(recordings) if isinstance(first, SegmenterLearner) else []
+    recordings = [recording for song in songs for recording in song.recordings] or recordings
+    pieces = [] if songs else cut(recordings)
     audio = [[recording.rate, recording.samples, recording.level] for recording in recordings]
-    fingerprint = hashlib.sha256(json.dumps([settings, audio, team.size]).encode()).hexdigest()
+    identity = json.dumps([settings, audio, [song.spans for song in songs], team.size])
+    fingerprint = hashlib.sha256(identity.encode()).hexdigest()
 
-    own_pieces = len(range(team.rank, len(pieces), team.size))
-    steps = sum(own_pieces + learner.iterations for learner, _ in recipe.codebooks)
+    like = torch.empty(0, dtype=getattr(torch, run.dtype), device=team.device)
+    units = len(range(team.rank, len(songs) + len(pieces), team.size))
+    steps = sum(units + learner.iterations for learner, _ in recipe.codebooks)
     with torch.no_grad(), progress_bar(recipe.name, steps, run.progress if team.rank == 0 else False) as tick:
+
+        def job(index: int) -> Job:
+            saved = None if checkpoint is None else Checkpoints(Path(checkpoint), index, fingerprint, team)
+            return Job(run.seed + index, like, run.memory_mb * 2**20, team, saved, tick)
+
+        segmenter = fit_segmenter(first, songs, stft.at(run.sample_rate), run.sample_rate, job(0)) if songs else None
         books = [
-            fit_codebook(
-                learner,
-                pieces,
-                stft.at(run.sample_rate),
-                run.sample_rate,
-                seed=run.seed + index,
-                like=torch.empty(0, dtype=getattr(torch, run.dtype), device=team.device),
-                budget_bytes=run.memory_mb * 2**20,
-                team=team,
-                checkpoints=None if checkpoint is None else Checkpoints(Path(checkpoint), index, fingerprint, team),
-                fitting=Fitting(torch.Generator().manual_seed(run.seed + index), tick=tick),
-            )
-            for index, (learner, stft) in enumerate(recipe.codebooks)
+            fit_codebook(learner, pieces, options.at(run.sample_rate), run.sample_rate, job(index))
+            for index, (learner, options) in enumerate(recipe.codebooks)
+            if isinstance(learner, CodebookLearner)
         ]
     seconds = round(sum(recording.samples / recording.rate for recording in recordings), 3)
     facts = {"files": len(recordings), "skipped": len(files) - len(recordings), "seconds": seconds}
-    return Model(_name(files), recipe.name, run.sample_rate, settings | facts, tuple(books))
+    return Model(_name(files), recipe.name, run.sample_rate, settings | facts, tuple(books), segmenter)
 
 
 def _files(paths: PathLike | Iterable[PathLike]) -> list[Path]:

@@ -6,7 +6,7 @@ batches, and their sharing among processes, hardly matters.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -32,21 +32,16 @@ QUIET = 1e-3
 
 @dataclass(frozen=True)
 class Learner(Options, ABC):
-    """Its fields are the options of one codebook."""
+    """Its fields are its options, and setting `kind` makes it known under that name."""
 
-    kind: ClassVar[Kind]
+    kind: ClassVar[str]
 
     states: int = option(16, low=1, high=1024)
     iterations: int = option(30, low=1)
-    floor: float = option(0.05, low=0, high=1)
-    shifts: tuple[float, ...] = option((0,), low=-24, high=24)
 
     def __init_subclass__(cls) -> None:
-        LEARNERS[cls.kind] = cls
-
-    def select(self, power: Tensor) -> Tensor:
-        """The frames to learn from, over the floor that keeps codec and background noise from deciding the states."""
-        return power + max(self.floor, FLOOR)
+        if "kind" in vars(cls):
+            LEARNERS[cls.kind] = cls
 
     def features(self, power: Tensor) -> Tensor:
         """What is kept of the selected frames between iterations."""
@@ -68,19 +63,33 @@ class Learner(Options, ABC):
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
         """The next parameters."""
 
+
+@dataclass(frozen=True)
+class CodebookLearner(Learner):
+    """A learner of power spectra. Each of `shifts`, in semitones, gives a copy of the audio."""
+
+    floor: float = option(0.05, low=0, high=1)
+    shifts: tuple[float, ...] = option((0,), low=-24, high=24)
+
+    def select(self, power: Tensor) -> Tensor:
+        """The frames to learn from, over the floor that keeps codec and background noise from deciding the states."""
+        return power + max(self.floor, FLOOR)
+
     def describe(self, parameters: Tensors, stft: Stft) -> dict[str, Any]:
         """The fields of the codebook."""
         return parameters
 
     def codebook(self, parameters: Tensors, stft: Stft, mean_power: Tensor) -> Codebook:
-        return Codebook(self.kind, stft, mean_power=mean_power, floor=self.floor, **self.describe(parameters, stft))
+        return Codebook(
+            cast(Kind, self.kind), stft, mean_power=mean_power, floor=self.floor, **self.describe(parameters, stft)
+        )
 
 
 @dataclass(frozen=True)
-class GmmLearner(Learner):
+class GmmLearner(CodebookLearner):
     """EM from K-means (Rapaport 2011, section 2.4). It also counts which state follows which."""
 
-    kind: ClassVar[Kind] = "gmm"
+    kind = "gmm"
 
     def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
         model, _ = kmeans_start(sample, self.states, self.kind == "gsmm", fitting)
@@ -112,7 +121,7 @@ class GsmmLearner(GmmLearner):
 
 
 @dataclass(frozen=True)
-class ArLearner(Learner):
+class ArLearner(CodebookLearner):
     """LPC of every frame, then the generalised Lloyd algorithm under the likelihood-ratio distortion (section 2.5).
 
     That distortion is a code's prediction error over the frame's own least error. So a frame is kept as its
@@ -157,7 +166,7 @@ class ArLearner(Learner):
 
 
 @dataclass(frozen=True)
-class NmfLearner(Learner):
+class NmfLearner(CodebookLearner):
     """Multiplicative updates (section 2.6). A batch remembers its activations."""
 
     kind = "nmf"

@@ -13,6 +13,7 @@ from torchsep.errors import ConfigError, unknown_name
 from torchsep.options import Options, option
 from torchsep.overrides import Config, compose_file, parse, read_yaml, set_key, split_choice
 from torchsep.training.learners import LEARNERS, Learner
+from torchsep.training.songs import SegmenterLearner
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,10 @@ def make_recipe(model: str, overrides: Sequence[str]) -> Recipe:
     for override in overrides:
         _apply(config, *parse(override))
     entries = config.pop("model")["codebooks"]
-    return Recipe(name, TrainOptions.from_config(config, "config"), [_build(_expand(entry, stft)) for entry in entries])
+    built = [_build(_expand(entry, stft)) for entry in entries]
+    if len(built) > 1 and any(isinstance(learner, SegmenterLearner) for learner, _ in built):
+        raise ConfigError("a segmenter learns from whole songs and not from one source; give it a model of its own")
+    return Recipe(name, TrainOptions.from_config(config, "config"), built)
 
 
 def _expand(entry: Any, stft: Config) -> Config:

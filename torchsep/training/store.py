@@ -1,4 +1,4 @@
-"""A list of tensors that stays within a memory budget."""
+"""A list of tensors of one type that stays within a memory budget."""
 
 import tempfile
 from collections.abc import Iterator
@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsep.errors import InputError, one_line
+
+SLAB_BYTES = 1 << 26
 
 
 class Spilled(NamedTuple):
@@ -25,6 +27,7 @@ class Store:
         self._entries: list[Tensor | Spilled] = []
         self._file: IO[bytes] | None = None
         self._end = 0
+        self._free: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -35,7 +38,7 @@ class Store:
     def append(self, tensor: Tensor) -> None:
         self._room -= tensor.nbytes
         if self._room >= 0:
-            self._entries.append(tensor)
+            self._entries.append(self._place(tensor).copy_(tensor))
             return
         self._entries.append(Spilled(self._end, tensor.shape, tensor.dtype, tensor.device))
         self._end += tensor.nbytes
@@ -56,7 +59,7 @@ class Store:
         """Replace a tensor with one of the same shape."""
         entry = self._entries[index]
         if isinstance(entry, Tensor):
-            self._entries[index] = tensor
+            entry.copy_(tensor)
             return
         try:
             self._file = self._file or tempfile.TemporaryFile(prefix="torchsep-")  # noqa: SIM115
@@ -68,7 +71,16 @@ class Store:
                 f"cannot keep spectra in {tempfile.gettempdir()}: {one_line(error)}; set TMPDIR to a folder with room"
             ) from None
 
+    def _place(self, like: Tensor) -> Tensor:
+        """Room in a large slab. Kept among the large passing tensors, small ones would fragment the heap."""
+        size = like.numel()
+        if self._free is None or len(self._free) < size:
+            self._free = like.new_empty(max(size, SLAB_BYTES // like.element_size()))
+        # Whole cache lines, so that a tensor is aligned, and so rounded, alike in memory and from the disk.
+        place, self._free = self._free[:size], self._free[size + -size % 16 :]
+        return place.view(like.shape)
+
     def close(self) -> None:
-        self._entries.clear()
+        self._entries, self._free = [], None
         if self._file:
             self._file.close()

@@ -1,0 +1,1 @@
+codebooks: [{kind: segmenter, stft: {length_ms: 93}}]

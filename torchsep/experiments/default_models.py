@@ -1,0 +1,113 @@
+"""Rebuild the models that ship with torchsep: `python -m torchsep.experiments.default_models DATA OUTPUT`.
+
+DATA has a manifest.tsv with the columns file, credit and licence. Only files under train/ that are CC0, public domain
+or plain CC BY are used, together with synthesised audio. OUTPUT also gets their credits.
+"""
+
+import argparse
+import csv
+import itertools
+import math
+import re
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torchsep.audio.files import read_audio, write_audio
+from torchsep.audio.resampling import resample, torchaudio
+from torchsep.experiments.instruments import Wave
+from torchsep.experiments.singer import accompany, sing
+from torchsep.training.api import train
+
+RATE, SYNTHESISED, SYNTHESISED_SECONDS = 16_000, 16, 15
+ROLES = {"speech": "voice", "singing": "voice", "music": "music", "piano": "music", "drums": "music"}
+FREE = re.compile(r"CC0|public domain|Creative Commons (0|Attribution \d)|CC[- ]BY(?![- ]?(NC|SA|ND))", re.IGNORECASE)
+CREDITS = """\
+# Credits for the default models
+
+`voice`, `music` and `segmenter` hold statistics, not audio. They were trained on synthesised sound and on the
+recordings below, shifted in pitch, stretched and mixed. The segmenter's vocal spans were computed from the level of
+each voice. To rebuild them, run `python -m torchsep.experiments.default_models DATA torchsep/pretrained`.
+
+| credit | licence | files |
+|---|---|---|
+"""
+
+
+def free_files(data: Path) -> list[dict[str, str]]:
+    """The manifest's rows for training audio that anyone may build on."""
+    with (data / "manifest.tsv").open(encoding="utf-8", newline="") as file:
+        rows = list(csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE))
+    return [row for row in rows if row["file"].startswith("train/") and FREE.search(row["licence"])]
+
+
+def transposed(wave: Wave, semitones: float, stretch: float = 1) -> Wave:
+    """Higher, and `stretch` times as long, at unit power."""
+    ratio, signal = 2 ** (semitones / 12), torch.from_numpy(wave - wave.mean())
+    if stretch != 1:
+        window = torch.hann_window(512, dtype=signal.dtype)
+        spectrum = torch.stft(signal, 512, 128, window=window, return_complex=True)
+        advance = torch.linspace(0, math.pi * 128, 257, dtype=signal.dtype).unsqueeze(-1)
+        signal = torch.istft(
+            torchaudio().functional.phase_vocoder(spectrum, 1 / (stretch * ratio), advance), 512, 128, window=window
+        )
+    signal = resample(signal.unsqueeze(0), round(RATE * ratio, -2), RATE)[0]
+    return (signal / signal.std()).numpy()
+
+
+def material(data: Path, rows: list[dict[str, str]]) -> dict[str, list[Wave]]:
+    """Voices and music. Speech is raised and slowed towards song, and the little singing there is fills every key."""
+    rng = np.random.default_rng(0)
+    waves: dict[str, list[Wave]] = defaultdict(list)
+    for row in rows:
+        folder, (audio, rate) = row["file"].split("/")[1], read_audio(data / row["file"])
+        wave = resample(torch.from_numpy(audio), rate, RATE).mean(0).numpy()
+        if folder == "speech":
+            versions = [transposed(wave, rng.uniform(1, 8), rng.uniform(1.3, 2))]
+        else:
+            shifts = {"singing": np.arange(-3, 13), "music": np.arange(-4, 5)}.get(folder, [rng.integers(-7, 1)])
+            versions = [transposed(wave, float(shift)) for shift in shifts]
+        waves[ROLES[folder]] += versions
+    for seed in range(1000, 1000 + SYNTHESISED):
+        waves["voice"].append(sing(SYNTHESISED_SECONDS, RATE, seed))
+        waves["music"].append(np.sum(list(accompany(SYNTHESISED_SECONDS, RATE, seed).values()), axis=0))
+    return waves
+
+
+def rebuild(data: Path, output: Path) -> None:
+    rows, rng = free_files(data), np.random.default_rng(1)
+    waves = material(data, rows)
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+
+        def write(path: str, wave: Wave) -> None:
+            (scratch / path).parent.mkdir(parents=True, exist_ok=True)
+            write_audio(scratch / path, wave[None], RATE)
+
+        for role, own in waves.items():
+            for index, wave in enumerate(own):
+                write(f"{role}/{index:03}.wav", wave)
+            train(scratch / role, "song").save(output / f"{role}.safetensors")
+        backings = itertools.cycle(rng.permutation(len(waves["music"])))
+        for index, (voice, backing) in enumerate(zip(waves["voice"], backings, strict=False)):
+            # An introduction of a third of the singing, and a voice from 3 dB under the music to 5 dB over it.
+            sung = np.pad(voice, (len(voice) // 3, 0)) * 10 ** (rng.uniform(-3, 5) / 20)
+            write(f"songs/{index:03}/voice.wav", sung)
+            write(f"songs/{index:03}/music.wav", np.resize(waves["music"][backing], len(sung)))
+        train(scratch / "songs", "segmenter").save(output / "segmenter.safetensors")
+    credited = defaultdict(list)
+    for row in rows:
+        credited[row["credit"], row["licence"]].append(Path(row["file"]).stem)
+    lines = [[*key, ", ".join(names)] for key, names in sorted(credited.items())]
+    table = "".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |\n" for line in lines)
+    (output / "CREDITS.md").write_text(CREDITS + table, "utf-8")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("output", type=Path)
+    rebuild(**vars(parser.parse_args()))

@@ -1,0 +1,85 @@
+"""Harmonic templates, and the cues that tell a voice from instruments. Frequencies are tensors in hertz."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import conv1d, pad
+
+from torchsep.kernels.blocks import frame_blocks
+from torchsep.kernels.planes import FLOOR, add_up
+
+HARMONICS, DECAY = 20, 0.85
+
+
+def sieve(pitches: Tensor, hertz: Tensor, spacing: float) -> Tensor:
+    """(pitch, freq): positive on each pitch's harmonics and negative between them, so that noise sums to nothing."""
+
+    def tooth(order: int) -> Tensor:
+        centre = order * pitches.unsqueeze(-1)
+        width = ((0.6 * spacing) ** 2 + (0.002 * centre).square()).sqrt()
+        on, below, above = (_bell((hertz - centre * (1 + shift / order)) / width) for shift in (0, -0.5, 0.5))
+        return DECAY**order * (spacing / width).sqrt() * (on - (below + above) / 2)
+
+    return add_up(map(tooth, range(1, HARMONICS + 1)))
+
+
+def combs(pitches: Tensor, hertz: Tensor, width: float) -> Tensor:
+    """(pitch, freq): 1 on every harmonic, falling off over `width` hertz, and wider where pitch errors add up."""
+    nearest = (hertz / pitches.unsqueeze(-1)).round().clamp_min(1) * pitches.unsqueeze(-1)
+    return _bell((hertz - nearest) / (width**2 + (0.005 * nearest).square()).sqrt())
+
+
+def transitions(pitches: Tensor, step_cents: float, switch: float) -> Tensor:
+    """(from, to) over the pitches and then silence: small steps, and leaps only by way of silence."""
+    cents = 1200 * pitches.log2()
+    steps = (-(cents.unsqueeze(-1) - cents).abs() / step_cents).exp().clamp_min(FLOOR)
+    sung = pad(steps / steps.sum(-1, keepdim=True) * (1 - switch), (0, 1), value=switch)
+    silent = pad(torch.full_like(cents, switch / len(cents)), (0, 1), value=1 - switch)
+    return torch.cat([sung, silent.unsqueeze(0)])
+
+
+def unsteady_share(magnitude: Tensor, frames: int, bins: int) -> Tensor:
+    """The mask (..., frame, freq) of what is smooth across frequency and not across time (Fitzgerald 2010).
+
+    Under a long window held notes are lines, while a voice never holds still and smears.
+    """
+    steady, smeared = running_median(magnitude.mT, frames).mT.square(), running_median(magnitude, bins).square()
+    return smeared / (steady + smeared + FLOOR**2)
+
+
+def running_median(values: Tensor, size: int) -> Tensor:
+    """Along the last axis of (..., row, column), over an odd `size`, with the ends repeated."""
+    ends = [end.expand(*values.shape[:-1], size // 2) for end in (values[..., :1], values[..., -1:])]
+    windows = torch.cat([ends[0], values, ends[1]], -1).unfold(-1, size, 1)
+    blocks = frame_blocks(values.shape[-2], size * values[..., 0, :].numel(), values)
+    return torch.cat([windows[..., block, :, :].median(-1).values for block in blocks], -2)
+
+
+def glide(spectrum: Tensor, pitch: Tensor, hertz: Tensor, spacing: float, hop_seconds: float) -> tuple[Tensor, Tensor]:
+    """How fast the pitch (..., frame) moves, in cents a second, by the phases of its odd and of its even harmonics.
+
+    The two agree where a voice glides, and not where other notes beat against a held one.
+    """
+    turn = pad(spectrum[..., 2:, :] * spectrum[..., :-2, :] * spectrum[..., 1:-1, :].conj().square(), (0, 0, 1, 1))
+    slopes = turn.angle() / (2 * math.pi * hop_seconds**2)
+    order = (hertz / pitch.unsqueeze(-1)).round()
+    weights = _bell((hertz - order * pitch.unsqueeze(-1)) / spacing) * turn.abs().sqrt().sqrt() * hertz
+    weights *= (order >= 1) & (order <= 10)
+    odd, even = (
+        (own * slopes).sum(-1) / (own * hertz).sum(-1).clamp_min(FLOOR) * (1200 / math.log(2))
+        for own in (weights * (order % 2), weights * (1 - order % 2))
+    )
+    return odd, even
+
+
+def smooth(values: Tensor, size: float) -> Tensor:
+    """The sum of (..., frame) under a Hann window of about this many frames and of sum 1."""
+    half = max(1, round(size / 2))
+    window = torch.hann_window(2 * half + 1, periodic=False, dtype=values.dtype, device=values.device)
+    rows = conv1d(values.reshape(-1, 1, values.shape[-1]), (window / window.sum()).view(1, 1, -1), padding=half)
+    return rows.view(values.shape)
+
+
+def _bell(distance: Tensor) -> Tensor:
+    return (-0.5 * distance.square()).clamp_min(-30).exp()

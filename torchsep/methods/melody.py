@@ -1,0 +1,78 @@
+"""The voice as the harmonics of the sung melody. This goes beyond the papers."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsep.audio.channels import downmix
+from torchsep.audio.spans import count_ticks, frames_to_ticks, sung_share
+from torchsep.fitting import Fitting
+from torchsep.kernels import pitch
+from torchsep.kernels.planes import add_up, power
+from torchsep.methods.band import SHARPNESS, masked_images, wiener_masks
+from torchsep.methods.layer import Layer, Outcome
+from torchsep.methods.mixture import Estimate, Mixture
+from torchsep.options import option
+from torchsep.spectral.melody import Melody, follow_melody, hertz_of, melody_stft
+from torchsep.spectral.source_filter import fit_source_filter
+
+# The width of a harmonic in bins: for a first mask that must not miss the voice, and for the voice's model.
+MASK_WIDTH, MODEL_WIDTH = 1.6, 1.0
+# A voice has this much between its harmonics.
+BREATH = 0.01
+# The spans that are reported bridge gaps shorter than about this, and count a frame as sung from this probability.
+PHRASE_SECONDS, SUNG = 0.5, 0.4
+
+
+@dataclass(frozen=True)
+class MelodyMask(Layer):
+    """Follows the melody, then fits its harmonics and a music model of rank `rank` to the mixture, under each window.
+
+    Known spans confine the melody. Otherwise it finds them, and with `gate` it leaves out an instrument's melody.
+    """
+
+    kind = "melody"
+    opens = True
+    spatial = False
+    song = True
+
+    threshold: float = 4.7
+    gate: bool = True
+    windows: tuple[int, ...] = option((1, 2), low=1, high=4)
+    rank: int = option(20, low=1, high=1024)
+    iterations: int = option(6, low=1)
+
+    @property
+    def steps(self) -> int:
+        return 1 + len(self.windows) * self.iterations
+
+    def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
+        rate, samples, allowed = mixture.sample_rate, mixture.waveform.shape[-1], None
+        if mixture.vocal is not None:
+            stft = melody_stft(rate)
+            allowed = sung_share((mixture.vocal > 0).float(), stft, rate, stft.frames(samples)) > 0
+        melody = follow_melody(downmix(mixture.waveform), rate, self.threshold, allowed, self.gate and allowed is None)
+        fitting.tick()
+        images = add_up(self._separate(mixture, melody, window, fitting) for window in self.windows) / len(self.windows)
+        if allowed is None:
+            sung = pitch.smooth(melody.posterior.sum(-1), PHRASE_SECONDS * rate / melody.stft.hop)
+            odds = sung.logit(1e-6) - torch.full_like(sung, SUNG).logit()
+            mixture = replace(mixture, vocal=frames_to_ticks(odds, melody.stft, rate, count_ticks(samples, rate)))
+        return Outcome(mixture.adopt(images), mixture=mixture)
+
+    def _separate(self, mixture: Mixture, melody: Melody, window: int, fitting: Fitting) -> Tensor:
+        base, waveform = melody.stft, mixture.waveform
+        stft = replace(base, length=base.length * window, hop=base.hop * window)
+        spectrum = stft.analyse(waveform - waveform.mean(-1, keepdim=True))
+        magnitude = add_up(map(power, spectrum.unbind(-3))).sqrt()
+        # The melody's frame with the same centre.
+        frames = torch.arange(spectrum.shape[-2], device=waveform.device) + 1
+        centres = frames * window - 1 - round((stft.length - base.length) / 2 / base.hop)
+        posterior = melody.posterior.index_select(-2, centres.clamp(0, melody.posterior.shape[-2] - 1))
+        hertz, spacing = hertz_of(stft, mixture.sample_rate, waveform), mixture.sample_rate / stft.length
+        # Far up, the harmonics blur into a wash that cymbals fit as well.
+        mask = posterior @ (pitch.combs(melody.pitches, hertz, MASK_WIDTH * spacing) / (1 + (hertz / 5000) ** 6))
+        harmonics = posterior @ (pitch.combs(melody.pitches, hertz, MODEL_WIDTH * spacing) + BREATH)
+        parts = fit_source_filter(magnitude, mask, harmonics, hertz, self.rank, self.iterations, fitting)
+        return masked_images(waveform, stft, spectrum, wiener_masks(parts, SHARPNESS))

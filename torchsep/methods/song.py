@@ -1,0 +1,104 @@
+"""Voice and music by GMMs that are adapted to the song (Ozerov 2007, section IV)."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchsep.audio.spans import sung_share
+from torchsep.errors import ConfigError
+from torchsep.fitting import Fitting
+from torchsep.kernels.planes import FLOOR
+from torchsep.methods.band import Band, pick_codebooks
+from torchsep.methods.factorial import Factorial
+from torchsep.methods.layer import Histories
+from torchsep.methods.mixture import Estimate, Mixture
+from torchsep.options import option
+from torchsep.spectral.codebook import Codebook
+from torchsep.spectral.gmm import adapt_gmm
+
+# With less music alone than this, the general model stays: the paper's "no-adapt".
+MIN_PAUSE_SECONDS = 3.0
+
+
+@dataclass(frozen=True)
+class Song(Factorial):
+    """Adapts the models acoustically (eq. 15), then by filters and gains (eq. 22), and masks by eq. 8.
+
+    The music model learns from the non-vocal frames (`pauses`) or from the current `estimate` of the music, with
+    tau as `relevance`. `references` gives the paper's ideal models of both sources. `mute` silences the voice outside
+    its spans. The new stems get the weight `share`, and the current ones the rest.
+    """
+
+    kind = "song"
+    song = True
+
+    rounds: int = option(5, low=0)
+    filters: bool | tuple[bool, ...] = (True, False)
+    gains: bool | tuple[bool, ...] = (True, False)
+    learn_from: Literal["nothing", "pauses", "estimate", "references"] = "pauses"
+    relevance: float = option(0.0, low=0)
+    states: int | None = option(None, low=1, high=1024)
+    iterations: int = option(40, low=1)
+    mute: bool = False
+    share: float = option(1.0, low=0, high=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.relevance and self.states:
+            raise ConfigError("with a relevance above 0 the states are the general model's; set states=null")
+        if self.hmm and self.learn_from != "nothing":
+            raise ConfigError("a model that is learned from the song has no transitions; set hmm=false")
+
+    def separate(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> tuple[Tensor, Histories]:
+        band = Band.of(mixture, pick_codebooks(mixture.models, self.accepts, self.codebook, self.kind), self.overlap)
+        current = mixture.images(estimate) if self.share < 1 or self.learn_from == "estimate" else None
+        books, every = band.books, torch.ones_like(band.power[..., 0])
+        if self.learn_from == "references":
+            if mixture.references is None:
+                raise ConfigError("ideal models are learned from the true sources; pass references in Python")
+            pairs = zip(books, band.power_of(mixture.references).unbind(-3), strict=True)
+            books = [self._learn(book, power, every, fitting) for book, power in pairs]
+        elif current is not None and self.learn_from == "estimate":
+            books = [books[0], self._learn(books[1], band.power_of(current[..., 1:, :, :]).squeeze(-3), every, fitting)]
+        elif self.learn_from == "pauses":
+            books = [books[0], self._learn_pauses(band, fitting)]
+        masks, history = self.decode(band, books, fitting)
+        if self.mute:
+            masks[..., 0, :, :] *= self._sung(band, soft=True).unsqueeze(-1)
+            masks[..., 1, :, :] = 1 - masks[..., 0, :, :]
+        images = band.images(masks)
+        return images if current is None else current.lerp_(images, self.share), {"": band.per_point(history)}
+
+    def _sung(self, band: Band, soft: bool) -> Tensor:
+        """How much of each frame (..., frame) is sung."""
+        if (scores := band.mixture.vocal) is None:
+            raise ConfigError("the song layer needs to know when the voice sings; give the spans, or put segment first")
+        sung = scores.sigmoid() if soft else (scores > 0).to(scores)
+        return sung_share(sung, band.stft, band.mixture.sample_rate, band.power.shape[-2])
+
+    def _learn_pauses(self, band: Band, fitting: Fitting) -> Codebook:
+        general, paused = band.books[1], (self._sung(band, soft=False) == 0).to(band.power)
+        enough = paused.sum(-1, keepdim=True) * (band.stft.hop / band.mixture.sample_rate) >= MIN_PAUSE_SECONDS
+        learned = self._learn(general, band.power, torch.where(enough, paused, 1), fitting)
+        # An item without pauses keeps the general model's states, repeated or thinned to as many.
+        states = torch.arange(learned.weights.shape[-1], device=paused.device) % general.weights.shape[-1]
+        weights, spectra = general.weights.take(states), general.spectra.index_select(0, states)
+        return replace(
+            learned,
+            weights=torch.where(enough, learned.weights, weights / weights.sum()),
+            spectra=torch.where(enough.unsqueeze(-1), learned.spectra, spectra),
+        )
+
+    def _learn(self, general: Codebook, power: Tensor, chosen: Tensor, fitting: Fitting) -> Codebook:
+        model = adapt_gmm(
+            power + max(general.floor, FLOOR),
+            chosen,
+            general.gmm,
+            relevance=self.relevance,
+            states=self.states or general.weights.shape[-1],
+            iterations=self.iterations,
+            fitting=fitting,
+        )
+        return replace(general, weights=model.weights, spectra=model.spectra)

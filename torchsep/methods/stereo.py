@@ -1,0 +1,54 @@
+"""Sharpening stems that were found by sound with their positions. This goes beyond the papers."""
+
+from dataclasses import dataclass
+
+import torch
+
+from torchsep.fitting import Fitting
+from torchsep.kernels import full_rank
+from torchsep.kernels.blocks import frame_blocks
+from torchsep.kernels.planes import FLOOR, add_up
+from torchsep.methods.layer import Layer, Outcome
+from torchsep.methods.mixture import Estimate, Mixture
+from torchsep.options import option
+from torchsep.spatial.models import FullRank
+
+
+@dataclass(frozen=True)
+class Stereo(Layer):
+    """Takes each source's spatial covariance from its stem, and filters all channels together.
+
+    `iterations` updates move each point towards the source whose position it fits. Sources in one place keep their
+    masks, and one channel is left alone.
+    """
+
+    kind = "stereo"
+    spatial = False
+
+    rounds: int = option(2, low=1)
+    iterations: int = option(2, low=0)
+
+    @property
+    def steps(self) -> int:
+        return 0
+
+    def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
+        if mixture.waveform.shape[-2] == 1:
+            return Outcome(estimate)
+        spectra = estimate.spectra().clone()
+        blocks = frame_blocks(spectra.shape[-2], 4 * spectra[..., 0, :].numel(), estimate.power)
+        for _ in range(self.rounds):
+            shapes = FullRank.of_scatter(add_up(FullRank.scatter(spectra[..., frames, :]) for frames in blocks)).shapes
+            for frames in blocks:
+                # Shares by magnitude give back the current masks.
+                spectrum, shares = mixture.spectrum[..., frames, :], estimate.power[..., frames, :].sqrt() + FLOOR
+                prior = shares * shares.sum(-3, keepdim=True) + FLOOR
+                wiener = full_rank.FullRankFilter(full_rank.observe(spectrum.unsqueeze(-4)), shapes)
+                for _ in range(self.iterations):
+                    slope = wiener.gradient(prior)
+                    prior = (prior * (slope.gain / slope.loss).clamp_min(0).sqrt()).clamp_min(FLOOR)
+                spectra[..., frames, :] = full_rank.posterior(spectrum, shapes, prior)[0]
+        samples = mixture.waveform.shape[-1]
+        images = torch.stack([mixture.stft.synthesise(own, samples) for own in spectra.unbind(-4)], -3)
+        del spectra
+        return Outcome(mixture.adopt(images))

@@ -1,0 +1,1 @@
+"""The default models of the voice methods. CREDITS.md says what they were trained on."""

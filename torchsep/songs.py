@@ -1,0 +1,77 @@
+"""What the voice methods add to `separate`: their default models, the spans they are given, and their remarks."""
+
+import functools
+import logging
+from importlib.resources import as_file, files
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsep.audio import spans
+from torchsep.errors import ConfigError, InputError
+from torchsep.methods.song import MIN_PAUSE_SECONDS
+from torchsep.spectral.model import Model, codebooks, load_model
+
+NAMES = ("voice", "music")
+
+log = logging.getLogger(__name__)
+
+
+@functools.cache
+def default_model(name: str) -> Model:
+    with as_file(files("torchsep.pretrained") / f"{name}.safetensors") as path:
+        return load_model(path)
+
+
+def complete(models: tuple[Model, ...]) -> tuple[tuple[Model, ...], Model]:
+    """The models of voice and music, and the segmenter: the caller's, or else those that ship with torchsep."""
+    sources = tuple(model for model in models if codebooks(model))
+    segmenters = [model for model in models if not codebooks(model)]
+    if len(sources) not in (0, 2) or len(segmenters) > 1:
+        raise ConfigError(
+            "a voice method takes a model of the voice and then one of the music, a segmenter, or all three; "
+            f"it was given {', '.join(f'{model.name} ({model.kind})' for model in models)}"
+        )
+    return sources or tuple(map(default_model, NAMES)), segmenters[0] if segmenters else default_model("segmenter")
+
+
+def check_spans(given: Any, seconds: float) -> spans.Spans:
+    """Vocal spans in order, joined where they touch, and cut at the audio's end."""
+    try:
+        table = np.asarray(given.cpu() if isinstance(given, Tensor) else given, dtype=float)
+    except (ValueError, TypeError):
+        table = np.zeros(1)
+    if table.size and (table.ndim != 2 or table.shape[1] != 2):
+        raise InputError("vocal_spans must be (start, end) pairs in seconds, such as [(12.5, 31), (40, 62)]")
+    pairs = table.reshape(-1, 2).tolist()
+    for start, end in pairs:
+        if not 0 <= start <= end:
+            raise InputError(f"a vocal span cannot run from {start:g} s to {end:g} s; give (start, end) in seconds")
+    inside = [(start, min(end, seconds)) for start, end in pairs if start < seconds]
+    if pairs and not inside:
+        raise InputError(f"every vocal span starts after the audio's end at {seconds:.1f} s; give times in seconds")
+    if len(inside) < len(pairs):
+        log.warning("%d vocal spans start after the audio's end at %.1f s", len(pairs) - len(inside), seconds)
+    return spans.merged((start, end) for start, end in inside if end > start)
+
+
+def certain_scores(given: spans.Spans, waveform: Tensor, sample_rate: float) -> Tensor:
+    """Spans as log odds (..., tick), shared by a batch."""
+    sung = torch.from_numpy(spans.to_ticks(given, spans.count_ticks(waveform.shape[-1], sample_rate)))
+    return torch.where(sung, spans.CERTAIN, -spans.CERTAIN).to(waveform).expand(*waveform.shape[:-2], -1)
+
+
+def used_spans(scores: Tensor, given: spans.Spans | None, seconds: float) -> spans.Spans | list[spans.Spans]:
+    """The spans of scores (..., tick), a list for each item of a batch. It warns of a song that is all of one kind."""
+    if scores.ndim > 1:
+        return [used_spans(row, given, seconds) for row in scores]  # type: ignore[return-value]
+    found = spans.to_spans((scores > 0).cpu().numpy()) if given is None else given
+    sung = sum(end - start for start, end in found)
+    if not found:
+        remedy = "; if there is some, give its spans (--labels)" if given is None else " in the given spans"
+        log.warning("there is no singing%s", remedy)
+    elif seconds - sung < MIN_PAUSE_SECONDS:
+        log.warning("the song has no instrumental passage to learn the music from, so the stems may be less clean")
+    return [(start, min(end, seconds)) for start, end in found]
