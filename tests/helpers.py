@@ -9,6 +9,7 @@ from scipy.signal import resample_poly
 
 from torchsep.experiments.piece import play
 from torchsep.experiments.rooms import room_images
+from torchsep.experiments.singer import accompany, sing
 
 RATE = 8000
 # The method `panned` with its work cut down, for tests of plumbing.
@@ -95,3 +96,9 @@ def write_corpus(folder, name, seeds=(1, 2), rate=RATE):
     for seed in seeds:
         soundfile.write(folder / name / f"{seed}.wav", 0.02 * solo(name, seed, rate), rate, "FLOAT")
     return folder / name
+
+
+@functools.cache
+def song(seed, seconds=14, pause=3.0, rate=RATE):
+    """The images (2, 1, sample) of a synthesised singer and backing track, equally loud."""
+    return 0.05 * np.stack([sing(seconds, rate, seed, pause), sum(accompany(seconds, rate, seed).values())])[:, None]

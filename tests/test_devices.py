@@ -54,6 +54,7 @@ def test_layers_stay_on_their_device(channels, kinds):
         (1, 3, "{layer: factorial, rounds: 1, hmm: true, exact_states: 0}, {layer: scaled, exact_states: 0}"),
         (2, 1, "{layer: ensemble, members: [{layer: bases, continuity: 1, weighting: linear}]}"),
         (1, 2, "{layer: scaled, estimator: parameters, distance: is}, {layer: scaled, temperature: 2}"),
+        (2, 2, "melody, {layer: song, rounds: 1, mute: true}, {layer: song, learn_from: estimate}, stereo"),
         (2, 3, "lgm, priors, {layer: priors, codebook: 1}"),
     ],
 )

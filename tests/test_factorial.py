@@ -44,8 +44,10 @@ def literal(power, weights, spectra):
         yield states, parts, prior, -(np.log(np.pi * parts.sum(0)) + power / parts.sum(0)).sum(-1)
 
 
+@pytest.mark.parametrize("sparse_cost", [0, 10_000])
 @pytest.mark.parametrize(("sizes", "temperature"), [((3, 4), 1), ((2, 3, 4), 1), ((3, 4), 5)])
-def test_masks_and_statistics_equal_the_equations(sizes, temperature):
+def test_masks_and_statistics_equal_the_equations(sizes, temperature, sparse_cost, monkeypatch):
+    monkeypatch.setattr("torchsep.kernels.factorial.SPARSE_COST", sparse_cost)
     rng = np.random.default_rng(0)
     weights, spectra = models(rng, sizes)
     power, _ = sample(rng, weights, spectra, 20)

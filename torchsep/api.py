@@ -85,4 +85,4 @@ def separate(
 def _level(waveform: Tensor) -> Tensor:
     """Each item's root mean square, (..., 1, 1); 1 for silence. Going by the peak first avoids underflow."""
     peak = waveform.abs().amax((-2, -1), keepdim=True)
-    return torch.where(peak > 0, peak * (waveform / peak).square().mean((-2, -1), keepdim=True).sqrt(), 1)
+    return torch.where(peak > 0, peak * (waveform / peak).square_().mean((-2, -1), keepdim=True).sqrt(), 1)

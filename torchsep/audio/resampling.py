@@ -1,21 +1,22 @@
 """Separating at a lower sample rate, and giving the stems the whole band back."""
 
 import importlib
+import math
 from fractions import Fraction
 from types import ModuleType
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, pad
 
 from torchsep.audio.stft import Stft
 from torchsep.errors import ConfigError, one_line
-from torchsep.kernels.planes import FLOOR, power
+from torchsep.kernels.planes import FLOOR, add_up, power
 
 # The filter grows with the ratio's terms. Rounding it to these moves a pitch by under two cents.
 MAX_TERM = 1000
 # What lies above the modelled band is shared out as this top part of the band is, in frames of this length.
 GUIDE_BAND, GUIDE_MS = 0.5, 32
+ZERO_CROSSINGS, BLOCK_SAMPLES = 16, 1 << 19
 
 
 def torchaudio() -> ModuleType:
@@ -29,33 +30,39 @@ def torchaudio() -> ModuleType:
         ) from None
 
 
-def resample(signal: Tensor, old_rate: float, new_rate: float) -> Tensor:
-    """(..., sample) at another rate."""
+def resample(signal: Tensor, old_rate: float, new_rate: float, samples: int | None = None) -> Tensor:
+    """(..., sample) at another rate, cut or padded to `samples` if that is given."""
     down = Fraction(min(old_rate, new_rate) / max(old_rate, new_rate)).limit_denominator(MAX_TERM)
-    ratio = down if new_rate < old_rate else 1 / down
-    if ratio == 1:
-        return signal
-    rows = [
-        torchaudio().functional.resample(row, ratio.denominator, ratio.numerator, lowpass_filter_width=16, rolloff=0.98)
-        for row in signal.flatten(0, -2).unbind()
-    ]
-    return torch.stack(rows).unflatten(0, signal.shape[:-1])
+    new, old = (down if new_rate < old_rate else 1 / down).as_integer_ratio()
+    result = signal.new_zeros(*signal.shape[:-1], samples or math.ceil(signal.shape[-1] * new / old))
+    # Whole periods of the ratio at a time, since the convolution takes many times its input's memory.
+    periods, margin = BLOCK_SAMPLES // max(new, old), math.ceil(2 * ZERO_CROSSINGS / min(new, old))
+    for first in range(0, math.ceil(signal.shape[-1] / old), periods):
+        lead = min(first, margin)
+        block = signal[..., (first - lead) * old : (first + periods + margin) * old].contiguous()
+        block = torchaudio().functional.resample(block, old, new, lowpass_filter_width=ZERO_CROSSINGS, rolloff=0.98)
+        place = result[..., first * new : (first + periods) * new]
+        block = block[..., lead * new : lead * new + place.shape[-1]]
+        place[..., : block.shape[-1]] = block
+    return result
 
 
 def widen(stems: Tensor, stems_rate: float, mixture: Tensor, rate: float) -> Tensor:
     """Stems (..., source, channel, sample) at the rate of their mixture (..., channel, sample), to which they sum."""
-    samples = mixture.shape[-1]
-    wide = stems.new_empty(*stems.shape[:-1], samples)
-    missing = mixture.clone()
-    stft, levels = Stft.near(GUIDE_MS * stems_rate / 1000, 0.5, "sine"), []
-    for stem, row in zip(stems.unbind(-3), wide.unbind(-3), strict=True):
-        raised = resample(stem, stems_rate, rate)
-        row.copy_(pad(raised, (0, samples - raised.shape[-1])))
-        missing -= row
-        levels.append(power(stft.analyse(stem)[..., round(stft.bins * (1 - GUIDE_BAND)) :]).sum((-3, -1)))
+    samples, stft = mixture.shape[-1], Stft.near(GUIDE_MS * stems_rate / 1000, 0.5, "sine")
+    top = round(stft.bins * (1 - GUIDE_BAND))
+    levels = [
+        add_up(power(stft.analyse(row)[..., top:]).sum(-1) for row in stem.unbind(-2)) for stem in stems.unbind(-3)
+    ]
     shares = torch.stack(levels, -2) + FLOOR
-    shares = (shares / shares.sum(-2, keepdim=True)).flatten(0, -2).unsqueeze(0)
-    # Frame n is centred on the stems' sample n * hop.
-    span = round((shares.shape[-1] - 1) * stft.hop * rate / stems_rate) + 1
-    gains = interpolate(shares, max(span, samples), mode="linear", align_corners=True)[0, :, :samples]
-    return wide.addcmul_(gains.unflatten(0, stems.shape[:-2]).unsqueeze(-2), missing.unsqueeze(-3))
+    shares /= shares.sum(-2, keepdim=True)
+    wide = resample(stems, stems_rate, rate, samples)
+    for start in range(0, samples, BLOCK_SAMPLES):
+        block = wide[..., start : start + BLOCK_SAMPLES]
+        # Frame n is centred on the stems' sample n * hop.
+        times = torch.arange(start, start + block.shape[-1], dtype=torch.float64, device=wide.device)
+        position = (times * (stems_rate / rate / stft.hop)).clamp_max(shares.shape[-1] - 1)
+        before, after = (shares.index_select(-1, edge.long()) for edge in (position.floor(), position.ceil()))
+        gains = before.lerp(after, position.frac().to(wide))
+        block.addcmul_(gains.unsqueeze(-2), (mixture[..., start : start + BLOCK_SAMPLES] - block.sum(-3)).unsqueeze(-3))
+    return wide

@@ -19,7 +19,7 @@ _HEADERS = {
 def read_labels(path: Path) -> list[tuple[float, float]]:
     """(start, end) in seconds. Point labels, and spans labelled as not sung, are left out."""
     # Audacity puts a label's frequency range on a line of its own.
-    rows = [(line, cells) for line, cells in read_rows(path, parse_time) if cells[0] != "\\"]
+    rows = [(line, cells) for line, cells in read_rows(path, parse_time, "\t;| ,-\N{EN DASH}") if cells[0] != "\\"]
     columns: dict[str, int] = {}
     scale, had_text = 1.0, bool(rows)
     while rows and not _is_span(rows[0][1]):
@@ -66,8 +66,8 @@ def parse_time(cell: str) -> float | None:
 
 
 def _is_span(cells: list[str]) -> bool:
-    """Titles, headers and notes hold no time."""
-    return any(parse_time(cell) is not None for cell in cells)
+    """Titles, headers and notes hold no time, not even a mistyped one."""
+    return any(parse_time(cell) is not None or re.fullmatch(r"\d+:[\d:.,]+", cell) for cell in cells)
 
 
 def _second(columns: dict[str, int]) -> str:
@@ -76,7 +76,7 @@ def _second(columns: dict[str, int]) -> str:
 
 def _guess_columns(rows: list[list[str]]) -> dict[str, int]:
     """The first two columns with times, after any that numbers the rows."""
-    timed = sorted({column for cells in rows for column, cell in enumerate(cells) if parse_time(cell) is not None})
+    timed = sorted({column for cells in rows for column, cell in enumerate(cells) if _is_span([cell])})
     counters = ([str(first + n) for n in range(len(rows))] for first in (0, 1))
     if len(timed) > 2 and [cells[0] for cells in rows] in counters and all(len(cells) > 2 for cells in rows):
         # A lone "0, 5, 1" may as well be a span with a number for its name.

@@ -14,7 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error value
+_COMMENT = re.compile(r"\s*#(?![,;]|N/A|[A-Z/0]+[!?])")  # but not a column's header, or a spreadsheet's error value
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
@@ -40,7 +40,9 @@ def parse_number(cell: str) -> float | None:
     return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else None
 
 
-def read_rows(path: Path, parse: Callable[[str], float | None] = parse_number) -> list[tuple[int, list[str]]]:
+def read_rows(
+    path: Path, parse: Callable[[str], float | None] = parse_number, delimiters: str = "\t;| ,"
+) -> list[tuple[int, list[str]]]:
     """A table's line numbers and trimmed cells, without empty rows, `#` comments and empty cells at a row's end."""
     lines = [(number, line) for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip()]
     lines = [(number, line) for number, line in lines if not _COMMENT.match(line)]
@@ -59,7 +61,7 @@ def read_rows(path: Path, parse: Callable[[str], float | None] = parse_number) -
         return rows
 
     # The right delimiter leaves the fewest digits outside numbers. In a tie, as for "0,5;0,7", commas come last.
-    return min((split(delimiter) for delimiter in "\t;| ,"), key=lambda rows: _misfit(rows, parse))
+    return min((split(delimiter) for delimiter in delimiters), key=lambda rows: _misfit(rows, parse))
 
 
 def _misfit(rows: list[tuple[int, list[str]]], parse: Callable[[str], float | None]) -> tuple[bool, int]:

@@ -13,10 +13,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from torchsep.kernels import markov
 from torchsep.kernels.blocks import product_blocks
 from torchsep.kernels.planes import add_up
+
+# A term of a sparse product costs as much as about this many of a dense one.
+SPARSE_COST = 30
 
 
 class Statistics(NamedTuple):
@@ -54,7 +58,22 @@ def shares(spectra: Sequence[Tensor], inverse: Tensor, source: int) -> Tensor:
 
 def rows(table: Tensor, index: Tensor) -> Tensor:
     """Rows `index` (..., n) of a table (..., row, column) that may lack the batch axes."""
+    if table.ndim == 2:
+        return table.index_select(0, index.flatten()).unflatten(0, index.shape)
     return table.expand(*index.shape[:-1], -1, -1).gather(-2, index.unsqueeze(-1).expand(*index.shape, table.shape[-1]))
+
+
+def _product(posterior: Tensor, table: Tensor, over_frames: bool = False) -> Tensor:
+    """posterior table, or posterior^T table. Most frames have just a few likely states, and a CPU can skip the rest."""
+    if posterior.device.type == "cpu" and posterior.ndim == table.ndim == 2:
+        frames, states = (posterior > torch.finfo(posterior.dtype).eps / 100).nonzero().unbind(-1)
+        if len(frames) * SPARSE_COST < posterior.numel():
+            targets, sources = (states, frames) if over_frames else (frames, states)
+            targets, order = targets.sort(stable=True)
+            starts = torch.searchsorted(targets, torch.arange(posterior.shape[over_frames]))
+            weights = posterior[frames, states][order]
+            return embedding_bag(sources[order], table, starts, mode="sum", per_sample_weights=weights)
+    return (posterior.mT if over_frames else posterior) @ table
 
 
 class JointStates:
@@ -99,7 +118,7 @@ class JointStates:
         for frames, posterior, score in self.posteriors(power):
             scores.append(score)
             for source, table in enumerate(tables):
-                mask = rows(table, posterior.argmax(-1)) if hard else posterior @ table
+                mask = rows(table, posterior.argmax(-1)) if hard else _product(posterior, table)
                 masks[..., source, frames, :] = mask
                 masks[..., -1, frames, :] -= mask
         return masks.clamp_min_(0), add_up(scores)
@@ -109,7 +128,7 @@ class JointStates:
         observed = power.new_zeros(*power.shape[:-2], *self.inverse.shape[-2:])
         counts, scores = torch.zeros_like(observed[..., :1]), []
         for frames, posterior, score in self.posteriors(power):
-            observed += posterior.mT @ power[..., frames, :]
+            observed += _product(posterior, power[..., frames, :], over_frames=True)
             counts += posterior.sum(-2).unsqueeze(-1)
             scores.append(score)
         observed.mul_(self.inverse).mul_(self.inverse)

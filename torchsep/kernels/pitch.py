@@ -59,7 +59,8 @@ def running_median(values: Tensor, size: int) -> Tensor:
 def glide(spectrum: Tensor, pitch: Tensor, hertz: Tensor, spacing: float, hop_seconds: float) -> tuple[Tensor, Tensor]:
     """How fast the pitch (..., frame) moves, in cents a second, by the phases of its odd and of its even harmonics.
 
-    The two agree where a voice glides, and not where other notes beat against a held one.
+    The two agree where a voice glides, and not where other notes beat against a held one. Both read about a
+    tenth low, because the bins beside a peak count too.
     """
     turn = pad(spectrum[..., 2:, :] * spectrum[..., :-2, :] * spectrum[..., 1:-1, :].conj().square(), (0, 0, 1, 1))
     slopes = turn.angle() / (2 * math.pi * hop_seconds**2)

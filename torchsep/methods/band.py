@@ -94,15 +94,17 @@ class Band:
 
 
 def masked_images(waveform: Tensor, stft: Stft, spectrum: Tensor, masks: Tensor) -> Tensor:
-    """Mask the `spectrum` of a waveform that had its offset taken out. The sources share the offset equally."""
+    """Mask the `spectrum` of a waveform without its offset, which all share. The last source is what is left."""
     images = waveform.new_empty(*waveform.shape[:-2], masks.shape[-3], *waveform.shape[-2:])
-    for mask, image in zip(masks.unbind(-3), images.unbind(-3), strict=True):
-        # Bins above the band follow its top octave.
-        above = mask[..., mask.shape[-1] // 2 :].mean(-1, keepdim=True)
-        whole = torch.cat([mask, above.expand(*mask.shape[:-1], stft.bins - mask.shape[-1])], -1)
+    for mask, image in zip(masks.unbind(-3)[:-1], images.unbind(-3), strict=False):
+        if missing := stft.bins - mask.shape[-1]:  # bins above the band follow its top octave
+            above = mask[..., mask.shape[-1] // 2 :].mean(-1, keepdim=True)
+            mask = torch.cat([mask, above.expand(*mask.shape[:-1], missing)], -1)
         for channel, row in zip(spectrum.unbind(-3), image.unbind(-2), strict=True):
-            row.copy_(stft.synthesise(channel * whole, waveform.shape[-1]))
-    return images.add_(waveform.mean(-1, keepdim=True).unsqueeze(-3) / masks.shape[-3])
+            row.copy_(stft.synthesise(channel * mask, waveform.shape[-1]))
+    images[..., :-1, :, :] += waveform.mean(-1, keepdim=True).unsqueeze(-3) / masks.shape[-3]
+    torch.sub(waveform, add_up(images.unbind(-3)[:-1]), out=images[..., -1, :, :])
+    return images
 
 
 def _ms(stft: Stft, mixture: Mixture) -> str:

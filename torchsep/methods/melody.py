@@ -64,10 +64,10 @@ class MelodyMask(Layer):
     def _separate(self, mixture: Mixture, melody: Melody, window: int, fitting: Fitting) -> Tensor:
         base, waveform = melody.stft, mixture.waveform
         stft = replace(base, length=base.length * window, hop=base.hop * window)
-        spectrum = stft.analyse(waveform - waveform.mean(-1, keepdim=True))
-        magnitude = add_up(map(power, spectrum.unbind(-3))).sqrt()
+        centred = waveform - waveform.mean(-1, keepdim=True)
+        magnitude = add_up(power(stft.analyse(channel)) for channel in centred.unbind(-2)).sqrt_()
         # The melody's frame with the same centre.
-        frames = torch.arange(spectrum.shape[-2], device=waveform.device) + 1
+        frames = torch.arange(magnitude.shape[-2], device=waveform.device) + 1
         centres = frames * window - 1 - round((stft.length - base.length) / 2 / base.hop)
         posterior = melody.posterior.index_select(-2, centres.clamp(0, melody.posterior.shape[-2] - 1))
         hertz, spacing = hertz_of(stft, mixture.sample_rate, waveform), mixture.sample_rate / stft.length
@@ -75,4 +75,5 @@ class MelodyMask(Layer):
         mask = posterior @ (pitch.combs(melody.pitches, hertz, MASK_WIDTH * spacing) / (1 + (hertz / 5000) ** 6))
         harmonics = posterior @ (pitch.combs(melody.pitches, hertz, MODEL_WIDTH * spacing) + BREATH)
         parts = fit_source_filter(magnitude, mask, harmonics, hertz, self.rank, self.iterations, fitting)
-        return masked_images(waveform, stft, spectrum, wiener_masks(parts, SHARPNESS))
+        del magnitude, mask, harmonics  # each is as large as the song
+        return masked_images(waveform, stft, stft.analyse(centred), wiener_masks(parts, SHARPNESS))

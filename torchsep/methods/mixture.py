@@ -1,13 +1,14 @@
 """What a layer works on: the mixture, with what is known of where its sources are."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
+import torch
 from torch import Tensor
 
 from torchsep.audio.stft import Stft
-from torchsep.kernels.planes import FLOOR, power
-from torchsep.spatial.models import Estimate, Spatial
+from torchsep.kernels.planes import FLOOR, add_up, power
+from torchsep.spatial.models import Anywhere, Estimate, Spatial
 from torchsep.spectral.model import Model
 
 __all__ = ["Estimate", "Mixture"]
@@ -77,10 +78,17 @@ class Mixture:
 
     def images(self, estimate: Estimate) -> Tensor:
         """The estimate's waveforms, (..., source, channel, sample)."""
+        if estimate.waveforms is not None:
+            return estimate.waveforms.clone()
         return self.stft.synthesise(estimate.spectra(), self.waveform.shape[-1])
 
     def adopt(self, images: Tensor, prior: Tensor | None = None) -> Estimate:
         """The estimate that has these waveforms as its mean. Their own power stands in for a missing `prior`."""
+        if isinstance(self.spatial, Anywhere):  # such stacks take whole songs, and mostly need only the waveforms
+            rows = [add_up(power(self.stft.analyse(row)) for row in image.unbind(-2)) for image in images.unbind(-3)]
+            strength = torch.stack(rows, -3)
+            prior = strength.clamp_min(FLOOR) if prior is None else prior
+            return Estimate(strength, Anywhere.variance(prior), prior, partial(self.stft.analyse, images), images)
         spectra = self.stft.analyse(images)
         strength = power(spectra).sum(-3)
         model = self.posterior(strength if prior is None else prior)

@@ -26,7 +26,7 @@ class Stereo(Layer):
     spatial = False
 
     rounds: int = option(2, low=1)
-    iterations: int = option(2, low=0)
+    iterations: int = option(3, low=0)
 
     @property
     def steps(self) -> int:
@@ -35,7 +35,7 @@ class Stereo(Layer):
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         if mixture.waveform.shape[-2] == 1:
             return Outcome(estimate)
-        spectra = estimate.spectra().clone()
+        spectra = torch.stack([mixture.stft.analyse(own) for own in mixture.images(estimate).unbind(-3)], -4)
         blocks = frame_blocks(spectra.shape[-2], 4 * spectra[..., 0, :].numel(), estimate.power)
         for _ in range(self.rounds):
             shapes = FullRank.of_scatter(add_up(FullRank.scatter(spectra[..., frames, :]) for frames in blocks)).shapes

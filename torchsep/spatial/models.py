@@ -22,6 +22,7 @@ class Estimate:
     variance: Tensor  # the same shape
     prior: Tensor  # the model variances that gave them
     spectra: Callable[[], Tensor]  # the images (..., source, channel, frame, freq), which sum to the mixture
+    waveforms: Tensor | None = None  # the images (..., source, channel, sample), if they came first
 
 
 class Spatial(Protocol):
@@ -146,7 +147,11 @@ class Anywhere:
     def posterior(self, spectrum: Tensor, prior: Tensor) -> Estimate:
         masks = prior / prior.sum(-3, keepdim=True)
         strength = masks.square().mul_(power(spectrum).sum(-3, keepdim=True))
-        return Estimate(strength, (1 - masks).mul_(prior), prior, lambda: masks.unsqueeze(-3) * spectrum.unsqueeze(-4))
+        return Estimate(strength, self.variance(prior), prior, lambda: masks.unsqueeze(-3) * spectrum.unsqueeze(-4))
+
+    @staticmethod
+    def variance(prior: Tensor) -> Tensor:
+        return (prior / prior.sum(-3, keepdim=True)).neg_().add_(1).mul_(prior)
 
     def resampled(self, bins: int) -> "Anywhere":
         return self

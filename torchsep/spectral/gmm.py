@@ -17,7 +17,7 @@ from torchsep.kernels.noisy import NoisyPower, standardise
 from torchsep.kernels.planes import FLOOR
 
 KMEANS_ITERATIONS, KMEANS_RESTARTS = 10, 4
-START_FRAMES = 4096
+START_FRAMES_PER_STATE = 16
 
 
 @dataclass(frozen=True)
@@ -72,14 +72,21 @@ def adapt_gmm(
     """
     model = general
     if not relevance:
-        count = min(power.shape[-2], START_FRAMES)
+        count = min(power.shape[-2], START_FRAMES_PER_STATE * states)
         marks = (torch.arange(count, dtype=power.dtype, device=power.device) + 0.5) / count * chosen.sum(-1, True)
         spread = torch.searchsorted(chosen.cumsum(-1), marks).clamp_max(power.shape[-2] - 1)
-        model, _ = kmeans_start(rows(power, spread), states, False, fitting)
+        model, _ = kmeans_start(rows(power, spread), states, False, fitting, restarts=1)
+    on_host = power.device.type == "cpu"  # elsewhere, looking at a value would stall the device
+    if on_host:
+        first = chosen.argsort(dim=-1, descending=True, stable=True)[..., : int(chosen.sum(-1).max())]
+        power, chosen = rows(power, first), chosen.gather(-1, first)
     for _ in range(iterations):
         odds = gsmm.expect_clean(power, model.weights, model.spectra, scaled=False)[0] * chosen.unsqueeze(-2)
         prior = general if relevance else model
-        model = Gmm(*reestimate(prior.weights, prior.spectra, Statistics(odds.sum(-1), odds @ power), relevance))
+        weights, spectra = reestimate(prior.weights, prior.spectra, Statistics(odds.sum(-1), odds @ power), relevance)
+        if on_host and torch.equal(spectra, model.spectra) and torch.equal(weights, model.weights):
+            break
+        model = Gmm(weights, spectra)
     return model
 
 
@@ -104,12 +111,14 @@ def em_step(
     return (Gmm(*gsmm.maximise(model.spectra, gains, expected)), expected.gains), expected.log_likelihood.sum(-1)
 
 
-def kmeans_start(power: Tensor, states: int, scaled: bool, fitting: Fitting) -> tuple[Gmm, Tensor]:
+def kmeans_start(
+    power: Tensor, states: int, scaled: bool, fitting: Fitting, restarts: int = KMEANS_RESTARTS
+) -> tuple[Gmm, Tensor]:
     """A model of power (..., frame, freq) with a state for each cluster of frames, and its gains."""
     loudness = power.mean(-1, keepdim=True)
     # On power the few loudest bins decide every distance, and on its logarithm the many silent ones do.
     features = (power / loudness if scaled else power).sqrt().sqrt()
-    members = kmeans(features, fitting.uniform(states, KMEANS_RESTARTS, like=power), KMEANS_ITERATIONS)
+    members = kmeans(features, fitting.uniform(states, restarts, like=power), KMEANS_ITERATIONS)
     # A trace of every frame gives an empty cluster the mean spectrum.
     members = members + 1e-6 / power.shape[-2]
     counts = members.sum(-1, keepdim=True)

@@ -34,6 +34,7 @@ def fit_source_filter(
     bases = (0.5 + fitting.uniform(rank, bins, like=rest)) * (rest.mean(-2, keepdim=True) + FLOOR)
     for _ in range(START_ITERATIONS):
         activations, bases = nmf.kl_step(rest, activations, bases)
+    del rest
 
     def ratio() -> Tensor:
         model = nmf.product(activations, bases).addcmul_(harmonics, envelopes @ bands)
