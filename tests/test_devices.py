@@ -27,6 +27,7 @@ from torchsep.training.team import Team
     ("channels", "kinds"),
     [
         (2, "duet lgm mnmf nmf gmm gsmm fusion"),
+        (2, "duet global-gmm"),
         (2, "ild-ipd lgm full-rank gmm"),
         (3, "lgm kmeans ild-ipd full-rank lgm"),
     ],

@@ -62,13 +62,13 @@ def _select(method: str, overrides: list[str]) -> Config:
 def _apply(config: Config, path: list[str], value: Any) -> None:
     """Set a key. `gsmm.states` is short for that option of every gsmm layer."""
     if path[0] in LAYERS and len(path) > 1:
-        targets = [layer for layer in _walk(config["method"]["layers"]) if layer["layer"] == path[0]]
+        targets = [layer for layer in walk(config["method"]["layers"]) if layer["layer"] == path[0]]
         if not targets:
             raise ConfigError(f"cannot set {'.'.join(path)}: method {config['method']['name']} has no {path[0]} layer")
         for layer in targets:
             set_key(layer, path, 1, value)
     elif path[0] not in config:
-        options = {f"{layer['layer']}.{key}" for layer in _walk(config["method"]["layers"]) for key in layer}
+        options = {f"{layer['layer']}.{key}" for layer in walk(config["method"]["layers"]) for key in layer}
         options |= {f"stft.{key}" for key in config["stft"]}
         meant = sorted(name for name in options if name.endswith(f".{path[0]}") and not name.endswith(".layer"))
         if meant:
@@ -78,8 +78,9 @@ def _apply(config: Config, path: list[str], value: Any) -> None:
         set_key(config, path, 0, value)
 
 
-def _walk(layers: list[Config]) -> Iterator[Config]:
+def walk(layers: list[Config]) -> Iterator[Config]:
+    """The layers and all inside them."""
     for layer in layers:
         yield layer
         for name in LAYERS[layer["layer"]].nested:
-            yield from _walk(layer[name])
+            yield from walk(layer[name])

@@ -15,7 +15,7 @@ import torchsep
 from torchsep.cli.status import INTERRUPTED, WRONG_USAGE, report
 from torchsep.errors import TorchsepError
 
-OVERRIDE = re.compile(r"[+~]{0,2}[A-Za-z_][\w.-]*=")
+OVERRIDE = re.compile(r"[+~]{0,2}[A-Za-z_][\w./-]*=")
 EXAMPLES = """\
 examples of key=value:
   method=lgm-mnmf-gsmm       a method from `torchsep methods`, or the path of your own YAML file
@@ -28,6 +28,12 @@ examples of key=value:
   model=gsmm                 auto (the default), gmm, gsmm, ar, nmf, song, segmenter, or your own YAML file
   model.states=64            an option of every codebook in the model
   stft.length_ms=64  sample_rate=22050  device=cuda  seed=1
+"""
+EXPERIMENT_EXAMPLES = """\
+examples of key=value:
+  experiment=arberet-table3  data=DIR  mixtures=2
+  method=stacks/mine.yaml    a stack of your own in place of the paper's
+  -m gsmm.states=4,8,16 hydra/launcher=joblib
 """
 
 
@@ -80,6 +86,11 @@ def make_parser() -> Parser:
         )
     evaluate.add_argument("--mixture", type=Path, metavar="FILE", help="the mixture, which adds NSDR")
     evaluate.add_argument("--json", action="store_true", help="print JSON, not a table")
+
+    experiment = command("experiment", "rerun a paper's experiment; without a name, list them", EXPERIMENT_EXAMPLES)
+    experiment.add_argument("words", nargs="*", metavar="key=value", help="experiment=NAME, and other settings")
+    experiment.add_argument("-m", "--multirun", action="store_true", help="run every combination of lists of values")
+    output(experiment, "experiments")
 
     command("methods", "list the methods, what each needs and what it is good for")
     return parser

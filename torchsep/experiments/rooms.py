@@ -9,8 +9,9 @@ from torchsep.experiments.instruments import Wave
 
 # The room of Arberet 2012, section 6.3, and the middle of its microphones, in metres.
 SIZE, CENTRE = (4.45, 3.55, 2.5), (2.2, 1.6, 1.4)
-# (degrees to the right, metres): the talkers of El Chami 2009, Table 2.
+# (degrees to the right, metres): the talkers and players of El Chami 2009, Table 2.
 TALKERS = ((50, 1.2), (-15, 1.1), (-45, 1.0), (15, 0.8))
+PLAYERS = ((45, 1.1), (-30, 0.9), (5, 1.0))
 
 
 def room_images(

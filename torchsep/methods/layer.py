@@ -4,6 +4,8 @@ import dataclasses
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -16,6 +18,7 @@ from torchsep.options import Options
 
 Histories = dict[str, Tensor]
 LAYERS: dict[str, type["Layer"]] = {}
+_shared: ContextVar[dict[tuple[object, ...], tuple["Outcome", Tensor]] | None] = ContextVar("shared", default=None)
 
 
 @dataclass(frozen=True)
@@ -121,12 +124,30 @@ def split_chain(name: str) -> list[str] | None:
     return found if found and "-".join(found) == name else None
 
 
+@contextmanager
+def shared_layers() -> Iterator[None]:
+    """Within this, stacks that start with the same layers run them once. All must get the same audio and mixing."""
+    token = _shared.set({})
+    try:
+        yield
+    finally:
+        _shared.reset(token)
+
+
 def run_stack(layers: Sequence[Layer], mixture: Mixture, fitting: Fitting) -> Outcome:
     """Apply the layers in turn, starting from equal shares of the mixture."""
     estimate = mixture.masked(mixture.spectrum.real.new_full((mixture.sources, 1, 1), 1 / mixture.sources))
     histories: Histories = {}
+    shared, setting = _shared.get(), (mixture.stft, mixture.waveform.dtype, fitting.generator.initial_seed())
     for index, layer in enumerate(layers):
-        outcome = layer.apply(mixture, estimate, fitting)
+        key = (*setting, *layers[: index + 1])
+        if shared and key in shared:
+            outcome, random_state = shared[key]
+            fitting.generator.set_state(random_state)
+        else:
+            outcome = layer.apply(mixture, estimate, fitting)
+            if shared is not None:
+                shared[key] = outcome, fitting.generator.get_state()
         estimate, mixture = outcome.estimate, outcome.mixture or mixture
         histories |= labelled(f"{index}.{layer.kind}", outcome.histories)
     return Outcome(estimate, histories, mixture)

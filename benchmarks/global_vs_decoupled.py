@@ -1,0 +1,153 @@
+"""Global against decoupled EM by number of sources (Arberet 2012, Tables 1 and 2 and Figure 5)."""
+
+import harness  # isort: skip
+
+import argparse
+import functools
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import torch
+from matplotlib.figure import Figure
+
+import torchsep
+from torchsep.audio.files import read_audio
+from torchsep.audio.stft import StftOptions
+from torchsep.experiments.data import RATE, Data, load
+from torchsep.experiments.summary import Table
+from torchsep.fitting import Fitting
+from torchsep.kernels.adaptation import reestimate
+from torchsep.kernels.global_em import GlobalStates
+from torchsep.kernels.noisy import standardise
+from torchsep.kernels.wiener import spectrum_filter
+from torchsep.methods.lgm import Lgm
+from torchsep.methods.mixture import Mixture
+from torchsep.spatial.models import RankOne
+from torchsep.spectral.gmm import em_step, expectation, kmeans_start
+
+STATES, SECONDS, ITERATIONS = 8, 10, 40
+METHODS = {"global": ("lgm-global-gmm", "global-gmm"), "decoupled": ("lgm-gmm", "gmm")}
+
+
+def scene(data: Data, sources: int) -> tuple[np.ndarray, np.ndarray]:
+    """Images of unit total power, and their gains."""
+    paths = data.files("stems/poly", sources)
+    waves = np.stack([load(paths[n], SECONDS) for n in np.random.default_rng(0).permutation(len(paths))[:sources]])
+    angles = np.radians(45 + (np.arange(sources) - (sources - 1) / 2) * (50 - 5 * sources))
+    gains = np.stack([np.cos(angles), np.sin(angles)])
+    images = gains.T[..., None] * waves[:, None]
+    return images / images.sum(0).std(), gains
+
+
+def time_iterations(images: np.ndarray, gains: np.ndarray) -> dict[str, float]:
+    """Milliseconds for a first iteration of each EM, and for the global one's two products on their own."""
+    sources, mixing = len(images), torch.tensor(gains).float().unsqueeze(-1)
+    mixture = Mixture(torch.tensor(images.sum(0)).float(), RATE, StftOptions().at(RATE), sources, RankOne(mixing))
+    estimate = Lgm().apply(mixture, mixture.masked(torch.ones(sources, 1, 1) / sources), Fitting()).estimate
+    standard, wiener = standardise(estimate.power, estimate.variance), spectrum_filter(mixture.spectrum, mixing)
+    model, ones = kmeans_start(standard.filled(), STATES, False, Fitting())
+    spectra, expect = model.spectra * standard.level, expectation(standard.data, False, False)
+    # Frames by features, times features by joint states; and back. The operands are reused, in blocks of 512 states.
+    features = wiener.cancelled_power.transpose(0, 1).flatten(1).clamp_min(1e-9)
+    table, posterior = torch.rand(512, features.shape[1]) + 1, torch.rand(512, len(features)) + 1
+    scores, sums = torch.empty(len(features), 512), torch.empty_like(table)
+
+    def products() -> None:
+        for _ in range(STATES**sources // 512):
+            torch.matmul(features, table.T, out=scores)
+            torch.matmul(posterior, features, out=sums)
+
+    contenders = {
+        "global": lambda: reestimate(
+            model.weights, spectra, GlobalStates(wiener, model.weights, spectra).statistics()[0]
+        ),
+        "decoupled": lambda: em_step(expect, (model, ones)),
+        "products": products,
+    }
+    seconds = harness.race(contenders, rounds=3 if sources < 6 else 1, repeats=9 if sources < 5 else 1)
+    seconds |= harness.race({"decoupled": contenders["decoupled"]}, rounds=3, repeats=15)
+    return {f"{name} ms": 1e3 * value for name, value in seconds.items()}
+
+
+def run_commands(images: np.ndarray, gains: np.ndarray) -> dict[str, float]:
+    """Each method's SDR, and the peak memory of its whole command."""
+    figures = {}
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        soundfile.write(folder / "mix.wav", images.sum(0).T, RATE, "FLOAT")
+        np.save(folder / "gains.npy", gains)
+        for key, (method, _) in METHODS.items():
+            words = "separate", folder / "mix.wav", "--mixing", folder / "gains.npy", "-o", folder, f"method={method}"
+            figures[f"{key} GB"] = harness.run_command(*words)[0]
+            stems = np.stack([read_audio(path)[0] for path in sorted(folder.glob("mix/*.wav"))])
+            ratios = np.square(images).sum((1, 2)) / np.square(images - stems).sum((1, 2))
+            figures[f"{key} SDR"] = float(10 * np.log10(ratios).mean())
+    return figures
+
+
+def convergence(images: np.ndarray, gains: np.ndarray) -> dict[str, list[float]]:
+    """Figure 5: each iteration's gain in log-likelihood over the size of the last one."""
+    curves = {}
+    for key, (method, layer) in METHODS.items():
+        history = torchsep.separate(images.sum(0), RATE, method, mixing=gains).log_likelihoods[f"1.{layer}"].cpu()
+        curves[key] = (history.diff() / history[-1].abs()).tolist()
+    return curves
+
+
+def plot(figures: dict[int, dict[str, float]], curves: dict[str, list[float]], path: Path) -> None:
+    figure = Figure((15, 3.8), layout="constrained")
+    *panels, last = figure.subplots(1, 4)
+    titles = {"ms": "time per iteration (ms)", "GB": "peak memory (GB)", "SDR": "SDR (dB)"}
+    for panel, (unit, title) in zip(panels, titles.items(), strict=True):
+        for key in [*METHODS, "products"] if unit == "ms" else METHODS:
+            panel.plot(list(figures), [row[f"{key} {unit}"] for row in figures.values()], "o-", label=key)
+        panel.set(title=title, xlabel="sources", xticks=list(figures), yscale="log" if unit == "ms" else "linear")
+    for key, curve in curves.items():
+        last.semilogy(range(1, ITERATIONS), curve, label=key)
+    last.set(title="normalised gain in log-likelihood, 3 sources", xlabel="iteration")
+    panels[0].legend()
+    figure.savefig(path, dpi=100)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, nargs="?", help="a folder with stems/poly (default: synthesise them)")
+    parser.add_argument("-o", "--output", type=Path, default=Path("benchmark-results"))
+    parser.add_argument("--most-sources", type=int, default=6, choices=(4, 5, 6), help="6 takes a few minutes")
+    arguments = parser.parse_args()
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    data = Data(arguments.data) if arguments.data else Data(arguments.output / "synthesised", SECONDS)
+    make = functools.cache(functools.partial(scene, data))
+    counts = range(3, arguments.most_sources + 1)
+    figures = {sources: time_iterations(*make(sources)) for sources in counts}
+    for sources, row in figures.items():
+        row |= {"global / decoupled": row["global ms"] / row["decoupled ms"]} | run_commands(*make(sources))
+    curves = convergence(*make(3))
+
+    rows = {name: [row[name] for row in figures.values()] for name in figures[3]}
+    title = f"{harness.describe_machine()}, {'recorded' if arguments.data else 'synthesised'} sources"
+    print(text := Table(title, ["sources", *map(str, counts)], rows).markdown())
+    (arguments.output / "global_vs_decoupled.md").write_text(text)
+    (arguments.output / "global_vs_decoupled.json").write_text(json.dumps({"figures": figures, "convergence": curves}))
+    plot(figures, curves, arguments.output / "global_vs_decoupled.png")
+    each = [row["decoupled ms"] / sources for sources, row in figures.items()]
+    met = [
+        harness.verdict(
+            "3 sources, dB apart", abs(figures[3]["global SDR"] - figures[3]["decoupled SDR"]), at_most=1.5
+        ),
+        harness.verdict("decoupled time per source, most over least", max(each) / min(each), at_most=1.3),
+        harness.verdict("global peak GB", max(rows["global GB"]), at_most=2),
+    ]
+    for sources, row in list(figures.items())[:3]:
+        met.append(
+            harness.verdict(f"{sources} sources, global / products", row["global ms"] / row["products ms"], at_most=6)
+        )
+    return 0 if all(met) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

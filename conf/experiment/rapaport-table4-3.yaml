@@ -1,0 +1,9 @@
+title: "Rapaport 2011, Table 4.3: gsmm-map by codebook size"
+task: codebooks
+mixtures: 10
+setup: {model: gsmm}
+conditions:
+  kind: [piano, drums]
+  states: [4, 8, 16, 32, 64]
+rows:
+  gsmm-map:

@@ -1,0 +1,11 @@
+title: "Rapaport 2011, Table 4.8: distant PSDs, speech and drums"
+task: codebooks
+mixtures: 10
+setup: {model: gsmm}
+conditions:
+  kind: [drums]
+rows:
+  gsmm-map:
+  gsmm-psd:
+  gsmm-psd, weaker: {method: gsmm-psd, overrides: [scaled.gamma=1e-8]}
+  gsmm-psd, IS distance: {method: gsmm-psd, overrides: [scaled.distance=is]}

@@ -1,0 +1,181 @@
+"""`torchsep experiment`, on short synthesised sources."""
+
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+import yaml
+from helpers import RATE, band, pan, solo
+
+import torchsep
+from torchsep.catalogue import builtin
+from torchsep.cli.main import main
+from torchsep.experiments import data, tasks
+from torchsep.experiments.study import Setup, make_study
+from torchsep.methods.layer import shared_layers
+from torchsep.methods.lgm import Lgm
+from torchsep.overrides import compose_file
+
+TINY = ["seconds=1", "experiment=arberet-table3", "experiment.conditions.kind=poly", "experiment.conditions.sources=3"]
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(data, "SYNTHESISED_FILES", 2)
+    (tmp_path / "my data (é), ${x}/stems/poly").mkdir(parents=True)
+    for name in ("piano", "drums", "flute"):
+        soundfile.write(f"my data (é), ${{x}}/stems/poly/={name}.flac", 0.05 * solo(name, 0)[:RATE], RATE)
+    return "data=my data (é), ${x}"
+
+
+def runs(name="*"):
+    return sorted(path.parent for path in Path("experiments").glob(f"{name}/scores.csv"))
+
+
+def scores(folder):
+    with (folder / "scores.csv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("name", builtin("experiment"))
+def test_every_experiment_is_a_valid_study_of_a_known_task(name):
+    config = compose_file("study", [f"experiment={name}"])
+    config["experiment"]["conditions"] = {k: v[-1:] for k, v in config["experiment"].get("conditions", {}).items()}
+    assert make_study(config).task in tasks.TASKS
+
+
+@pytest.mark.parametrize(
+    ("words", "measure", "least"),
+    [
+        (
+            "arberet-table4 seconds=2 method=lgm experiment.conditions.kind=drums experiment.conditions.sources=3",
+            "sdr",
+            1,
+        ),
+        ("elchami-table1 seconds=2 method=kmeans experiment.conditions.kind=nodrums", "sdr", 0),
+        ("rapaport-table4-2 seconds=2 methods=[gmm-mmse,nmf] model.iterations=3", "speech_sir", 5),
+        ("ozerov-table1 seconds=2 method=voice-ideal model.states=4", "nsdr", 0),
+        ("ozerov-figure5 seconds=2 methods=[blocks,frames]", "miss_percent", None),
+    ],
+)
+def test_each_task_runs_on_synthesised_sources_and_says_so(words, measure, least, capsys):
+    assert main(["experiment", "mixtures=1", *f"experiment={words}".split()]) == 0
+    (folder,) = runs()
+    assert "SYNTHESISED" in capsys.readouterr().out
+    assert "SYNTHESISED" in (folder / "table.md").read_text("utf-8")
+    assert ("equal error rate" in (folder / "table.md").read_text("utf-8")) == ("figure5" in words)
+    assert (folder / "plot.png").read_bytes().startswith(b"\x89PNG")
+    values = [float(line[measure]) for line in scores(folder)]
+    assert max(values) < 50 if least is None else min(values) > least
+
+
+def test_a_run_records_itself_continues_and_outlives_a_failure(scratch, monkeypatch, capsys):
+    words, calls, score = (
+        ["experiment", *TINY, scratch, "method=lgm-gmm", "gmm.states=2", "seed=4"],
+        [],
+        tasks.Panned.score,
+    )
+
+    def unreliable(self, setup, *arguments):
+        calls.append(setup.method)
+        if len(calls) in (2, 4):
+            raise RuntimeError("=out of luck") if len(calls) == 2 else KeyboardInterrupt
+        return score(self, setup, *arguments)
+
+    monkeypatch.setattr(tasks.Panned, "score", unreliable)
+    assert main([*words, "mixtures=2"]) == 130
+    (folder,) = runs()
+    assert [line["error"] for line in scores(folder)] == ["", "RuntimeError: =out of luck", ""]
+    assert main([*words, "mixtures=3"]) == 0
+    assert calls[4:] == ["lgm-gmm", "lgm-gmm", "duet", "lgm-gmm"]
+    assert runs() == [folder]
+
+    config = yaml.safe_load((folder / "config.yaml").read_text("utf-8"))
+    assert config["experiment"]["seed"] == 4
+    assert torch.__version__.startswith(config["versions"]["torch"])
+    assert config["methods"]["lgm-gmm"]["method"]["layers"][1]["states"] == 2
+    by_row = {row: [float(x["sdr"]) for x in scores(folder) if x["row"] == row] for row in ("duet", "lgm-gmm")}
+    gain = np.mean(by_row["lgm-gmm"]) - np.mean(by_row["duet"])
+    assert f"| lgm-gmm | {gain:.2f} |" in (folder / "table.md").read_text("utf-8")
+    assert "SYNTHESISED" not in capsys.readouterr().out
+
+
+def test_a_broken_file_fails_only_its_mixtures_and_names_stay_text(scratch):
+    Path(scratch[5:], "stems/poly/broken.wav").write_text("not audio")
+    Path("=my [stack].yaml").write_text("layers: [duet]")
+    assert main(["experiment", *TINY, scratch, "method==my [stack].yaml", "mixtures=8"]) == 1
+    lines = scores(runs()[0])
+    assert all(
+        ("broken" in line["files"]) == ("broken.wav as audio" in line["error"]) != bool(line["sdr"]) for line in lines
+    )
+    assert 0 < sum(bool(line["error"]) for line in lines) < len(lines)
+    assert "=my \\[stack\\].yaml" in (runs()[0] / "table.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_sweeps_run_under_hydras_launchers(launcher, scratch):
+    words = [
+        "experiment",
+        "-m",
+        *TINY,
+        scratch,
+        "mixtures=1",
+        "method=lgm",
+        "lgm.iterations=1,20",
+        f"hydra/launcher={launcher}",
+    ]
+    done = subprocess.run([sys.executable, "-m", "torchsep", *words], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    configs = [yaml.safe_load((folder / "config.yaml").read_text("utf-8")) for folder in runs()]
+    assert sorted(config["methods"]["lgm"]["method"]["layers"][0]["iterations"] for config in configs) == [1, 20]
+    assert len({scores(folder)[1]["sdr"] for folder in runs()}) == 2
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        ("", 2, "name one of these"),
+        ("experiment=arberet-tabel2", 2, "did you mean 'arberet-table2'"),
+        ("experiment=arberet-table2 mixture=2", 2, "did you mean 'mixtures'"),
+        ("experiment=arberet-table2 mixtures=0", 2, "mixtures must be"),
+        ("experiment=arberet-table2 nmf.rank=2", 2, "applies to no method"),
+        ("experiment=arberet-table2 gmm.state=2", 2, "did you mean 'states'"),
+        ("experiment=arberet-table2 method=lgm-gsm", 2, "did you mean 'lgm-gsmm'"),
+        ("experiment=arberet-table2 seed=1,2", 2, "add -m"),
+        ("experiment=arberet-table2 -m hydra/launcher=cloud", 2, "install torchsep[sweeps]"),
+        ("experiment=arberet-table2 data=nowhere", 1, "not a folder"),
+        ("experiment=arberet-table2 data=.", 1, "has no folder stems/drums"),
+    ],
+)
+def test_mistakes_are_named_before_any_work(words, status, message, capsys):
+    assert main(["experiment", *words.split()]) == status
+    assert message in capsys.readouterr().err
+    assert not runs()
+
+
+def test_sharing_first_layers_changes_no_result(monkeypatch):
+    gains, calls, apply = pan(15, 45, 75), [], Lgm.apply
+    monkeypatch.setattr(Lgm, "apply", lambda *arguments: calls.append(None) or apply(*arguments))
+
+    def stems():
+        audio = band(gains, seconds=1).sum(0)
+        return [
+            torchsep.separate(audio, RATE, name, mixing=gains).images for name in ("lgm-nmf", "lgm-gmm", "lgm-nmf-gmm")
+        ]
+
+    with shared_layers():
+        shared = stems()
+    assert len(calls) == 1
+    assert all(map(torch.equal, shared, stems()))
+
+
+def test_the_oracle_mixing_is_each_images_principal_direction():
+    images = band(pan(15, 45, 75), rate=16_000, seconds=1)
+    mixing = tasks.Convolutive(None, None, None).mixing(Setup(), images)
+    np.testing.assert_allclose(abs(mixing[..., 10:100]), pan(15, 45, 75)[..., None].repeat(90, -1), atol=1e-6)

@@ -1,0 +1,74 @@
+"""scores.csv: one line for each mixture and row. It is also what an interrupted run continues from."""
+
+import csv
+import hashlib
+import io
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from torchsep.errors import InputError
+from torchsep.files.atomic import replacing
+from torchsep.files.text import parse_number, read_text
+
+Key = tuple[str, int, str]
+KEY_COLUMNS = ("condition", "mixture", "row")
+# A spreadsheet would run a cell that starts with one of these as a formula.
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+@dataclass(frozen=True)
+class Record:
+    condition: str
+    mixture: int
+    row: str
+    files: str
+    scores: dict[str, float] = field(default_factory=dict)
+    error: str = ""
+
+    @property
+    def key(self) -> Key:
+        return self.condition, self.mixture, self.row
+
+
+def file_label(key: Key) -> str:
+    return hashlib.sha256(repr(key).encode()).hexdigest()[:12]
+
+
+def write_records(path: Path, records: Iterable[Record], measures: Sequence[str]) -> None:
+    text = io.StringIO()
+    table = csv.writer(text)
+    table.writerow([*KEY_COLUMNS, *measures, "files", "error"])
+    for record in records:
+        scores = [f"{record.scores[name]:.4f}" if name in record.scores else "" for name in measures]
+        words = [_as_text(word) for word in (record.condition, record.row, record.files, record.error)]
+        table.writerow([words[0], record.mixture, words[1], *scores, *words[2:]])
+    with replacing(path) as file:
+        file.write(text.getvalue().encode(errors="backslashreplace"))
+
+
+def read_records(path: Path, measures: Sequence[str]) -> dict[Key, Record]:
+    """What an earlier run wrote, if there was one."""
+    if not path.exists():
+        return {}
+    lines = read_text(path).splitlines(keepends=True)
+    delimiter = max(",;\t", key=lines[0].count) if lines else ","
+    table, records = csv.DictReader(lines, delimiter=delimiter), []
+    try:
+        for line in table:
+            words = {name: (line[name] or "").removeprefix("'") for name in ("condition", "row", "files", "error")}
+            scores = {name: _number(line[name]) for name in measures if line[name] != ""}
+            records.append(Record(mixture=int(line["mixture"]), scores=scores, **words))
+    except (KeyError, TypeError, ValueError, csv.Error):
+        raise InputError(
+            f"{path}, line {table.line_num}, is not as the experiment wrote it; mend it or move it"
+        ) from None
+    return {record.key: record for record in records}
+
+
+def _number(cell: str) -> float:
+    return number if (number := parse_number(cell)) is not None else float(cell)
+
+
+def _as_text(word: str) -> str:
+    return f"'{word}" if word.startswith(FORMULA_STARTS) else word

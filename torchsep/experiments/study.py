@@ -1,0 +1,131 @@
+"""A checked description of an experiment: conditions by rows by mixtures."""
+
+import itertools
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torchsep.config import resolve, walk
+from torchsep.errors import ConfigError, unknown_name
+from torchsep.methods.layer import LAYERS
+from torchsep.options import Options, option
+from torchsep.overrides import Config
+from torchsep.plan import make_plan, pick_device
+from torchsep.training.recipe import make_recipe
+
+
+@dataclass(frozen=True)
+class Setup(Options):
+    """One cell of a table: the experiment's `setup`, then a condition, then a row. Each task reads its own keys."""
+
+    method: str = ""
+    overrides: tuple[str, ...] | None = None
+    model: str | None = None  # the kind that is trained, with `training` as its overrides
+    training: tuple[str, ...] | None = None
+    states: int | None = option(None, low=1, high=1024)
+    kind: str = ""  # of sources
+    sources: int = option(3, low=2, high=9)
+    spans: bool = False  # whether a song's true spans are given
+    rt60: float = option(0.13, low=0.1, high=1)
+    spacing: float = option(1.0, low=0.005, high=1.6)
+
+
+@dataclass(frozen=True)
+class Study(Options):
+    """The keys of conf/study.yaml and of an experiment's file."""
+
+    title: str
+    task: str
+    setup: dict
+    conditions: dict
+    rows: dict
+    mixtures: int = option(1, low=1)
+    seconds: float = option(10.0, low=0.5, high=600)
+    seed: int = option(0, low=0, high=2**32 - 1)
+    device: str = "auto"
+    baseline: str | None = None
+    share: bool = False  # whether rows share the layers that they start with, which leaves no time to report
+    settings: tuple[str, ...] | None = None  # overrides for every method that they apply to
+
+    def columns(self) -> list[tuple[str, Config]]:
+        """Each condition's label and values."""
+        combinations = (
+            dict(zip(self.conditions, row, strict=True)) for row in itertools.product(*self.conditions.values())
+        )
+        return [(", ".join(f"{key} {value}" for key, value in own.items()) or "all", own) for own in combinations]
+
+    def cell(self, condition: Config, row: str) -> Setup:
+        """With `settings` sorted into the overrides and the training of this cell."""
+        values = {"method": row} | self.setup | condition | (self.rows[row] or {})
+        own = Setup.from_config({key: value for key, value in values.items() if value != []}, "experiment")
+        states = [f"model.states={own.states}"] if own.states else []
+        training = [*(own.training or ()), *states, *(x for x in self.settings or () if x.startswith("model."))]
+        layers = [] if own.method == "auto" else resolve(own.method, own.overrides or ())["method"]["layers"]
+        kinds = {layer["layer"] for layer in walk(layers)}
+        shared = [
+            x for x in self.settings or () if (key := _first_key(x)) in kinds or key in ("stft", "dtype", "compile")
+        ]
+        values |= {
+            "overrides": (
+                *(own.overrides or ()),
+                *shared,
+                f"seed={self.seed}",
+                f"device={self.device}",
+                "progress=false",
+            ),
+            "training": (*training, f"seed={self.seed}", f"device={self.device}", "progress=false"),
+        }
+        return Setup.from_config(values, "experiment")
+
+
+def make_study(config: Config) -> Study:
+    """From the composed config. Every method and setting is checked before any work starts."""
+    values = dict(config["experiment"])
+    if config["stack"] is not None or config["methods"] is not None:
+        chosen = config["methods"] if config["stack"] is None else [config["stack"]]
+        if not isinstance(chosen, list) or not chosen:
+            raise ConfigError("methods must be a list, such as methods=[lgm,lgm-gsmm]")
+        names = [*filter(None, [values.get("baseline")]), *map(str, chosen)]
+        values["rows"] = {name: values["rows"].get(name) for name in names}
+    for key in ("mixtures", "seconds", "seed", "device"):
+        if config[key] is not None:
+            values[key] = config[key]
+    settings = tuple(_flattened(config["set"]))
+    study = Study.from_config({"setup": {}, "conditions": {}} | values | {"settings": settings or None}, "experiment")
+    for key, options in study.conditions.items():
+        study.conditions[key] = options if isinstance(options, list) else [options]
+    if not study.rows or not study.columns():
+        raise ConfigError("the experiment has no rows or no conditions; give at least one of each")
+    if study.baseline is not None and study.baseline not in study.rows:
+        raise unknown_name("baseline", study.baseline, study.rows)
+    pick_device(study.device)
+    used: set[str] = set()
+    for (_, condition), row in itertools.product(study.columns(), study.rows):
+        cell = study.cell(condition, row)
+        used |= {*(cell.overrides or ()), *((cell.training or ()) if cell.model else ())}
+        if cell.method != "auto":
+            make_plan(cell.method, cell.overrides or ())
+        if cell.model:
+            make_recipe(cell.model, cell.training or ())
+    for setting in settings:
+        if setting not in used:
+            raise ConfigError(f"{setting} applies to no method or model of this experiment; leave it out")
+    return study
+
+
+def is_setting(override: str) -> bool:
+    """Whether an override is meant for the methods or their training, and not for the experiment."""
+    return _first_key(override) in (*LAYERS, "stft", "model", "dtype", "compile")
+
+
+def _first_key(override: str) -> str:
+    return override.lstrip("+").partition("=")[0].partition(".")[0]
+
+
+def _flattened(node: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+    for key, value in node.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}={json.dumps(value)}"
