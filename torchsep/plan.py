@@ -17,14 +17,20 @@ from torchsep.spectral.model import Model, codebooks
 
 
 @dataclass(frozen=True)
-class RunOptions(Options):
-    """The top-level keys of conf/config.yaml."""
+class CommonOptions(Options):
+    """The top-level keys that separating and training share."""
 
     seed: int = option(0, low=0, high=2**32 - 1)
     device: str = "auto"
     dtype: Literal["float32", "float64"] = "float32"
-    compile: Literal["auto", True, False] = "auto"
     progress: Literal["auto", True, False] = "auto"
+
+
+@dataclass(frozen=True)
+class RunOptions(CommonOptions):
+    """The top-level keys of conf/config.yaml."""
+
+    compile: Literal["auto", True, False] = "auto"
 
 
 @dataclass(frozen=True)

@@ -5,25 +5,22 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from torchsep.audio.stft import StftOptions
 from torchsep.catalogue import builtin
 from torchsep.errors import ConfigError, unknown_name
-from torchsep.options import Options, option
+from torchsep.options import option
 from torchsep.overrides import Config, compose_file, parse, read_yaml, set_key, split_choice
+from torchsep.plan import CommonOptions
 from torchsep.training.learners import LEARNERS, Learner
 from torchsep.training.songs import SegmenterLearner
 
 
 @dataclass(frozen=True)
-class TrainOptions(Options):
+class TrainOptions(CommonOptions):
     """The top-level keys of conf/train.yaml."""
 
-    seed: int = option(0, low=0, high=2**32 - 1)
-    device: str = "auto"
-    dtype: Literal["float32", "float64"] = "float32"
-    progress: Literal["auto", True, False] = "auto"
     sample_rate: int = option(16_000, low=1000, high=192_000)
     memory_mb: float = option(128, low=0)
 
