@@ -144,7 +144,9 @@ class Blind(Task):
         return room_images(self.sources(paths), RATE, rt60=setup.rt60, spacing=setup.spacing, positions=positions)
 
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
-        found = separate(images.sum(0), RATE, setup.method, n_sources=len(images), overrides=setup.overrides or ())
+        mixture, overrides = images.sum(0), setup.overrides or ()
+        # Only `alignment=oracle` looks at the references.
+        found = separate(mixture, RATE, setup.method, n_sources=len(images), references=images, overrides=overrides)
         scores = metrics.bss_eval_images(images, found.images.cpu())
         return {name: float(getattr(scores, name).mean()) for name in self.measures}
 
