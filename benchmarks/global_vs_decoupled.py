@@ -7,6 +7,7 @@ import functools
 import json
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -43,8 +44,8 @@ def scene(data: Data, sources: int) -> tuple[np.ndarray, np.ndarray]:
     return images / images.sum(0).std(), gains
 
 
-def time_iterations(images: np.ndarray, gains: np.ndarray) -> dict[str, float]:
-    """Milliseconds for a first iteration of each EM, and for the global one's two products on their own."""
+def iterations(images: np.ndarray, gains: np.ndarray) -> dict[str, Callable[[], object]]:
+    """A first iteration of each EM, and the global one's two products on their own."""
     sources, mixing = len(images), torch.tensor(gains).float().unsqueeze(-1)
     mixture = Mixture(torch.tensor(images.sum(0)).float(), RATE, StftOptions().at(RATE), sources, RankOne(mixing))
     estimate = Lgm().apply(mixture, mixture.masked(torch.ones(sources, 1, 1) / sources), Fitting()).estimate
@@ -61,16 +62,24 @@ def time_iterations(images: np.ndarray, gains: np.ndarray) -> dict[str, float]:
             torch.matmul(features, table.T, out=scores)
             torch.matmul(posterior, features, out=sums)
 
-    contenders = {
+    return {
         "global": lambda: reestimate(
             model.weights, spectra, GlobalStates(wiener, model.weights, spectra).statistics()[0]
         ),
         "decoupled": lambda: em_step(expect, (model, ones)),
         "products": products,
     }
-    seconds = harness.race(contenders, rounds=3 if sources < 6 else 1, repeats=9 if sources < 5 else 1)
-    seconds |= harness.race({"decoupled": contenders["decoupled"]}, rounds=3, repeats=15)
-    return {f"{name} ms": 1e3 * value for name, value in seconds.items()}
+
+
+def time_iterations(jobs: dict[int, dict[str, Callable[[], object]]]) -> dict[int, dict[str, float]]:
+    """Milliseconds by number of sources. What is compared takes turns: a count's products, and all decoupled counts."""
+    decoupled = harness.race({str(sources): job["decoupled"] for sources, job in jobs.items()}, rounds=8, repeats=10)
+    figures = {}
+    for sources, job in jobs.items():
+        pair = {name: job[name] for name in ("global", "products")}
+        seconds = harness.race(pair, rounds=3 if sources < 6 else 1, repeats=9 if sources < 5 else 1)
+        figures[sources] = {f"{k} ms": 1e3 * x for k, x in (seconds | {"decoupled": decoupled[str(sources)]}).items()}
+    return figures
 
 
 def run_commands(images: np.ndarray, gains: np.ndarray) -> dict[str, float]:
@@ -123,7 +132,7 @@ def main() -> int:
     data = Data(arguments.data) if arguments.data else Data(arguments.output / "synthesised", SECONDS)
     make = functools.cache(functools.partial(scene, data))
     counts = range(3, arguments.most_sources + 1)
-    figures = {sources: time_iterations(*make(sources)) for sources in counts}
+    figures = time_iterations({sources: iterations(*make(sources)) for sources in counts})
     for sources, row in figures.items():
         row |= {"global / decoupled": row["global ms"] / row["decoupled ms"]} | run_commands(*make(sources))
     curves = convergence(*make(3))
