@@ -1,6 +1,7 @@
 """`torchsep experiment`, on short synthesised sources."""
 
 import csv
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -71,8 +72,10 @@ def test_each_task_runs_on_synthesised_sources_and_says_so(words, measure, least
     assert "SYNTHESISED" in (folder / "table.md").read_text("utf-8")
     assert ("equal error rate" in (folder / "table.md").read_text("utf-8")) == ("figure5" in words)
     assert (folder / "plot.png").read_bytes().startswith(b"\x89PNG")
-    values = [float(line[measure]) for line in scores(folder)]
-    assert max(values) < 50 if least is None else min(values) > least
+    if least is None:  # the first figure is the blocks' equal error rate, which is 50 by chance
+        assert float(re.search(r"\| blocks \| (\S+)", (folder / "table.md").read_text("utf-8"))[1]) < 40
+    else:
+        assert min(float(line[measure]) for line in scores(folder)) > least
 
 
 def test_a_run_records_itself_continues_and_outlives_a_failure(scratch, monkeypatch, capsys):
@@ -92,6 +95,8 @@ def test_a_run_records_itself_continues_and_outlives_a_failure(scratch, monkeypa
     assert main([*words, "mixtures=2"]) == 130
     (folder,) = runs()
     assert [line["error"] for line in scores(folder)] == ["", "RuntimeError: =out of luck", ""]
+    saved = (folder / "scores.csv").read_text("utf-8").replace("condition", "Condition") + " \n,,,\n"
+    (folder / "scores.csv").write_text(saved, "utf-16")
     assert main([*words, "mixtures=3"]) == 0
     assert calls[4:] == ["lgm-gmm", "lgm-gmm", "duet", "lgm-gmm"]
     assert runs() == [folder]

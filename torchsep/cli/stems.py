@@ -41,7 +41,8 @@ def write_stems(
             raise InputError(f"{folder / name} is not from an earlier run; move it, or choose another folder with -o")
     record: dict[str, Any] = {"stems": names}
     if (folder / LABELS_NAME).resolve() in protected:
-        labels = None
+        # It stays as it is, and counts as ours only if it still was.
+        labels = (folder / LABELS_NAME).read_bytes().decode() if own_labels else None
     elif labels is None and own_labels:
         stale.append(LABELS_NAME)
     elif labels is not None and not own_labels and (folder / LABELS_NAME).exists():

@@ -53,10 +53,13 @@ def read_records(path: Path, measures: Sequence[str]) -> dict[Key, Record]:
         return {}
     lines = read_text(path).splitlines(keepends=True)
     delimiter = max(",;\t", key=lines[0].count) if lines else ","
-    table, records = csv.DictReader(lines, delimiter=delimiter), []
+    table, records = csv.DictReader(lines, delimiter=delimiter, restval="", skipinitialspace=True), []
     try:
+        table.fieldnames = [name.strip().lower() for name in table.fieldnames or ()]
         for line in table:
-            words = {name: (line[name] or "").removeprefix("'") for name in ("condition", "row", "files", "error")}
+            if not any(line[name].strip() for name in KEY_COLUMNS):
+                continue
+            words = {name: line[name].strip().removeprefix("'") for name in ("condition", "row", "files", "error")}
             scores = {name: _number(line[name]) for name in measures if line[name] != ""}
             records.append(Record(mixture=int(line["mixture"]), scores=scores, **words))
     except (KeyError, TypeError, ValueError, csv.Error):
