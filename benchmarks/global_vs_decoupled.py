@@ -20,6 +20,7 @@ from torchsep.audio.files import read_audio
 from torchsep.audio.stft import StftOptions
 from torchsep.experiments.data import RATE, Data, load
 from torchsep.experiments.summary import Table
+from torchsep.experiments.tasks import panning
 from torchsep.fitting import Fitting
 from torchsep.kernels.adaptation import reestimate
 from torchsep.kernels.global_em import GlobalStates
@@ -38,8 +39,7 @@ def scene(data: Data, sources: int) -> tuple[np.ndarray, np.ndarray]:
     """Images of unit total power, and their gains."""
     paths = data.files("stems/poly", sources)
     waves = np.stack([load(paths[n], SECONDS) for n in np.random.default_rng(0).permutation(len(paths))[:sources]])
-    angles = np.radians(45 + (np.arange(sources) - (sources - 1) / 2) * (50 - 5 * sources))
-    gains = np.stack([np.cos(angles), np.sin(angles)])
+    gains = panning(sources)
     images = gains.T[..., None] * waves[:, None]
     return images / images.sum(0).std(), gains
 

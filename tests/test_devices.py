@@ -60,8 +60,9 @@ def test_layers_stay_on_their_device(channels, kinds):
     ],
 )
 def test_layers_with_models_stay_on_their_device(channels, count, entries, monkeypatch):
-    for name in ("remainder.ITERATIONS", "remainder.WARM_UP", "in_turns.START_ITERATIONS", "nmf.ENCODING_ITERATIONS"):
+    for name in ("remainder.ITERATIONS", "remainder.WARM_UP", "in_turns.START_ITERATIONS"):
         monkeypatch.setattr(f"torchsep.spectral.{name}", 1)
+    monkeypatch.setattr("torchsep.methods.relearn.ENCODING_ITERATIONS", 1)
     monkeypatch.setattr("torchsep.kernels.joint_gains.LEVELS_DB", (0, -10))
     full = [expand(entry) for entry in yaml.safe_load(f"[{entries}]")]
     layers = build_stack(

@@ -77,6 +77,12 @@ class Task(ABC):
         return np.stack([load(path, self.study.seconds) for path in paths])
 
 
+def panning(sources: int) -> np.ndarray:
+    """Gains (channel, source) that are 50 - 5N degrees apart around the centre."""
+    angles = np.radians(45 + (np.arange(sources) - (sources - 1) / 2) * (50 - 5 * sources))
+    return np.stack([np.cos(angles), np.sin(angles)])
+
+
 class Panned(Task):
     """Arberet 2012, section 6.2: sources 50 - 5N degrees apart, with the mixing given."""
 
@@ -89,11 +95,10 @@ class Panned(Task):
         return [[paths[n] for n in order[: setup.sources]] for order in orders]
 
     def mix(self, setup: Setup, paths: list[Path], index: int) -> Wave:
-        return self.mixing(setup, np.zeros(0)).T[..., None] * self.sources(paths)[:, None]
+        return panning(setup.sources).T[..., None] * self.sources(paths)[:, None]
 
     def mixing(self, setup: Setup, images: Wave) -> np.ndarray:
-        angles = np.radians(45 + (np.arange(setup.sources) - (setup.sources - 1) / 2) * (50 - 5 * setup.sources))
-        return np.stack([np.cos(angles), np.sin(angles)])
+        return panning(setup.sources)
 
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
         mixing, start = self.mixing(setup, images), time.perf_counter()

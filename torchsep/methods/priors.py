@@ -18,6 +18,7 @@ from torchsep.methods.mixture import Estimate, Mixture
 from torchsep.options import option
 from torchsep.spectral.codebook import Codebook
 from torchsep.spectral.in_turns import believe, matching_gains
+from torchsep.spectral.nmf import encode
 
 # Models are compared above this floor, so that a codec's low-pass does not decide the match.
 SCORING_FLOOR = 0.01
@@ -74,10 +75,7 @@ class Priors(Layer):
         power = data.power + floor
         if book.kind == "nmf":
             bases = dictionary.unit_norm(book.bases("power"))
-            activations = dictionary.flat_start(power, bases)
-            for _ in range(self.iterations):
-                activations = dictionary.activation_step(power, activations, bases, "kl")
-            variances = dictionary.reconstruct(activations, bases)
+            variances = dictionary.reconstruct(encode(power, bases, self.iterations), bases)
         else:
             gains = matching_gains(power, book.spectra)
             for _ in range(self.iterations):

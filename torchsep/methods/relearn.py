@@ -16,6 +16,8 @@ from torchsep.methods.mixture import Estimate, Mixture
 from torchsep.options import option
 from torchsep.spectral.nmf import by_source, encode, learn_bases, side_by_side, sparsity_for
 
+ENCODING_ITERATIONS = 10
+
 
 @dataclass(frozen=True)
 class Relearn(BySound):
@@ -46,7 +48,7 @@ class Relearn(BySound):
         usual = [*trained, own[-1]][: mixture.sources]
         starts, gaps = [], []
         for source, target in enumerate(heard.unbind(-3)):
-            starts.append([encode(target, bases[source], sparsity) for bases in (own, usual)])
+            starts.append([encode(target, bases[source], ENCODING_ITERATIONS, sparsity) for bases in (own, usual)])
             own_misfit, usual_misfit = map(partial(_misfit, target), (own[source], usual[source]), starts[-1])
             gaps.append(own_misfit / usual_misfit * (source < len(trained)))
         chosen = torch.stack(gaps, -1).argmin(-1)[..., None, None]

@@ -38,9 +38,13 @@ class GmmFit:
     history: Tensor  # (..., iteration)
 
     def decode(self) -> Tensor:
-        """The variances (..., frame, freq) of each frame's most likely state: eqs. 24 and 9."""
-        state = self.responsibilities.argmax(-2, keepdim=True)
-        return self.model.spectra.take_along_dim(state.mT, -2) * self.gains.take_along_dim(state, -2).mT
+        return likeliest_variances(self.model.spectra, self.gains, self.responsibilities)
+
+
+def likeliest_variances(spectra: Tensor, gains: Tensor, responsibilities: Tensor) -> Tensor:
+    """The variances (..., frame, freq) of each frame's most likely state: eqs. 24 and 9."""
+    state = responsibilities.argmax(-2, keepdim=True)
+    return rows(spectra, state.squeeze(-2)) * gains.take_along_dim(state, -2).mT
 
 
 def fit_gmm(

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.kernels import dictionary, gsmm, markov
-from torchsep.kernels.factorial import Statistics, rows
+from torchsep.kernels import gsmm, markov
+from torchsep.kernels.factorial import Statistics
 from torchsep.kernels.noisy import NoisyPower
 from torchsep.kernels.planes import FLOOR, add_up
-from torchsep.spectral.gmm import Gmm
+from torchsep.spectral.gmm import Gmm, likeliest_variances
+from torchsep.spectral.nmf import by_source, encode, side_by_side
 
 START_ITERATIONS = 20
 # A source that commits to a state before the others have moved stays there, so the first turns are this much hotter.
@@ -27,14 +28,12 @@ class Belief(NamedTuple):
     responsibilities: Tensor  # (..., state, frame)
     gains: Tensor  # the same shape; ones unless the model is scaled
     seen: Statistics  # of a model that is not scaled
-    log_likelihood: Tensor  # (...), given the noise
 
     def variances(self, spectra: Tensor, hard: bool = False) -> Tensor:
         """(..., frame, freq): the mean over states, or that of the likeliest."""
         if not hard:
             return (self.responsibilities * self.gains).mT @ spectra
-        state = self.responsibilities.argmax(-2, keepdim=True)
-        return rows(spectra, state.squeeze(-2)) * self.gains.take_along_dim(state, -2).mT
+        return likeliest_variances(spectra, self.gains, self.responsibilities)
 
 
 def matching_gains(variances: Tensor, spectra: Tensor) -> Tensor:
@@ -61,7 +60,7 @@ def believe(
         _, chained, _ = next(markov.smoothed(lambda _: evidence, whole, model.weights.unsqueeze(-2), [transitions]))
         responsibilities = chained.mT
     energies = (spectra * (counts.unsqueeze(-1) + spectra * found.slope)).clamp_min(0)
-    return Belief(responsibilities, found.gains, Statistics(counts, energies), found.log_likelihood.sum(-1))
+    return Belief(responsibilities, found.gains, Statistics(counts, energies))
 
 
 def decode_in_turns(
@@ -93,11 +92,6 @@ def decode_in_turns(
 
 def _relaxed(power: Tensor, models: Sequence[Gmm]) -> list[Tensor]:
     """Each source's variances if all states could sound at once, a convex problem with no start to get wrong."""
-    batch, target = power.shape[:-2], power.sqrt()
-    parts = [dictionary.unit_norm(model.spectra.sqrt().unsqueeze(-2)).expand(*batch, -1, -1, -1) for model in models]
-    bases = torch.cat(parts, -3)
-    activations = dictionary.flat_start(target, bases)
-    for _ in range(START_ITERATIONS):
-        activations = dictionary.activation_step(target, activations, bases, "kl")
-    shares = activations.split([part.shape[-3] for part in parts], -1)
-    return [dictionary.reconstruct(share, part).square() for share, part in zip(shares, parts, strict=True)]
+    bases = side_by_side([model.spectra.sqrt().unsqueeze(-2) for model in models], power.shape[:-2])
+    parts = by_source(encode(power.sqrt(), bases, START_ITERATIONS), bases, [m.spectra.shape[-2] for m in models])
+    return list(parts.square().unbind(-3))

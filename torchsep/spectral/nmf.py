@@ -12,8 +12,6 @@ from torchsep.fitting import Fitting
 from torchsep.kernels import dictionary, nmf
 from torchsep.kernels.noisy import standardise
 
-ENCODING_ITERATIONS = 10
-
 
 @dataclass(frozen=True)
 class Nmf:
@@ -82,10 +80,10 @@ def sparsity_for(target: Tensor) -> float:
     return 0.15 * math.sqrt(target.shape[-1])
 
 
-def encode(target: Tensor, bases: Tensor, sparsity: float) -> Tensor:
+def encode(target: Tensor, bases: Tensor, iterations: int, sparsity: float = 0) -> Tensor:
     """Rough KL activations (..., frame, rank) of bases (..., rank, lag, freq) of unit norm."""
     activations = dictionary.flat_start(target, bases)
-    for _ in range(ENCODING_ITERATIONS):
+    for _ in range(iterations):
         activations = dictionary.activation_step(target, activations, bases, "kl", sparsity=sparsity)
     return activations
 
