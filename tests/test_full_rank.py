@@ -27,7 +27,8 @@ def shapes_of(matrices):
 def everything(spectrum, shapes, prior):
     wiener = FullRank(shapes).likelihood(spectrum)
     updated = full_rank.update_shapes(shapes, *wiener.statistics(prior, None))
-    return *full_rank.posterior(spectrum, shapes, prior), *wiener.gradient(prior, score=True), updated[0] * updated[1]
+    moments = full_rank.posterior_mean(spectrum, shapes, prior), full_rank.posterior_variance(shapes, prior)
+    return *moments, *wiener.gradient(prior, score=True), updated[0] * updated[1]
 
 
 @CHANNELS

@@ -31,9 +31,14 @@ def case(channels, sources, per_frequency, decades=1, frames=FRAMES, seed=0):
     return mix(mixing, truth), mixing, prior, truth
 
 
+def posterior(spectrum, mixing, prior):
+    wiener = spectrum_filter(spectrum, mixing)
+    return wiener.mean(prior), wiener.variance(prior)
+
+
 def everything(spectrum, mixing, prior):
     wiener = spectrum_filter(spectrum, mixing)
-    return *wiener.posterior(prior), *wiener.gradient(prior, score=True)
+    return wiener.mean(prior), wiener.variance(prior), *wiener.gradient(prior, score=True)
 
 
 @pytest.mark.parametrize("per_frequency", [False, True])
@@ -53,7 +58,7 @@ def test_stereo_takes_the_closed_form():
 @pytest.mark.parametrize(("channels", "sources"), [(2, 1), (2, 2), (3, 2), (5, 3)])
 def test_enough_channels_give_the_sources_exactly(channels, sources, per_frequency):
     spectrum, mixing, prior, truth = map(torch.from_numpy, case(channels, sources, per_frequency))
-    mean, variance = spectrum_filter(spectrum, mixing).posterior(prior.flip(-1))
+    mean, variance = posterior(spectrum, mixing, prior.flip(-1))
     torch.testing.assert_close(mean, truth)
     assert 0 <= variance.min() <= variance.max() < 1e-8
 
@@ -66,7 +71,7 @@ def test_float32_holds_over_80_db(channels, per_frequency):
         torch.from_numpy(a).to(torch.complex64 if np.iscomplexobj(a) else torch.float32)
         for a in (spectrum, mixing, prior)
     ]
-    mean, variance = spectrum_filter(*narrow[:2]).posterior(narrow[2])
+    mean, variance = posterior(*narrow[:2], narrow[2])
     true_mean = literal(spectrum, mixing, prior)[0]
     # Eq. 22 cancels here even in float64. Its equal 1 / (1 / v_n + a_n^H C_without_n^-1 a_n) does not.
     without = [literal(spectrum, mixing, prior * (np.arange(4) != n)[:, None, None])[3][n] for n in range(4)]
@@ -79,7 +84,7 @@ def test_float32_holds_over_80_db(channels, per_frequency):
 @pytest.mark.parametrize("channels", [2, 3])
 def test_variance_is_the_real_squared_error(channels):
     spectrum, mixing, prior, truth = map(torch.from_numpy, case(channels, 4, True, frames=2000))
-    mean, variance = spectrum_filter(spectrum, mixing).posterior(prior)
+    mean, variance = posterior(spectrum, mixing, prior)
     assert ((mean - truth).abs().square() / variance).mean() == pytest.approx(1, abs=0.03)
 
 
@@ -95,8 +100,8 @@ def test_a_batch_equals_its_items(channels, sources, per_frequency):
 @pytest.mark.parametrize("channels", [2, 3])
 def test_level_does_not_matter(channels):
     spectrum, mixing, prior, _ = map(torch.from_numpy, case(channels, 4, False))
-    mean, variance = spectrum_filter(spectrum, mixing).posterior(prior)
-    quiet_mean, quiet_variance = spectrum_filter(spectrum * 1e-6, mixing).posterior(prior * 1e-12)
+    mean, variance = posterior(spectrum, mixing, prior)
+    quiet_mean, quiet_variance = posterior(spectrum * 1e-6, mixing, prior * 1e-12)
     torch.testing.assert_close((quiet_mean * 1e6, quiet_variance * 1e12), (mean, variance))
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchsep.kernels import packed
 from torchsep.kernels.planes import add_up, cholesky, dot, inverse_rows, multiply, power, transform
-from torchsep.kernels.wiener import Gradient
+from torchsep.kernels.wiener import Gradient, stereo_gradient, weighted
 
 # The least eigenvalue of a shape, relative to their mean. It bounds the condition of C for float32.
 LOADING = 1e-3
@@ -29,7 +29,7 @@ class Observation(NamedTuple):
 
 
 def observe(parts: Tensor) -> Observation:
-    return Observation(parts, packed.outer(parts, -3).sum(-4))
+    return Observation(parts, add_up(packed.outer(parts, -3).unbind(-4)))
 
 
 class FullRankFilter:
@@ -39,21 +39,21 @@ class FullRankFilter:
         self.parts, self.observed = observation
         self.shapes = shapes
 
-    def gradient(self, prior: Tensor, score: bool = False) -> Gradient:
+    def gradient(self, prior: Tensor, score: bool = False, weights: Tensor | None = None) -> Gradient:
         """tr(R_n U) and tr(R_n C^-1); with `score`, the log-likelihood too."""
         if packed.order(self.shapes, -2) == 2:
-            return self._stereo_gradient(prior, score)
+            return stereo_gradient(*self._stereo_terms, prior, score, weights)
         inverse, log_det = _invert_covariance(self.shapes, prior)
         log_likelihood = -log_det - dot(inverse, self.observed) if score else None
         gain = transform(self.shapes, self._sandwich(inverse)).clamp_min_(0)
-        return Gradient(gain, transform(self.shapes, inverse), log_likelihood)
+        return weighted(Gradient(gain, transform(self.shapes, inverse), log_likelihood), weights)
 
     def statistics(self, prior: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
         """The sums over frames of v_n U and of v_n C^-1, each (..., source, M^2, freq)."""
         inverse, _ = _invert_covariance(self.shapes, prior)
-        weighted = (prior if weights is None else prior * weights.unsqueeze(-3)).movedim(-1, -3).contiguous()
+        shares = (prior if weights is None else prior * weights.unsqueeze(-3)).movedim(-1, -3).contiguous()
         planes = torch.cat([self._sandwich(inverse), inverse], -3).movedim(-1, -3).contiguous()
-        gain, loss = (weighted @ planes.mT).movedim(-3, -1).chunk(2, -2)
+        gain, loss = (shares @ planes.mT).movedim(-3, -1).chunk(2, -2)
         return gain, loss
 
     def _sandwich(self, inverse: Tensor) -> Tensor:
@@ -71,25 +71,20 @@ class FullRankFilter:
         adjugates = packed.adjugate(self.shapes, -2)
         return (self.shapes.unsqueeze(-3) * adjugates.unsqueeze(-4)).sum(-2), transform(adjugates, self.observed)
 
-    def _stereo_gradient(self, prior: Tensor, score: bool) -> Gradient:
-        """The adjugate is linear in two dimensions, so no matrix is formed at any point."""
-        separation, cancelled = self._stereo_terms
-        loss = transform(separation, prior)
-        inverse_det = dot(prior, loss).reciprocal_().mul_(2).unsqueeze(-3)
-        quadratic = dot(prior, cancelled).unsqueeze(-3).mul_(inverse_det)
-        gain = (loss.mul_(inverse_det) * quadratic).addcmul_(cancelled, inverse_det, value=-1).clamp_min_(0)
-        log_likelihood = inverse_det.div_(math.pi**2).log_().sub_(quadratic).squeeze(-3) if score else None
-        return Gradient(gain, loss, log_likelihood)
 
-
-def posterior(spectrum: Tensor, shapes: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-    """Each image's mean v R C^-1 x (..., source, channel, frame, freq), and the trace of its covariance."""
+def posterior_mean(spectrum: Tensor, shapes: Tensor, prior: Tensor) -> Tensor:
+    """Each image's mean v R C^-1 x, (..., source, channel, frame, freq)."""
     inverse, _ = _invert_covariance(shapes, prior)
     whitened = multiply(packed.unpack(inverse, -3), spectrum)
+    images = transform(packed.unpack(shapes, -2), whitened.unsqueeze(-4))
+    return images.mul_(prior.unsqueeze(-3))
+
+
+def posterior_variance(shapes: Tensor, prior: Tensor) -> Tensor:
+    """The trace of each image's posterior covariance, (..., source, frame, freq)."""
     matrices = packed.unpack(shapes.mT)
-    images = transform(matrices.movedim(-3, -1), whitened.unsqueeze(-4)).mul_(prior.unsqueeze(-3))
-    resolved = prior * transform(packed.pack(matrices @ matrices).mT, inverse)
-    return images, prior * (1 - resolved).clamp_min(0)
+    resolved = transform(packed.pack(matrices @ matrices).mT.contiguous(), _invert_covariance(shapes, prior)[0])
+    return prior * (1 - resolved.mul_(prior)).clamp_min_(0)
 
 
 def update_shapes(shapes: Tensor, gain: Tensor, loss: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsep.kernels.noisy import NoisyPower, trusted
 from torchsep.kernels.planes import FLOOR
-from torchsep.kernels.wiener import Gradient, Likelihood
+from torchsep.kernels.wiener import Likelihood
 
 # Keeps multiplicative updates off zero, and products of two factors out of the slow denormal range.
 MIN_FACTOR = 1e-12
@@ -16,7 +17,8 @@ MIN_FACTOR = 1e-12
 
 def product(activations: Tensor, bases: Tensor) -> Tensor:
     """The model's variances (Arberet 2012, eq. 10), (..., frame, freq)."""
-    return (activations @ bases).add_(FLOOR)
+    # The floor rides along as one more component, which spares a pass over the result.
+    return pad(activations, (0, 1), value=1) @ pad(bases, (0, 0, 0, 1), value=FLOOR)
 
 
 def normalise(activations: Tensor, bases: Tensor) -> tuple[Tensor, Tensor]:
@@ -65,24 +67,15 @@ def multichannel_step(
     gain, loss = torch.zeros_like(bases), torch.zeros_like(bases)
     for frames, wiener, weights in blocks:
         row = activations[..., frames, :]
-        slope = _weighted(wiener.gradient(product(row, bases), score=True), weights)
+        slope = wiener.gradient(product(row, bases), True, weights)
         assert slope.log_likelihood is not None
         scores.append(slope.log_likelihood.sum((-2, -1)))
         row = rescale(row, slope.gain @ bases.mT, slope.loss @ bases.mT)
-        slope = _weighted(wiener.gradient(product(row, bases)), weights)
+        slope = wiener.gradient(product(row, bases), False, weights)
         gain += row.mT @ slope.gain
         loss += row.mT @ slope.loss
         rows.append(row)
     return *normalise(torch.cat(rows, -2), rescale(bases, gain, loss)), torch.stack(scores).sum(0)
-
-
-def _weighted(slope: Gradient, weights: Tensor | None) -> Gradient:
-    if weights is not None:
-        slope.gain.mul_(weights.unsqueeze(-3))
-        slope.loss.mul_(weights.unsqueeze(-3))
-        if slope.log_likelihood is not None:
-            slope.log_likelihood.mul_(weights)
-    return slope
 
 
 def rescale(factor: Tensor, gain: Tensor, loss: Tensor) -> Tensor:

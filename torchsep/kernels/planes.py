@@ -23,6 +23,15 @@ def power(values: Tensor) -> Tensor:
     return values.square()
 
 
+def summed_power(terms: Iterable[Tensor]) -> Tensor:
+    """The sum of |term|^2, in one buffer."""
+    first, *others = (part for term in terms for part in ((term.real, term.imag) if term.is_complex() else (term,)))
+    total = first.square()
+    for part in others:
+        total.addcmul_(part, part)
+    return total
+
+
 def sounding(power: Tensor) -> Tensor:
     """Which frames (..., frame) of (..., frame, freq) are not silence. An offset, in the lowest bins, is no sound."""
     frames = power[..., 2:].mean(-1)

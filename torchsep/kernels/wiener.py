@@ -10,14 +10,13 @@ covariance. With real mixing the parts are real, and no complex arithmetic is do
 """
 
 import math
-from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchsep.kernels.planes import cholesky, dot, gram, hermitian, power, solve_lower, transform
+from torchsep.kernels.planes import cholesky, dot, gram, hermitian, power, solve_lower, summed_power, transform
 
 # Columns closer than this, as a squared sine, count as one direction. It keeps det C above zero.
 MIN_SEPARATION = 1e-8
@@ -36,43 +35,55 @@ class Gradient(NamedTuple):
 class Likelihood(Protocol):
     """An observation under a spatial model, as a function of the source variances."""
 
-    def gradient(self, prior: Tensor, score: bool = False) -> Gradient: ...
+    def gradient(self, prior: Tensor, score: bool = False, weights: Tensor | None = None) -> Gradient:
+        """With `score`, log p(x) too. Every result is multiplied by `weights` (..., frame, freq)."""
 
 
-class WienerFilter(ABC):
+class WienerFilter(Likelihood, Protocol):
     """One observation and its mixing, ready for any source variances `prior` (..., source, frame, freq)."""
 
-    def posterior(self, prior: Tensor) -> tuple[Tensor, Tensor]:
-        """The complex mean (eq. 20) and the variance (eqs. 19, 22) of each source, for a filter of a spectrum."""
-        filtered, precision, _ = self._solve(prior, score=False)
-        mean = (filtered * prior.unsqueeze(-4)).unbind(-4)
-        variance = self._variance(prior, precision)
-        if filtered.is_complex():
-            return mean[0].to(prior.dtype.to_complex()), variance
-        return torch.complex(mean[0].to(prior.dtype), mean[1].to(prior.dtype)), variance
+    def mean(self, prior: Tensor) -> Tensor:
+        """Each source's complex posterior mean (eq. 20), for a filter of a spectrum."""
 
-    def gradient(self, prior: Tensor, score: bool = False) -> Gradient:
-        """|filtered|^2 and precision, whose ratio is the multiplicative update; with `score`, log p(x) too."""
-        filtered, precision, log_likelihood = self._solve(prior, score)
-        if filtered.is_complex():
-            planes = (*filtered.real.unbind(-4), *filtered.imag.unbind(-4))
-        else:
-            planes = filtered.unbind(-4)
-        gain = planes[0].square()
-        for plane in planes[1:]:
-            gain.addcmul_(plane, plane)
-        return Gradient(gain.to(prior.dtype), precision.to(prior.dtype), log_likelihood)
-
-    @abstractmethod
-    def _solve(self, prior: Tensor, score: bool) -> tuple[Tensor, Tensor, Tensor | None]:
-        """filtered (..., part, source, frame, freq), precision, and the log-likelihood if asked for."""
-
-    @abstractmethod
-    def _variance(self, prior: Tensor, precision: Tensor) -> Tensor:
-        """The diagonal of eq. 22."""
+    def variance(self, prior: Tensor) -> Tensor:
+        """Each source's posterior variance (eqs. 19 and 22)."""
 
 
-class StereoFilter(WienerFilter):
+def weighted(slope: Gradient, weights: Tensor | None) -> Gradient:
+    """The gradient of a log-likelihood whose points have `weights` (..., frame, freq). It overwrites `slope`."""
+    if weights is not None:
+        slope.gain.mul_(weights.unsqueeze(-3))
+        slope.loss.mul_(weights.unsqueeze(-3))
+        if slope.log_likelihood is not None:
+            slope.log_likelihood.mul_(weights)
+    return slope
+
+
+def stereo_gradient(
+    separation: Tensor, cancelled: Tensor, prior: Tensor, score: bool, weights: Tensor | None
+) -> Gradient:
+    """The gradient for two channels, where source n has the spatial covariance R_n and the observation O.
+
+    `separation` is tr(R_m adj R_n) as (..., source, source, freq or 1), and `cancelled` is tr(O adj R_n). The adjugate
+    is linear in two dimensions, so all is real and no matrix is formed at any point:
+
+        loss_n = sum_m v_m separation_mn / det C        gain_n = loss_n tr(C^-1 O) - cancelled_n / det C
+
+    Where the gain is under the rounding error of its terms, it may be a little below zero.
+    """
+    loss = transform(separation, prior)
+    inverse = dot(prior, loss).reciprocal_()  # of twice det C, since the sum counts each pair twice
+    quadratic = dot(prior, cancelled).mul_(inverse)
+    scale = (inverse * 2 if weights is None else (inverse * weights).mul_(2)).unsqueeze(-3)
+    gain = torch.addcmul(cancelled, loss, quadratic.mul_(2).unsqueeze(-3), value=-1).mul_(scale.neg())
+    log_likelihood = None
+    if score:
+        log_likelihood = inverse.mul_(2 / math.pi**2).log_().sub_(quadratic)
+        log_likelihood = log_likelihood if weights is None else log_likelihood.mul_(weights)
+    return Gradient(gain, loss.mul_(scale), log_likelihood)
+
+
+class StereoFilter:
     """The closed form for two channels. With d_mn = det[a_m a_n] and y_n = det[a_n x]:
 
         det C = sum_{m<n} v_m v_n |d_mn|^2              x^H C^-1 x = sum_n v_n |y_n|^2 / det C
@@ -91,19 +102,17 @@ class StereoFilter(WienerFilter):
 
     @cached_property
     def cancelled_power(self) -> Tensor:
-        return power(self.cancelled).sum(-4)
+        return summed_power(self.cancelled.unbind(-4))
 
-    def _solve(self, prior: Tensor, score: bool) -> tuple[Tensor, Tensor, Tensor | None]:
+    def gradient(self, prior: Tensor, score: bool = False, weights: Tensor | None = None) -> Gradient:
+        return stereo_gradient(self.separation, self.cancelled_power, prior, score, weights)
+
+    def mean(self, prior: Tensor) -> Tensor:
         share = transform(self.separation / 2, prior)  # halved, as the sum below counts each pair twice
-        det = dot(prior, share)
-        torch.div(prior, det.unsqueeze(-3), out=share)
-        filtered = transform(self.minors, self.cancelled * share.unsqueeze(-4))
-        precision = transform(self.separation, share)
-        if not score:
-            return filtered, precision, None
-        return filtered, precision, det.mul_(math.pi**2).log_().add_(dot(share, self.cancelled_power)).neg_()
+        torch.div(prior, dot(prior, share).unsqueeze(-3), out=share)
+        return _as_mean(transform(self.minors, self.cancelled * share.unsqueeze(-4)), prior)
 
-    def _variance(self, prior: Tensor, precision: Tensor) -> Tensor:
+    def variance(self, prior: Tensor) -> Tensor:
         count = prior.shape[-3]
         first, second = torch.triu_indices(count, count, 1, device=prior.device)
         terms = prior.index_select(-3, first) * prior.index_select(-3, second)
@@ -113,26 +122,46 @@ class StereoFilter(WienerFilter):
         return transform(without, terms).div_(terms.sum(-3, keepdim=True)).mul_(prior)
 
 
-class GeneralFilter(WienerFilter):
+class GeneralFilter:
     """Any number of channels, by a Cholesky factor of C. It works in float64, as C can span 140 dB."""
 
     def __init__(self, parts: Tensor, mixing: Tensor) -> None:
         wide = torch.complex128 if mixing.is_complex() else torch.float64
         self.parts, self.mixing = parts.to(wide).transpose(-4, -3), mixing.to(wide)
 
-    def _solve(self, prior: Tensor, score: bool) -> tuple[Tensor, Tensor, Tensor | None]:
-        lower = cholesky(gram(self.mixing, prior), LOADING)
-        columns = solve_lower(lower, self.mixing.unsqueeze(-2))
-        whitened = solve_lower(lower, self.parts)
-        filtered = torch.stack([(columns.conj() * part).sum(-4) for part in whitened.split(1, -3)], -4)
-        precision = power(columns).sum(-4).clamp_min_(torch.finfo(prior.dtype).tiny ** 0.5)
-        if not score:
-            return filtered, precision, None
-        log_det = (math.pi * power(lower.diagonal(dim1=-4, dim2=-3))).log().sum(-1)
-        return filtered, precision, (-log_det - power(whitened).sum((-4, -3))).to(prior.dtype)
+    def gradient(self, prior: Tensor, score: bool = False, weights: Tensor | None = None) -> Gradient:
+        lower, columns = self._whiten(prior)
+        whitened, log_likelihood = solve_lower(lower, self.parts), None
+        if score:
+            log_det = (math.pi * power(lower.diagonal(dim1=-4, dim2=-3))).log().sum(-1)
+            log_likelihood = (-log_det - power(whitened).sum((-4, -3))).to(prior.dtype)
+        gain = summed_power(self._filtered(columns, whitened).unbind(-4))
+        loss = power(columns).sum(-4).clamp_min_(torch.finfo(prior.dtype).tiny ** 0.5)
+        return weighted(Gradient(gain.to(prior.dtype), loss.to(prior.dtype), log_likelihood), weights)
 
-    def _variance(self, prior: Tensor, precision: Tensor) -> Tensor:
-        return prior * (1 - prior * precision).clamp_min(0).to(prior.dtype)
+    def mean(self, prior: Tensor) -> Tensor:
+        lower, columns = self._whiten(prior)
+        return _as_mean(self._filtered(columns, solve_lower(lower, self.parts)), prior)
+
+    def variance(self, prior: Tensor) -> Tensor:
+        return prior * (1 - prior * power(self._whiten(prior)[1]).sum(-4)).clamp_min(0).to(prior.dtype)
+
+    def _whiten(self, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """The factor L of C, and L^-1 A."""
+        lower = cholesky(gram(self.mixing, prior), LOADING)
+        return lower, solve_lower(lower, self.mixing.unsqueeze(-2))
+
+    @staticmethod
+    def _filtered(columns: Tensor, whitened: Tensor) -> Tensor:
+        return torch.stack([(columns.conj() * part).sum(-4) for part in whitened.split(1, -3)], -4)
+
+
+def _as_mean(filtered: Tensor, prior: Tensor) -> Tensor:
+    """From (..., part, source, frame, freq), with one complex part or a real and an imaginary one. It is overwritten."""
+    parts = filtered.mul_(prior.unsqueeze(-4)).unbind(-4)
+    if filtered.is_complex():
+        return parts[0].to(prior.dtype.to_complex())
+    return torch.complex(parts[0].to(prior.dtype), parts[1].to(prior.dtype))
 
 
 def spectrum_filter(spectrum: Tensor, mixing: Tensor) -> WienerFilter:

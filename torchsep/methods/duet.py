@@ -35,9 +35,9 @@ class Duet(Layer):
         # The projection misses what the other sources add, so that is whom it goes to.
         others = (1 - mask) / (mixture.sources - 1) if mixture.sources > 1 else mask
         estimate = Estimate(
-            mask * strength,
-            missed.expand_as(strength),
-            mask * strength + missed + FLOOR,
+            lambda: mask * strength,
+            lambda: missed.expand_as(strength),
+            lambda: mask * strength + missed + FLOOR,
             lambda: vectors.images(mixture.spectrum, mask * projections, others),
         )
         fitting.tick()

@@ -34,7 +34,7 @@ class FullRankNmf(Mnmf):
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         observed = [
             (frames, full_rank.observe(mixture.spectrum[..., None, :, frames, :]), weights)
-            for frames, weights in self.blocks(mixture, estimate)
+            for frames, weights in self.blocks(mixture)
         ]
 
         def step(state: tuple[Nmf, Tensor]) -> tuple[tuple[Nmf, Tensor], Tensor]:

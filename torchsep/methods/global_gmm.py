@@ -67,7 +67,7 @@ class GlobalGmm(Layer):
         # Later layers get the error variance of the mean prior, which is exact wherever one state stands out.
         soft = replace(
             mixture.posterior(prior),
-            power=power(mean),
+            find_power=lambda: power(mean),
             spectra=lambda: positions.images(mixture.spectrum, mean, prior / prior.sum(-3, keepdim=True)),
         )
         return Outcome(soft, histories)

@@ -136,7 +136,7 @@ def shared_layers() -> Iterator[None]:
 
 def run_stack(layers: Sequence[Layer], mixture: Mixture, fitting: Fitting) -> Outcome:
     """Apply the layers in turn, starting from equal shares of the mixture."""
-    estimate = mixture.masked(mixture.spectrum.real.new_full((mixture.sources, 1, 1), 1 / mixture.sources))
+    estimate = mixture.masked(mixture.waveform.new_full((mixture.sources, 1, 1), 1 / mixture.sources))
     histories: Histories = {}
     shared, setting = _shared.get(), (mixture.stft, mixture.waveform.dtype, fitting.generator.initial_seed())
     for index, layer in enumerate(layers):

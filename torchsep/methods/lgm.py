@@ -32,7 +32,7 @@ class Lgm(Layer):
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         neighbourhood = self.neighbourhood or ((10, 1) if mixture.spatial.per_frequency else (3, 3))
         energy = local_mean(mixture.energy, neighbourhood).unsqueeze(-3)
-        start = (energy / mixture.sources).clamp_min(FLOOR).expand_as(estimate.prior).contiguous()
+        start = (energy / mixture.sources).clamp_min(FLOOR).repeat_interleave(mixture.sources, -3)
         step = functools.partial(lgm_step, mixture.spatial.local_likelihood(mixture.spectrum, neighbourhood))
         prior, history = fitting.iterate(step, start, self.iterations)
         return Outcome(mixture.posterior(prior), {"": history / mixture.points})

@@ -1,14 +1,17 @@
 """What a layer works on: the mixture, with what is known of where its sources are."""
 
+import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
 
 from torchsep.audio.stft import Stft
-from torchsep.kernels.planes import FLOOR, add_up, power
-from torchsep.spatial.models import Anywhere, Estimate, Spatial
+from torchsep.kernels.blocks import frame_blocks
+from torchsep.kernels.planes import FLOOR, summed_power
+from torchsep.spatial.estimate import Estimate
+from torchsep.spatial.models import Spatial
 from torchsep.spectral.model import Model
 
 __all__ = ["Estimate", "Mixture"]
@@ -42,14 +45,25 @@ class Mixture:
     @cached_property
     def energy(self) -> Tensor:
         """(..., frame, freq), summed over channels."""
-        return power(self.spectrum).sum(-3)
+        return summed_power(self.spectrum.unbind(-3))
+
+    @property
+    def frames(self) -> int:
+        return self.stft.frames(self.waveform.shape[-1])
 
     @property
     def points(self) -> int:
-        return self.spectrum.shape[-2] * self.spectrum.shape[-1]
+        return self.frames * self.stft.bins
+
+    def blocks(self, planes: int) -> list[slice]:
+        """Slices of the frames, for work that takes this many values for each source at each point."""
+        items = math.prod(self.waveform.shape[:-2])
+        return frame_blocks(self.frames, items * planes * self.sources * self.stft.bins, self.waveform)
 
     def placed(self, spatial: Spatial) -> "Mixture":
-        return replace(self, positions=spatial)
+        placed = replace(self, positions=spatial)
+        vars(placed).update({name: vars(self)[name] for name in ("spectrum", "energy") if name in vars(self)})
+        return placed
 
     def rescaled(self, factor: float, overlap: float | None) -> "Mixture":
         """The same mixture under a window `factor` times as long."""
@@ -70,10 +84,11 @@ class Mixture:
 
     def masked(self, masks: Tensor) -> Estimate:
         """The estimate in which source n has the whole of a point with probability masks (..., source, frame, freq)."""
-        prior = masks * self.energy.unsqueeze(-3)
-        explained = masks * prior
         return Estimate(
-            explained, prior - explained, prior.add_(FLOOR), lambda: masks.unsqueeze(-3) * self.spectrum.unsqueeze(-4)
+            lambda: masks.square() * self.energy.unsqueeze(-3),
+            lambda: masks * (1 - masks) * self.energy.unsqueeze(-3),
+            lambda: (masks * self.energy.unsqueeze(-3)).add_(FLOOR),
+            lambda: masks.unsqueeze(-3) * self.spectrum.unsqueeze(-4),
         )
 
     def images(self, estimate: Estimate) -> Tensor:
@@ -84,12 +99,13 @@ class Mixture:
 
     def adopt(self, images: Tensor, prior: Tensor | None = None) -> Estimate:
         """The estimate that has these waveforms as its mean. Their own power stands in for a missing `prior`."""
-        if isinstance(self.spatial, Anywhere):  # such stacks take whole songs, and mostly need only the waveforms
-            rows = [add_up(power(self.stft.analyse(row)) for row in image.unbind(-2)) for image in images.unbind(-3)]
-            strength = torch.stack(rows, -3)
-            prior = strength.clamp_min(FLOOR) if prior is None else prior
-            return Estimate(strength, Anywhere.variance(prior), prior, partial(self.stft.analyse, images), images)
-        spectra = self.stft.analyse(images)
-        strength = power(spectra).sum(-3)
-        model = self.posterior(strength if prior is None else prior)
-        return Estimate(strength, model.variance, model.prior, lambda: spectra)
+
+        @cache
+        def strength() -> Tensor:
+            return torch.stack([summed_power(self.stft.analyse(image).unbind(-3)) for image in images.unbind(-3)], -3)
+
+        def floored() -> Tensor:
+            return (strength() if prior is None else prior).clamp_min(FLOOR)
+
+        spectra = partial(self.stft.analyse, images)
+        return Estimate(strength, lambda: self.posterior(floored()).variance, floored, spectra, images)

@@ -6,7 +6,6 @@ from typing import Literal
 from torch import Tensor
 
 from torchsep.fitting import Fitting
-from torchsep.kernels.blocks import frame_blocks
 from torchsep.kernels.neighbourhood import local_mean
 from torchsep.kernels.nmf import multichannel_step
 from torchsep.kernels.planes import FLOOR
@@ -38,7 +37,7 @@ class Mnmf(Layer):
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         blocks = [
             (frames, mixture.spatial.likelihood(mixture.spectrum[..., frames, :]), weights)
-            for frames, weights in self.blocks(mixture, estimate)
+            for frames, weights in self.blocks(mixture)
         ]
 
         def step(model: Nmf) -> tuple[Nmf, Tensor]:
@@ -52,9 +51,9 @@ class Mnmf(Layer):
         on_magnitude = self.start == "magnitude"
         return kl_start(estimate.power + FLOOR, self.rank, self.start_iterations, fitting, on_magnitude)
 
-    def blocks(self, mixture: Mixture, estimate: Estimate) -> list[tuple[slice, Tensor | None]]:
+    def blocks(self, mixture: Mixture) -> list[tuple[slice, Tensor | None]]:
         """Slices of the frames, each with the weights of its points."""
-        slices = frame_blocks(estimate.prior.shape[-2], 2 * estimate.prior[..., 0, :].numel(), estimate.prior)
+        slices = mixture.blocks(2)
         if not self.emphasis:
             return [(frames, None) for frames in slices]
         weights = (local_mean(mixture.energy, (3, 3)) + FLOOR) ** self.emphasis

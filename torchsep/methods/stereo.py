@@ -47,7 +47,7 @@ class Stereo(Layer):
                 for _ in range(self.iterations):
                     slope = wiener.gradient(prior)
                     prior = (prior * (slope.gain / slope.loss).clamp_min(0).sqrt()).clamp_min(FLOOR)
-                spectra[..., frames, :] = full_rank.posterior(spectrum, shapes, prior)[0]
+                spectra[..., frames, :] = full_rank.posterior_mean(spectrum, shapes, prior)
         samples = mixture.waveform.shape[-1]
         images = torch.stack([mixture.stft.synthesise(own, samples) for own in spectra.unbind(-4)], -3)
         del spectra

@@ -1,7 +1,7 @@
 """Models of where sources are. Every spectral layer works under each."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import NoReturn, Protocol
 
 import torch
@@ -9,20 +9,10 @@ from torch import Tensor
 
 from torchsep.kernels import full_rank, packed
 from torchsep.kernels.neighbourhood import local_covariance
-from torchsep.kernels.planes import FLOOR, power, transform
+from torchsep.kernels.planes import FLOOR, power, summed_power, transform
 from torchsep.kernels.wiener import Likelihood, covariance_filter, covariance_parts, spectrum_filter
+from torchsep.spatial.estimate import Estimate
 from torchsep.spatial.mixing import neighbours, resample
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """Every source's posterior moments (Arberet 2012, eqs. 18 and 19), summed over channels."""
-
-    power: Tensor  # (..., source, frame, freq), of the posterior mean
-    variance: Tensor  # the same shape
-    prior: Tensor  # the model variances that gave them
-    spectra: Callable[[], Tensor]  # the images (..., source, channel, frame, freq), which sum to the mixture
-    waveforms: Tensor | None = None  # the images (..., source, channel, sample), if they came first
 
 
 class Spatial(Protocol):
@@ -66,13 +56,20 @@ class RankOne:
         return covariance_filter(local_covariance(spectrum, neighbourhood, real=not self.per_frequency), self.mixing)
 
     def posterior(self, spectrum: Tensor, prior: Tensor) -> Estimate:
-        mean, variance = spectrum_filter(spectrum, self.mixing).posterior(prior)
-        return Estimate(power(mean), variance, prior, lambda: self.images(spectrum, mean, prior / prior.sum(-3, True)))
+        wiener = cache(lambda: spectrum_filter(spectrum, self.mixing))
+        mean = cache(lambda: wiener().mean(prior))
+        return Estimate(
+            lambda: power(mean()),
+            lambda: wiener().variance(prior),
+            lambda: prior,
+            lambda: self.images(spectrum, mean(), prior / prior.sum(-3, keepdim=True)),
+        )
 
     def images(self, spectrum: Tensor, sources: Tensor, shares: Tensor) -> Tensor:
         """The images of sources (..., source, frame, freq), with their `shares` of what they leave unexplained."""
         unexplained = (spectrum - transform(self.mixing, sources)).unsqueeze(-4)
-        return self.mixing.transpose(-3, -2).unsqueeze(-2) * sources.unsqueeze(-3) + shares.unsqueeze(-3) * unexplained
+        images = self.mixing.transpose(-3, -2).unsqueeze(-2).to(sources.dtype) * sources.unsqueeze(-3)
+        return images.addcmul_(shares.unsqueeze(-3).to(sources.dtype), unexplained)
 
     def resampled(self, bins: int) -> "RankOne":
         return RankOne(resample(self.mixing, bins))
@@ -100,7 +97,7 @@ class FullRank:
     @staticmethod
     def scatter(spectra: Tensor) -> Tensor:
         """The summed outer products of images (..., source, channel, frame, freq), with loud frames held back."""
-        weights = (power(spectra).sum((-4, -3)) + FLOOR).unsqueeze(-3) ** -0.375
+        weights = (summed_power(spectra.flatten(-4, -3).unbind(-3)) + FLOOR).unsqueeze(-3) ** -0.375
         return torch.stack([packed.outer(image * weights, -3).sum(-2) for image in spectra.unbind(-4)], -3)
 
     @staticmethod
@@ -120,8 +117,13 @@ class FullRank:
         return full_rank.FullRankFilter(full_rank.observe(parts), self.shapes)
 
     def posterior(self, spectrum: Tensor, prior: Tensor) -> Estimate:
-        images, variance = full_rank.posterior(spectrum, self.shapes, prior)
-        return Estimate(power(images).sum(-3), variance, prior, lambda: images)
+        images = cache(lambda: full_rank.posterior_mean(spectrum, self.shapes, prior))
+        return Estimate(
+            lambda: summed_power(images().unbind(-3)),
+            lambda: full_rank.posterior_variance(self.shapes, prior),
+            lambda: prior,
+            images,
+        )
 
     def resampled(self, bins: int) -> "FullRank":
         return FullRank(torch.lerp(*neighbours(self.shapes, bins)))
@@ -145,13 +147,15 @@ class Anywhere:
         return False
 
     def posterior(self, spectrum: Tensor, prior: Tensor) -> Estimate:
-        masks = prior / prior.sum(-3, keepdim=True)
-        strength = masks.square().mul_(power(spectrum).sum(-3, keepdim=True))
-        return Estimate(strength, self.variance(prior), prior, lambda: masks.unsqueeze(-3) * spectrum.unsqueeze(-4))
+        def masks() -> Tensor:
+            return prior / prior.sum(-3, keepdim=True)
 
-    @staticmethod
-    def variance(prior: Tensor) -> Tensor:
-        return (prior / prior.sum(-3, keepdim=True)).neg_().add_(1).mul_(prior)
+        return Estimate(
+            lambda: masks().square_().mul_(summed_power(spectrum.unbind(-3)).unsqueeze(-3)),
+            lambda: masks().neg_().add_(1).mul_(prior),
+            lambda: prior,
+            lambda: masks().unsqueeze(-3) * spectrum.unsqueeze(-4),
+        )
 
     def resampled(self, bins: int) -> "Anywhere":
         return self
