@@ -15,7 +15,8 @@ from sklearn.decomposition import non_negative_factorization
 from torchnmf.nmf import NMF
 
 import torchsep
-from torchsep.audio.files import audio_files, read_audio
+from torchsep.audio.folders import audio_files
+from torchsep.audio.reading import read_audio
 from torchsep.audio.stft import Stft
 from torchsep.fitting import Fitting
 from torchsep.kernels.planes import power

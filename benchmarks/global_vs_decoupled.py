@@ -16,7 +16,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torchsep
-from torchsep.audio.files import read_audio
+from torchsep.audio.reading import read_audio
 from torchsep.audio.stft import StftOptions
 from torchsep.experiments.data import RATE, Data, load
 from torchsep.experiments.summary import Table

@@ -19,7 +19,8 @@ from scipy.signal import istft, stft
 from ssspy.bss.cacgmm import CACGMM
 
 import torchsep
-from torchsep.audio.files import audio_files, read_audio
+from torchsep.audio.folders import audio_files
+from torchsep.audio.reading import read_audio
 from torchsep.experiments.rooms import room_images
 
 RATE, SAMPLES, ITERATIONS = 16_000, 160_000, 40

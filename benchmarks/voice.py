@@ -17,9 +17,9 @@ from scipy.special import softmax
 
 import torchsep
 from torchsep.audio import spans
-from torchsep.audio.files import read_audio
+from torchsep.audio.reading import read_audio
 from torchsep.metrics import nsdr
-from torchsep.songs import default_model
+from torchsep.pipeline.songs import default_model
 from torchsep.spectral.model import codebooks
 from torchsep.training.songs import sung_spans
 

@@ -7,6 +7,7 @@ import soundfile
 import torch
 from scipy.signal import resample_poly
 
+from torchsep.cli.main import main
 from torchsep.experiments.piece import play
 from torchsep.experiments.rooms import room_images
 from torchsep.experiments.singer import accompany, sing
@@ -14,6 +15,14 @@ from torchsep.experiments.singer import accompany, sing
 RATE = 8000
 # The method `panned` with its work cut down, for tests of plumbing.
 QUICK = ["mnmf.iterations=2", "mnmf.start_iterations=2", "lgm.iterations=2"]
+
+
+def run(*words):
+    """The exit status of a `torchsep` command."""
+    try:
+        return main(words)
+    except SystemExit as stop:
+        return stop.code
 
 
 def complex_normal(rng, *shape):

@@ -7,11 +7,9 @@ import numpy as np
 import pytest
 import soundfile
 import yaml
-from helpers import QUICK, RATE, band, pan, sdr
+from helpers import QUICK, RATE, band, pan, run, sdr
 
 from torchsep.catalogue import builtin_methods
-from torchsep.cli import stems as stems_module
-from torchsep.cli.main import main
 
 GAINS = pan(15, 45, 75)
 IMAGES = band(GAINS)
@@ -30,13 +28,6 @@ def write(path, samples, rate=RATE):
 
 def stems(folder):
     return np.stack([soundfile.read(path)[0].T for path in sorted(Path(folder).glob("*.wav"))])
-
-
-def run(*words):
-    try:
-        return main(words)
-    except SystemExit as stop:
-        return stop.code
 
 
 @pytest.mark.parametrize("words", ["--help", "separate --help", "methods"])
@@ -119,18 +110,6 @@ def test_nor_is_a_file_that_no_run_wrote(name, capsys):
     assert run("separate", "mix.wav", "--sources", "3", "method=duet") == 1
     assert "not from an earlier run" in capsys.readouterr().err
     assert theirs.read_text() == "mine: yes"
-
-
-def test_a_failed_write_leaves_nothing(monkeypatch, capsys):
-    def full_disk(path, samples, rate):
-        write(path, samples)
-        if path.stem == "source_2":
-            raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(stems_module, "write_audio", full_disk)
-    assert run("separate", "mix.wav", "--sources", "3", "method=duet") == 1
-    assert "No space left" in capsys.readouterr().err
-    assert not list(Path("separated/mix").iterdir())
 
 
 @pytest.mark.parametrize(

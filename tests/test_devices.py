@@ -8,14 +8,12 @@ import torch
 import yaml
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from torchsep.audio.stft import Stft
 from torchsep.fitting import Fitting
-from torchsep.methods.layer import build_stack, expand, run_stack
-from torchsep.methods.mixture import Mixture
+from torchsep.methods.layer import build_stack, expand
+from torchsep.pipeline.stage import Stage
 from torchsep.plan import make_plan
-from torchsep.separation import assemble
 from torchsep.spatial.models import Anywhere, RankOne
-from torchsep.spatial.panning import estimate_panning
+from torchsep.spatial.panning import all_votes, gains_from
 from torchsep.spectral.model import codebooks, load_model
 from torchsep.training.learners import LEARNERS
 from torchsep.training.loop import iterate
@@ -38,14 +36,12 @@ def test_layers_stay_on_their_device(channels, kinds):
         for kind in kinds.split()
     ]
     layers = build_stack([entry | {key: 1 for key in entry if key.endswith("iterations")} for entry in entries])
-    plan = make_plan("duet", [])
+    plan = replace(make_plan("duet", ["stft.length_ms=64"]), layers=layers, device=torch.device("cuda:0"))
     with FakeTensorMode():
-        waveform = torch.empty(2, channels, 600, device="cuda:0")
-        mixture = Mixture(waveform, 1000, Stft(64, 32), 4)
-        if not layers[0].blind:
-            mixture = mixture.placed(RankOne(estimate_panning(waveform, 1000, 4)))
-        result = assemble(run_stack(layers, mixture, Fitting()), waveform, 1000, waveform[..., :1, :1], plan)
-    assert result.images.device == torch.device("cuda:0")
+        waveform = torch.empty(2, channels, 1200, device="cuda:0")
+        positions = None if layers[0].blind else RankOne(gains_from(all_votes(waveform, 2000), 4))
+        images, _ = Stage(plan, 4, 2000, 1000, positions).separate(waveform, None, Fitting(), True)
+    assert images.device == torch.device("cuda:0")
 
 
 @pytest.mark.parametrize(
@@ -68,16 +64,20 @@ def test_layers_with_models_stay_on_their_device(channels, count, entries, monke
     layers = build_stack(
         [entry | {key: 1 for key in entry if key.endswith(("iterations", "sweeps"))} for entry in full]
     )
-    model, plan = load_model(Path(__file__).parent / "models/version-1.safetensors"), make_plan("duet", [])
+    model, plan = (
+        load_model(Path(__file__).parent / "models/version-1.safetensors"),
+        make_plan("duet", ["stft.length_ms=8"]),
+    )
     with FakeTensorMode() as mode:
         books = [
             replace(book, **{k: mode.from_tensor(x) for k, x in book.tensors().items()}) for book in codebooks(model)
         ]
         waveform, models = torch.empty(2, channels, 400, device="cuda:0"), (replace(model, _codebooks=books),) * count
-        positions = RankOne(estimate_panning(waveform, 8000, count)) if layers[0].spatial else Anywhere()
-        mixture = Mixture(waveform, 8000, Stft(64, 32), max(count, 2), positions, models=models)
-        result = assemble(run_stack(layers, mixture, Fitting()), waveform, 8000, waveform[..., :1, :1], plan)
-    assert result.images.device == torch.device("cuda:0")
+        positions = RankOne(gains_from(all_votes(waveform, 8000), count)) if layers[0].spatial else Anywhere()
+        plan = replace(plan, layers=layers, device=waveform.device)
+        stage = Stage(plan, max(count, 2), 8000, 8000, positions, models=models)
+        images, _ = stage.separate(waveform, None, Fitting(), True)
+    assert images.device == torch.device("cuda:0")
 
 
 @pytest.mark.parametrize("kind", ["gmm", "gsmm", "ar", "nmf"])

@@ -4,11 +4,11 @@ import torch
 from helpers import RATE, band, complex_normal, pan
 
 from torchsep.spatial.mixing import resample, unit_columns
-from torchsep.spatial.panning import estimate_panning
+from torchsep.spatial.panning import all_votes, gains_from
 
 
 def estimate(mixture, sources):
-    return estimate_panning(torch.from_numpy(mixture / mixture.std()).float(), RATE, sources)[..., 0].numpy()
+    return gains_from(all_votes(torch.from_numpy(mixture / mixture.std()).float(), RATE), sources)[..., 0].numpy()
 
 
 def degrees_apart(found, gains):

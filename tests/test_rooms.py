@@ -12,6 +12,7 @@ from helpers import RATE, assert_rises, band, pan, sdr, talk, talkers
 import torchsep
 from torchsep import ConfigError, InputError
 from torchsep.cli.main import main
+from torchsep.spatial.panning import all_votes
 from torchsep.spatial.survey import Scene, prominent_peaks, survey
 
 
@@ -22,7 +23,8 @@ def separate(images, method="auto", *overrides, **given):
 
 
 def scene(images):
-    return survey(torch.tensor(images.sum(0) / images.sum(0).std()).float(), RATE)
+    waveform = torch.tensor(images.sum(0) / images.sum(0).std()).float()
+    return survey(waveform, RATE, lambda: all_votes(waveform, RATE))
 
 
 @pytest.mark.parametrize("spacing", [0.08, 1.0])

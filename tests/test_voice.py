@@ -208,7 +208,7 @@ def test_the_command_writes_labels_that_can_be_corrected_and_never_loses_them(tm
     assert main(["separate", "song.mp3"]) == 1
     assert "was edited" in capsys.readouterr().err
     assert labels.read_text() == "6.0\t7.5\tmy verse\n"
-    assert main(["separate", "song.mp3", "song.mp3", "--labels", str(labels)]) == 2
+    assert main(["separate", "song.mp3", "other.mp3", "--labels", str(labels)]) == 2
 
 
 def test_real_songs(data):

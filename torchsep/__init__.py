@@ -11,7 +11,7 @@ from torchsep.errors import ConfigError, InputError, TorchsepError
 if TYPE_CHECKING:
     from torchsep import metrics
     from torchsep.api import separate
-    from torchsep.separation import Separation
+    from torchsep.pipeline.separation import Separation
     from torchsep.spectral.model import Model, load_model
     from torchsep.training.api import train
 
@@ -29,7 +29,7 @@ __all__ = [
 ]
 _HOMES = {
     "Model": "spectral.model",
-    "Separation": "separation",
+    "Separation": "pipeline.separation",
     "load_model": "spectral.model",
     "separate": "api",
     "train": "training.api",

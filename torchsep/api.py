@@ -2,19 +2,16 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchsep import inputs, songs
-from torchsep.fitting import Fitting
-from torchsep.methods.layer import run_stack
-from torchsep.overrides import split_choice
-from torchsep.progress import progress_bar
-from torchsep.request import Request, choose, prepare
-from torchsep.separation import Separation, assemble
+from torchsep.pipeline import inputs
+from torchsep.pipeline.job import Job
+from torchsep.pipeline.recording import in_memory
+from torchsep.pipeline.request import Request
+from torchsep.pipeline.separation import Separation
 from torchsep.spectral.model import Model
 
 
@@ -52,37 +49,14 @@ def separate(
         InputError: The audio, the mixing, a model file or the spans cannot be used.
         ConfigError: A method, option or argument is unknown, missing or out of range.
     """
-    name, overrides = split_choice("method", str(method), overrides)
-    waveform = inputs.check_audio(audio, sample_rate)
-    level = _level(waveform)
-    waveform = waveform / level
-    matrix = None if mixing is None else inputs.check_mixing(mixing, waveform.shape[-2])
-    request = Request(
-        waveform=waveform,
-        sample_rate=float(sample_rate),
-        sources=inputs.count_sources(n_sources, matrix),
-        mixing=matrix,
-        models=inputs.check_models(models),
-        spans=None if vocal_spans is None else songs.check_spans(vocal_spans, waveform.shape[-1] / sample_rate),
-        references=None if references is None else inputs.check_references(references, waveform) / level.unsqueeze(-1),
-    )
-    plan, sources = choose(request, name, overrides, device)
-
-    waveform, level = waveform.to(plan.device, plan.dtype), level.to(plan.device, plan.dtype)
-    truth = None if request.references is None else request.references.to(waveform)
-    request = replace(request, waveform=waveform, references=truth)
-    steps = sum(layer.steps for layer in plan.layers)
-    with torch.no_grad(), progress_bar(plan.name, steps, plan.run.progress) as tick:
-        fitting = Fitting(torch.Generator().manual_seed(plan.run.seed), plan.run.compile, tick)
-        outcome = run_stack(plan.layers, prepare(request, plan, sources), fitting)
-    result = assemble(outcome, waveform, request.sample_rate, level, plan)
-    if result.vocal_scores is None:
-        return result
-    spans = songs.used_spans(result.vocal_scores, request.spans, waveform.shape[-1] / sample_rate)
-    return replace(result, vocal_spans=spans)
-
-
-def _level(waveform: Tensor) -> Tensor:
-    """Each item's root mean square, (..., 1, 1); 1 for silence. Going by the peak first avoids underflow."""
-    peak = waveform.abs().amax((-2, -1), keepdim=True)
-    return torch.where(peak > 0, peak * (waveform / peak).square_().mean((-2, -1), keepdim=True).sqrt(), 1)
+    recording = in_memory(inputs.check_audio(audio, sample_rate), float(sample_rate))
+    request = Request.checked(recording, n_sources, mixing, models, vocal_spans, references)
+    job = Job(request, str(method), overrides, device)
+    shape = (*recording.shape[:-2], len(job.names), *recording.shape[-2:])
+    images, done = torch.empty(shape, dtype=job.plan.dtype, device=job.plan.device), 0
+    for stretch in job.stems(variance=True):
+        images[..., done : done + stretch.shape[-1]] = stretch
+        done += stretch.shape[-1]
+    findings, variance = job.findings()
+    assert variance is not None
+    return Separation(images=images, variance=variance, **vars(findings))

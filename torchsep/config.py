@@ -68,14 +68,19 @@ def _apply(config: Config, path: list[str], value: Any) -> None:
         for layer in targets:
             set_key(layer, path, 1, value)
     elif path[0] not in config:
-        options = {f"{layer['layer']}.{key}" for layer in walk(config["method"]["layers"]) for key in layer}
-        options |= {f"stft.{key}" for key in config["stft"]}
-        meant = sorted(name for name in options if name.endswith(f".{path[0]}") and not name.endswith(".layer"))
-        if meant:
-            raise ConfigError(f"unknown option {path[0]!r}; did you mean {' or '.join(map(repr, meant))}?")
-        raise unknown_name("option", ".".join(path), [*config, *sorted(options)] if len(path) > 1 else config)
+        raise unknown_option(path, list(config), list(walk(config["method"]["layers"])))
     else:
         set_key(config, path, 0, value)
+
+
+def unknown_option(path: list[str], keys: list[str], layers: list[Config]) -> ConfigError:
+    """For a path that starts with none of the top-level `keys`, and with no layer's name."""
+    options = {f"{layer['layer']}.{key}" for layer in layers for key in layer}
+    options |= {f"stft.{field.name}" for field in dataclasses.fields(StftOptions)}
+    if meant := sorted(name for name in options if name.endswith(f".{path[0]}") and not name.endswith(".layer")):
+        return ConfigError(f"unknown option {path[0]!r}; did you mean {' or '.join(map(repr, meant))}?")
+    names = list(dict.fromkeys([*keys, "stft", "method"]))
+    return unknown_name("option", ".".join(path), [*names, *sorted(options)] if len(path) > 1 else names)
 
 
 def walk(layers: list[Config]) -> Iterator[Config]:

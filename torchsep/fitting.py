@@ -1,6 +1,6 @@
 """What every iterative fit shares: its random numbers, its compiler setting and its loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -14,11 +14,17 @@ State = TypeVar("State")
 
 @dataclass(frozen=True)
 class Fitting:
-    """The circumstances of a fit. `tick` is called after every iteration."""
+    """The circumstances of a fit. `tick` is called after every iteration.
+
+    A layer notes in `found` what it learned of the sources' positions. Where that is `held`, it uses it unchanged: a
+    block in which a source is silent would otherwise hand that source's stem to another.
+    """
 
     generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
     compile: CompileMode = False
     tick: Callable[[], None] = lambda: None
+    held: Mapping[Hashable, Tensor] = field(default_factory=dict)
+    found: dict[Hashable, Tensor] = field(default_factory=dict)
 
     def uniform(self, *shape: int, like: Tensor) -> Tensor:
         """Random numbers in [0, 1) that are the same on every device and in both precisions.

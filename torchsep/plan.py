@@ -2,18 +2,21 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Literal
 
 import torch
 
 from torchsep.audio.stft import StftOptions
-from torchsep.config import resolve
+from torchsep.config import resolve, unknown_option
 from torchsep.errors import ConfigError
-from torchsep.methods.layer import Layer, build_stack
+from torchsep.methods.layer import LAYERS, Layer, build_stack, expand
 from torchsep.options import Options, option
-from torchsep.overrides import Config
+from torchsep.overrides import Config, parse
 from torchsep.spectral.model import Model, codebooks
+
+# Up to this length, `auto` takes its time over a panned mix.
+PATIENT_SECONDS = 60
 
 
 @dataclass(frozen=True)
@@ -25,12 +28,18 @@ class CommonOptions(Options):
     dtype: Literal["float32", "float64"] = "float32"
     progress: Literal["auto", True, False] = "auto"
 
+    @property
+    def torch_dtype(self) -> torch.dtype:
+        return torch.float64 if self.dtype == "float64" else torch.float32
+
 
 @dataclass(frozen=True)
 class RunOptions(CommonOptions):
     """The top-level keys of conf/config.yaml."""
 
     compile: Literal["auto", True, False] = "auto"
+    band_hz: Literal["auto"] | float | None = option("auto", low=1000)
+    block_seconds: Literal["auto"] | float | None = option("auto", low=1)
 
 
 @dataclass(frozen=True)
@@ -61,7 +70,21 @@ class Plan:
 
     @property
     def dtype(self) -> torch.dtype:
-        return torch.float64 if self.run.dtype == "float64" else torch.float32
+        return self.run.torch_dtype
+
+    @property
+    def locates(self) -> bool:
+        return any(layer.locates for top in self.layers for layer in top.walk())
+
+    @property
+    def own_stft(self) -> bool:
+        """Whether `stft` decides anything, as it does not where the models' STFT is used."""
+        return any(layer.own_stft for layer in self.layers)
+
+    @property
+    def block_seconds(self) -> float:
+        """Blind models do best on short stretches, adapted ones need more, and those of a song want all of it."""
+        return 150 if self.song else 15 if self.layers[0].spatial else 60
 
 
 def make_plan(method: str, overrides: Sequence[str], device: str | torch.device | None = None) -> Plan:
@@ -72,20 +95,35 @@ def make_plan(method: str, overrides: Sequence[str], device: str | torch.device 
     run = RunOptions.from_config({key: config[key] for key in config if key not in ("stft", "method")}, "config")
     stft = StftOptions.from_config(config["stft"], "stft")
     layers = build_stack(config["method"]["layers"])
-    sets_stft = any(override.lstrip("+").startswith("stft.") for override in overrides)
-    if sets_stft and all(layer.trained or layer.song or layer.kind == "stereo" for layer in layers):
+    plan = Plan(config, run, pick_device(run.device), stft, layers)
+    if not plan.own_stft and any(override.lstrip("+").startswith("stft.") for override in overrides):
         raise ConfigError(f"method {method} works on the models' own STFT; set stft options when you train them")
-    return Plan(config, run, pick_device(run.device), stft, layers)
+    return plan
 
 
-def pick_method(channels: int, sources: int, *, room: bool, per_frequency: bool) -> str:
+def run_options(method: str, overrides: Sequence[str], device: str | torch.device | None = None) -> RunOptions:
+    """The top-level settings, which are needed before `auto` has picked a method."""
+    if method != "auto":
+        return make_plan(method, overrides, device).run
+    names = [option.name for option in fields(RunOptions)]
+    values = {}
+    for path, value in map(parse, overrides):
+        if path[0] not in (*names, *LAYERS, "stft", "method", "hydra"):
+            raise unknown_option(path, names, [expand(kind) for kind in LAYERS if not LAYERS[kind].nested])
+        if len(path) == 1 and path[0] in names:
+            values[path[0]] = value
+    return RunOptions.from_config(values if device is None else values | {"device": str(device)}, "config")
+
+
+def pick_method(channels: int, sources: int, seconds: float, room: bool, per_frequency: bool) -> str:
     """What `auto` stands for, in a room that was found blindly or with mixing that may be per frequency."""
     if room:
         return "room" if channels == 2 else "array"
     if per_frequency:
         return "convolutive"
-    # With a channel for every source the filter is the matrix's inverse, whatever the models say.
-    return "panned" if sources > channels else "lgm"
+    if sources <= channels:  # the filter is then the matrix's inverse, whatever the models say
+        return "lgm"
+    return "panned" if seconds <= PATIENT_SECONDS else "panned-fast"
 
 
 def pick_decoder(models: Sequence[Model]) -> str:

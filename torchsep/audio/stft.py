@@ -1,5 +1,6 @@
 """The short-time Fourier transform, exactly invertible to the first and last sample."""
 
+import bisect
 import math
 from dataclasses import dataclass
 from typing import Literal
@@ -12,6 +13,12 @@ from torchsep.errors import ConfigError
 from torchsep.options import Options, option
 
 Window = Literal["sine", "hann", "hamming"]
+_FAST_LENGTHS = sorted(2**a * 3**b * 5**c for a in range(32) for b in range(10) for c in range(7))
+
+
+def fast_length(least: float) -> int:
+    """The shortest length from `least` on that has no prime factor above 5, where FFTs are fast."""
+    return _FAST_LENGTHS[bisect.bisect_left(_FAST_LENGTHS, least)]
 
 
 @dataclass(frozen=True)
@@ -41,9 +48,9 @@ class Stft:
 
     @staticmethod
     def near(length: float, overlap: float, window: Window) -> "Stft":
-        """The STFT whose length is the nearest multiple of 4 without a prime factor above 5, where FFTs are fast."""
-        sizes = (4 * 2**a * 3**b * 5**c for a in range(21) for b in range(10) for c in range(7))
-        size = min(sizes, key=lambda size: abs(size - length))
+        """The STFT whose length is the nearest multiple of 4 at which FFTs are fast."""
+        above = bisect.bisect_left(_FAST_LENGTHS, length / 4)
+        size = min((4 * size for size in _FAST_LENGTHS[max(0, above - 1) : above + 1]), key=lambda n: abs(n - length))
         return Stft(size, max(1, int(size * (1 - overlap) + 1e-6)), window)
 
     @property

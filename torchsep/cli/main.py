@@ -6,14 +6,18 @@ import io
 import logging
 import os
 import re
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import torchsep
+from torchsep.audio.encodings import ENCODINGS
 from torchsep.cli.status import INTERRUPTED, WRONG_USAGE, report
-from torchsep.errors import TorchsepError
+from torchsep.errors import TorchsepError, unknown_name
 
 OVERRIDE = re.compile(r"[+~]{0,2}[A-Za-z_][\w./-]*=")
 EXAMPLES = """\
@@ -38,14 +42,26 @@ examples of key=value:
 
 
 class Parser(argparse.ArgumentParser):
+    commands: Mapping[str, "Parser"]
+
+    @property
+    def flags(self) -> list[str]:
+        return [flag for action in self._actions for flag in action.option_strings]
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        if action.choices is not None and value not in action.choices:
+            self.error(str(unknown_name(action.dest, value, action.choices)))
+
     def error(self, message: str) -> NoReturn:
-        self.exit(WRONG_USAGE, f"torchsep: error: {message}; see `{self.prog} --help`\n")
+        see = f"; see `{self.prog} --help`"
+        self.exit(WRONG_USAGE, f"torchsep: error: {message}{'' if message.endswith('?') else see}\n")
 
 
 def make_parser() -> Parser:
     parser = Parser(prog="torchsep", description="Separate audio into its sources with statistical models.")
     parser.add_argument("--version", action="version", version=f"torchsep {torchsep.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    parser.commands = commands.choices
 
     def command(name: str, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
         style = argparse.RawDescriptionHelpFormatter
@@ -58,7 +74,7 @@ def make_parser() -> Parser:
         target.add_argument("-o", "--output", type=Path, default=Path(default), metavar="DIR", help=text)
 
     separate = command("separate", "write one file per source to DIR/<input name>/", EXAMPLES)
-    separate.add_argument("words", nargs="*", metavar="INPUT", help="sound files, and key=value settings")
+    separate.add_argument("words", nargs="*", metavar="INPUT", help="sound files or folders, and key=value settings")
     output(separate, "separated")
     separate.add_argument("--sources", type=int, metavar="N", help="how many sources to find (default: count them)")
     separate.add_argument(
@@ -70,6 +86,9 @@ def make_parser() -> Parser:
     separate.add_argument(
         "--labels", type=Path, metavar="FILE", help="when the voice sings: Audacity labels, or a CSV of starts and ends"
     )
+    separate.add_argument("--format", choices=ENCODINGS, default="float", help="of the stems (default: float WAV)")
+    separate.add_argument("--report", action="store_true", help="also write report.html, to see and hear the stems")
+    separate.add_argument("--skip-finished", action="store_true", help="pass over inputs that this command has done")
 
     train = command("train", "learn a model of one source from recordings of it alone", TRAINING_EXAMPLES)
     train.add_argument("words", nargs="*", metavar="INPUT", help="sound files or folders, and key=value settings")
@@ -99,9 +118,16 @@ def make_parser() -> Parser:
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """The arguments, with free words sorted into `inputs` and `overrides` wherever they stand among the flags."""
     parser = make_parser()
-    arguments, extra = parser.parse_known_args(argv)
-    if unknown := [word for word in extra if word.startswith("-") or "words" not in arguments]:
-        parser.error(f"unrecognised argument {unknown[0]}")
+    # A file may be called "-live.wav".
+    words = [
+        os.path.join(os.curdir, word) if re.match(r"-.*\.", word) and os.path.exists(word) else word  # noqa: PTH110, PTH118
+        for word in (sys.argv[1:] if argv is None else argv)
+    ]
+    arguments, extra = parser.parse_known_args(words)
+    command = parser.commands[arguments.command]
+    for word in extra:
+        if word.startswith("-") or "words" not in arguments:
+            command.error(str(unknown_name("argument", word.partition("=")[0], command.flags)))
     arguments.inputs, arguments.overrides = [], []
     for word in [*getattr(arguments, "words", []), *extra]:
         if OVERRIDE.match(word) and not os.path.exists(word):  # noqa: PTH110  (Path.exists raises on a long word)
@@ -117,8 +143,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot spell must not stop the run
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return importlib.import_module(f"torchsep.cli.{arguments.command}").run(arguments)
+        with _tidy_termination():
+            return importlib.import_module(f"torchsep.cli.{arguments.command}").run(arguments)
     except TorchsepError as error:
         return report(error)
     except KeyboardInterrupt:
         return INTERRUPTED
+
+
+@contextmanager
+def _tidy_termination() -> Iterator[None]:
+    """Within this, being terminated unwinds the stack as Ctrl-C does, which removes unfinished files."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

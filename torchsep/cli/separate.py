@@ -1,91 +1,134 @@
 """`torchsep separate`"""
 
+import os
 import time
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
-from numpy.typing import NDArray
+import torch
 
-from torchsep.api import separate
-from torchsep.audio.files import audio_files, read_audio
+from torchsep.audio.encodings import ENCODINGS, MAX_FLAC_CHANNELS
+from torchsep.audio.folders import audio_files
 from torchsep.audio.spans import Spans
+from torchsep.audio.writing import write_stems
+from torchsep.cli import batch
 from torchsep.cli.status import DONE, report
-from torchsep.cli.stems import LABELS_NAME, write_stems
+from torchsep.cli.stems import LABELS_NAME, REPORT_NAME, delivering, is_finished
 from torchsep.errors import ConfigError, InputError
 from torchsep.files.atomic import check_writable
 from torchsep.files.labels import format_labels, read_labels
 from torchsep.files.mixing import read_mixing
-from torchsep.files.names import distinct
-from torchsep.separation import Separation
-from torchsep.spectral.model import load_model
+from torchsep.overrides import split_choice
+from torchsep.pipeline import inputs
+from torchsep.pipeline.job import Job
+from torchsep.pipeline.recording import in_file
+from torchsep.pipeline.request import Request
+from torchsep.plan import pick_device, run_options
+from torchsep.report.places import places
+
+# Settings that leave the stems as they are.
+INCIDENTAL = ("device=", "progress=", "compile=")
 
 
 def run(arguments: Namespace) -> int:
     if not arguments.inputs:
         raise ConfigError("no input; name a sound file, as in `torchsep separate mix.wav --sources 3`")
-    arguments.inputs = audio_files(arguments.inputs)
-    mixing = read_mixing(arguments.mixing) if arguments.mixing else None
-    if arguments.labels and len(arguments.inputs) > 1:
-        raise ConfigError("--labels describes one song; separate the inputs one at a time")
-    arguments.spans = read_labels(arguments.labels) if arguments.labels else None
-    arguments.model = arguments.model and [load_model(path) for path in arguments.model]
-    check_writable(arguments.output)
-    status = DONE
-    for path, name in zip(arguments.inputs, _folder_names(arguments.inputs), strict=True):
+    status, found = DONE, dict[str, Path]()
+    for word in arguments.inputs:
         try:
-            _separate_file(path, arguments.output / name, mixing, arguments)
+            found |= {os.path.realpath(path): path for path in audio_files([word])}
         except InputError as error:
             status = report(error)
+    paths = list(found.values())
+    command = Command(arguments, paths)
+    check_writable(arguments.output)
+    folders = batch.choose_folders(paths, arguments.output)
+    for index in batch.own_share(paths):
+        try:
+            command.separate(paths[index], folders[index])
+        except InputError as error:
+            status = report(error)
+    batch.wait_for_others()
     return status
 
 
-def _separate_file(path: Path, folder: Path, mixing: NDArray[Any] | None, arguments: Namespace) -> None:
-    start = time.perf_counter()
-    audio, rate = read_audio(path, compact=True)
+class Command:
+    """What all inputs share. Making one refuses wrong usage before any audio is read."""
+
+    def __init__(self, arguments: Namespace, paths: list[Path]) -> None:
+        if arguments.labels and len(paths) > 1:
+            raise ConfigError("--labels describes one song; separate the inputs one at a time")
+        self.arguments, self.encoding = arguments, ENCODINGS[arguments.format]
+        method, overrides = split_choice("method", "auto", arguments.overrides)
+        self.device = pick_device(run_options(method, overrides).device)
+        if self.device.type == "cuda" and self.device.index is None and "LOCAL_RANK" in os.environ:
+            self.device = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
+        inputs.count_sources(arguments.sources, None)
+        self.mixing = read_mixing(arguments.mixing) if arguments.mixing else None
+        self.spans = read_labels(arguments.labels) if arguments.labels else None
+        self.models = inputs.check_models(arguments.model) or None
+        stack = [Path(method)] if method.lower().endswith((".yaml", ".yml")) else []
+        given = [*filter(None, [arguments.mixing, arguments.labels]), *(arguments.model or []), *stack]
+        self.protected = [*paths, *given]
+        settings = [word for word in arguments.overrides if not word.startswith(INCIDENTAL)]
+        names = [model.name for model in self.models or ()]
+        self.digest = batch.digest(given, [settings, names, arguments.sources, arguments.format, arguments.report])
+
+    def separate(self, path: Path, folder: Path) -> None:
+        start, arguments = time.perf_counter(), self.arguments
+        request = batch.digest([path] if os.path.isfile(path) else [], self.digest)  # noqa: PTH113  (it never raises)
+        if arguments.skip_finished and is_finished(folder, request):
+            print(f"{path}: skipped, since {folder} is finished", flush=True)
+            return
+        recording = in_file(path)
+        with _naming(path):
+            if self.encoding.container == "FLAC" and recording.channels > MAX_FLAC_CHANNELS:
+                raise InputError(f"FLAC holds at most {MAX_FLAC_CHANNELS} channels; use --format wav24")
+            given = Request.checked(recording, arguments.sources, self.mixing, self.models, self.spans)
+            job = Job(given, "auto", arguments.overrides, self.device if self.device.index is not None else None)
+        stems, rate = [name + self.encoding.suffix for name in job.names], round(recording.rate)
+        files = stems + [REPORT_NAME] * arguments.report
+        with delivering(folder, files, self.protected, job.plan.song) as delivery:
+            drafts = [delivery.stage.draft(name) for name in stems]
+            with _naming(path), closing(job.stems()) as stretches:
+                arrays = (stretch.cpu().numpy() for stretch in stretches)
+                gain = write_stems(drafts, arrays, rate, recording.shape, self.encoding)
+            findings, _ = job.findings()
+            delivery.config = findings.config
+            delivery.facts = {"input": batch.address(path), "request": request, "gain": gain}
+            if findings.vocal_spans is not None:
+                delivery.labels = format_labels(cast(Spans, findings.vocal_spans))
+            if arguments.report:
+                from torchsep.report.page import write_report  # matplotlib takes a while to load
+
+                write_report(delivery.stage.draft(REPORT_NAME), path.name, drafts, recording, findings, gain)
+
+        counted = "found " * (arguments.sources is None and self.mixing is None and not job.stage.models)
+        count, seconds = f"{len(stems)} source{'s' * (len(stems) > 1)}", time.perf_counter() - start
+        lines = [f"{path}: {counted}{count}, separated by method {findings.method} in {seconds:.1f} s"]
+        lines += [f"  {folder / name}  {place}".rstrip() for name, place in zip(stems, places(findings), strict=True)]
+        if gain != 1:
+            decibels = 20 * torch.tensor(gain).log10()
+            lines.append(f"  every stem has a gain of {gain:.6f} ({decibels:.2f} dB), without which one would clip")
+        if delivery.labels is not None:
+            lines.append(
+                f"  {folder / LABELS_NAME}  when the voice sings; correct it in Audacity and pass it as --labels"
+            )
+        lines += [f"  {folder / REPORT_NAME}"] * arguments.report
+        print("\n".join(lines), flush=True)  # in one piece, as other processes may print too
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
     try:
-        result = separate(
-            audio,
-            rate,
-            n_sources=arguments.sources,
-            mixing=mixing,
-            models=arguments.model,
-            vocal_spans=arguments.spans,
-            overrides=arguments.overrides,
-        )
+        yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    stems = dict(zip(result.names, result.images.cpu().numpy(), strict=True))
-    labels = None if result.vocal_spans is None else format_labels(cast(Spans, result.vocal_spans))
-    write_stems(folder, stems, rate, result.config, [*arguments.inputs, *filter(None, [arguments.labels])], labels)
-    counted = "found " if arguments.sources is None and mixing is None and result.names[0] == "source_1" else ""
-    plural = "s" * (len(stems) > 1)
-    seconds = time.perf_counter() - start
-    print(f"{path}: {counted}{len(stems)} source{plural}, separated by method {result.method} in {seconds:.1f} s")
-    for name, place in zip(result.names, places(result), strict=True):
-        print(f"  {folder / name}.wav  {place}".rstrip())
-    if labels is not None:
-        print(f"  {folder / LABELS_NAME}  when the voice sings; correct it in Audacity and pass it as --labels")
-
-
-def places(result: Separation) -> list[str]:
-    """Where each source sits, in words: its pan, and in a room its delay too."""
-    if result.images.shape[-2] == 1:
-        return [""] * len(result.names)
-    words = []
-    for pan, delay in zip(result.pans.tolist(), result.delays.tolist(), strict=True):
-        percent = round(100 * pan)
-        words.append(f"{abs(percent)}% {_side(pan)}" if percent else "centre")
-        if result.mixing.is_complex():
-            words[-1] += f", {_side(delay)} earlier by {1e3 * abs(delay):.3f} ms" if delay else ", no delay"
-    return words
-
-
-def _side(position: float) -> str:
-    return "left" if position < 0 else "right"
-
-
-def _folder_names(paths: Sequence[Path]) -> list[str]:
-    """Each input's name without its extension, numbered where two would share a folder."""
-    return distinct([path.stem if path.stem.strip(".") else path.name for path in paths])
+        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+    except (MemoryError, RuntimeError) as error:
+        # torch has no error type for a CPU that is out of memory.
+        if not isinstance(error, MemoryError | torch.OutOfMemoryError) and "allocate memory" not in str(error):
+            raise
+        raise InputError(f"{path}: there is not enough memory; set a smaller block_seconds, such as 5") from None

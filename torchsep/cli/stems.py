@@ -1,70 +1,108 @@
-"""A folder of stems, with the config that made them."""
+"""A folder of stems. Its config.yaml says how they were made, and which of the folder's files are ours."""
 
 import hashlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import yaml
-from numpy.typing import NDArray
 
-from torchsep.audio.files import write_audio
 from torchsep.errors import InputError
-from torchsep.files.atomic import staged
+from torchsep.files.atomic import Stage, blaming, replacing, staged, sweep
 
-CONFIG_NAME, LABELS_NAME = "config.yaml", "labels.txt"
+CONFIG_NAME, LABELS_NAME, REPORT_NAME = "config.yaml", "labels.txt", "report.html"
 
 
-def write_stems(
-    folder: Path,
-    stems: Mapping[str, NDArray[Any]],
-    rate: int,
-    config: Mapping[str, Any],
-    inputs: Sequence[Path] = (),
-    labels: str | None = None,
-) -> None:
-    """Write each (channel, sample) stem under its name, over an earlier run's files but no others, nor `inputs`.
+@dataclass(frozen=True)
+class Record:
+    """What an earlier run says that it wrote."""
+
+    files: list[str] = field(default_factory=list)
+    input: str | None = None  # a file: URL, which can spell any name
+    request: str | None = None  # a digest of the input and the arguments, once the run is complete
+    labels: str | None = None  # a digest of the labels as they were written
+
+    @staticmethod
+    def of(folder: Path) -> "Record":
+        try:
+            run = yaml.safe_load((folder / CONFIG_NAME).read_bytes())["run"]
+            files = [name for name in run["files"] if re.fullmatch(r"[^/\\\0]+\.(wav|flac|html)", name)]
+            return Record(files, *(str(run[key]) if run.get(key) else None for key in ("input", "request", "labels")))
+        except (OSError, ValueError, yaml.YAMLError, KeyError, TypeError):
+            return Record()
+
+
+@dataclass
+class Delivery:
+    """The drafts of a run's files, and what else there is to say of it."""
+
+    stage: Stage
+    config: Mapping[str, Any] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
+    labels: str | None = None
+
+
+def is_finished(folder: Path, request: str) -> bool:
+    earlier = Record.of(folder)
+    return earlier.request == request and all((folder / name).is_file() for name in earlier.files)
+
+
+@contextmanager
+def delivering(folder: Path, files: Sequence[str], inputs: Sequence[Path], labelled: bool) -> Iterator[Delivery]:
+    """Stage these `files`, which replace an earlier run's but no others, nor `inputs`. That is checked at once.
 
     Labels that someone has edited are theirs, and are never replaced.
     """
-    names = [f"{name}.wav" for name in stems]
-    # Stems left by a run with more sources would spoil the folder's sum.
-    earlier, own_labels = _earlier_run(folder)
-    stale = [name for name in earlier if name not in names]
-    protected = {path.resolve() for path in inputs}
-    for name in names + stale:
+    with blaming(folder):
+        earlier, protected = Record.of(folder), {path.resolve() for path in inputs}
+        # Stems left by a run with more sources would spoil the folder's sum.
+        stale = [name for name in earlier.files if name not in files]
+        _check_files(folder, files, stale, earlier, protected)
+        given = (folder / LABELS_NAME).resolve() in protected
+        _check_labels(folder, earlier, labelled and not given)
+        sweep(folder)
+        with staged(folder) as stage:
+            yield (delivery := Delivery(stage))
+            # They may have been edited while the run went on.
+            digest = earlier.labels if _check_labels(folder, earlier, labelled and not given) else None
+            # If the process is killed among the renames, the next run still knows the files for its own.
+            interim = {"files": [*files, *stale], "input": delivery.facts.get("input"), "labels": digest}
+            _write_record(folder, {"run": interim})
+            if delivery.labels is not None and not given:
+                stage.draft(LABELS_NAME).write_bytes(delivery.labels.encode())
+                digest = _digest(stage.draft(LABELS_NAME))
+            elif digest and not given:
+                stale, digest = [*stale, LABELS_NAME], None
+        for name in stale:
+            (folder / name).unlink(missing_ok=True)
+        _write_record(folder, {**delivery.config, "run": {"files": list(files), **delivery.facts, "labels": digest}})
+
+
+def _check_files(folder: Path, files: Sequence[str], stale: list[str], earlier: Record, protected: set[Path]) -> None:
+    for name in (*files, *stale):
         if (folder / name).resolve() in protected:
             raise InputError(f"{folder / name} is an input and would be replaced; choose another folder with -o")
-    for name in [*names, CONFIG_NAME]:
-        if (folder / name).exists() and not (earlier and name in [*earlier, CONFIG_NAME]):
+    for name in (*files, CONFIG_NAME):
+        if (folder / name).exists() and not (earlier.files and name in (*earlier.files, CONFIG_NAME)):
             raise InputError(f"{folder / name} is not from an earlier run; move it, or choose another folder with -o")
-    record: dict[str, Any] = {"stems": names}
-    if (folder / LABELS_NAME).resolve() in protected:
-        # It stays as it is, and counts as ours only if it still was.
-        labels = (folder / LABELS_NAME).read_bytes().decode() if own_labels else None
-    elif labels is None and own_labels:
-        stale.append(LABELS_NAME)
-    elif labels is not None and not own_labels and (folder / LABELS_NAME).exists():
-        raise InputError(f"{folder / LABELS_NAME} was edited and would be replaced; pass it as --labels, or move it")
-    with staged(folder) as stage:
-        for name, samples in zip(names, stems.values(), strict=True):
-            write_audio(stage / name, samples, rate)
-        if labels is not None:
-            (stage / LABELS_NAME).write_bytes(labels.encode())
-            record["labels_sha256"] = hashlib.sha256(labels.encode()).hexdigest()
-        text = yaml.safe_dump({**config, **record}, sort_keys=False, allow_unicode=True)
-        (stage / CONFIG_NAME).write_text(text, "utf-8")
-    for name in stale:
-        (folder / name).unlink(missing_ok=True)
 
 
-def _earlier_run(folder: Path) -> tuple[list[str], bool]:
-    """The stems that an earlier run wrote, and whether its labels are still as it wrote them."""
-    try:
-        record = yaml.safe_load((folder / CONFIG_NAME).read_bytes())
-        stems = [name for name in record["stems"] if re.fullmatch(r"[^/\\\0]+\.wav", name)]
-        labels = (folder / LABELS_NAME).read_bytes() if (folder / LABELS_NAME).is_file() else None
-        return stems, labels is not None and hashlib.sha256(labels).hexdigest() == record.get("labels_sha256")
-    except (OSError, yaml.YAMLError, KeyError, TypeError):
-        return [], False
+def _check_labels(folder: Path, earlier: Record, replace: bool) -> bool:
+    """Whether the folder holds labels as an earlier run wrote them. It raises if others are to be replaced."""
+    path = folder / LABELS_NAME
+    ours = path.is_file() and _digest(path) == earlier.labels
+    if replace and path.exists() and not ours:
+        raise InputError(f"{path} was edited and would be replaced; pass it as --labels, or move it")
+    return ours
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def _write_record(folder: Path, content: Mapping[str, Any]) -> None:
+    with replacing(folder / CONFIG_NAME) as file:
+        file.write(yaml.safe_dump(content, sort_keys=False, allow_unicode=True).encode())

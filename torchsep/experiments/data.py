@@ -8,8 +8,10 @@ import numpy as np
 import torch
 
 from torchsep.audio.channels import downmix
-from torchsep.audio.files import audio_files, read_audio, write_audio
+from torchsep.audio.folders import audio_files
+from torchsep.audio.reading import read_audio
 from torchsep.audio.resampling import resample
+from torchsep.audio.writing import write_audio
 from torchsep.errors import InputError
 from torchsep.experiments.instruments import Wave
 from torchsep.experiments.singer import accompany, sing
@@ -68,7 +70,7 @@ class Data:
                     backing = accompany(seconds, RATE, seed)
                     wave = np.sum(list(backing.values()), axis=0) if part == "music" else backing[part]
                 with staged(self.root / folder) as stage:
-                    write_audio(stage / name, 0.05 * wave[None], RATE)
+                    write_audio(stage.draft(name), 0.05 * wave[None], RATE)
 
 
 def load(path: Path, seconds: float | None = None) -> Wave:

@@ -16,8 +16,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchsep.audio.files import read_audio, write_audio
-from torchsep.audio.resampling import resample, torchaudio
+from torchsep.audio.extras import torchaudio
+from torchsep.audio.reading import read_audio
+from torchsep.audio.resampling import resample
+from torchsep.audio.writing import write_audio
 from torchsep.experiments.instruments import Wave
 from torchsep.experiments.singer import accompany, sing
 from torchsep.training.api import train
@@ -54,7 +56,7 @@ def transposed(wave: Wave, semitones: float, stretch: float = 1) -> Wave:
         signal = torch.istft(
             torchaudio().functional.phase_vocoder(spectrum, 1 / (stretch * ratio), advance), 512, 128, window=window
         )
-    signal = resample(signal.unsqueeze(0), round(RATE * ratio, -2), RATE)[0]
+    signal = torchaudio().functional.resample(signal, int(round(RATE * ratio, -2)), RATE, 16, 0.98)
     return (signal / signal.std()).numpy()
 
 

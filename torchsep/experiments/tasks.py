@@ -14,8 +14,8 @@ import torch
 
 from torchsep import metrics
 from torchsep.api import separate
-from torchsep.audio.files import write_audio
 from torchsep.audio.stft import StftOptions
+from torchsep.audio.writing import write_audio
 from torchsep.errors import InputError, unknown_name
 from torchsep.experiments.data import RATE, Data, load
 from torchsep.experiments.instruments import Wave

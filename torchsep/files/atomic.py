@@ -1,6 +1,7 @@
 """Writing a set of files so that none appears half-written."""
 
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,16 +10,36 @@ from typing import BinaryIO
 
 from torchsep.errors import InputError, one_line
 
+PREFIX, SUFFIX = ".partial-", ".part"
+
+
+class Stage:
+    """A hidden folder of drafts. They have numbers for names, so that none looks finished if the process is killed."""
+
+    def __init__(self, hidden: Path) -> None:
+        self.hidden, self.drafts = hidden, dict[str, Path]()
+
+    def draft(self, name: str) -> Path:
+        """Where to write the file that will get this name."""
+        return self.drafts.setdefault(name, self.hidden / f"{len(self.drafts)}{SUFFIX}")
+
 
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """Yield a hidden folder whose files move into `folder` once all of them are complete."""
-    try:
+def staged(folder: Path) -> Iterator[Stage]:
+    """Yield a stage whose drafts move into `folder`, in the order they were named, once all are complete."""
+    with blaming(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as stage:
-            yield Path(stage)
-            for path in sorted(Path(stage).iterdir()):
-                path.replace(folder / path.name)
+        with tempfile.TemporaryDirectory(prefix=PREFIX, dir=folder) as hidden:
+            yield (stage := Stage(Path(hidden)))
+            for name, draft in stage.drafts.items():
+                draft.replace(folder / name)
+
+
+@contextmanager
+def blaming(folder: Path) -> Iterator[None]:
+    """Turn a failure to write into an error that names the folder."""
+    try:
+        yield
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {one_line(error)}; choose another folder with -o") from None
 
@@ -26,7 +47,7 @@ def staged(folder: Path) -> Iterator[Path]:
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that takes the place of `path` once it is complete and on the disk."""
-    with staged(path.parent) as stage, (stage / path.name).open("wb") as file:
+    with staged(path.parent) as stage, stage.draft(path.name).open("wb") as file:
         yield file
         file.flush()
         os.fsync(file.fileno())
@@ -36,3 +57,10 @@ def check_writable(folder: Path) -> None:
     """Fail now, not after the work is done."""
     with staged(folder):
         pass
+
+
+def sweep(folder: Path) -> None:
+    """Remove the drafts that a killed run left in a folder that no other run is writing to."""
+    for hidden in folder.glob(f"{PREFIX}*"):
+        if hidden.is_dir() and all(draft.suffix == SUFFIX for draft in hidden.iterdir()):
+            shutil.rmtree(hidden, ignore_errors=True)

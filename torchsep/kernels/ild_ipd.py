@@ -120,12 +120,13 @@ def em_step(cues: Cues, clusters: Clusters, newton: bool) -> tuple[Clusters, Ten
     return Clusters(shapes, _weights(counts)), log_likelihood
 
 
-def guided_step(cues: Cues, clusters: Clusters, odds: Tensor) -> tuple[Clusters, Tensor]:
-    """A basic step under `odds`, as `expect` takes them. Also returns the posteriors it used."""
+def guided_step(cues: Cues, clusters: Clusters, odds: Tensor, hold: bool = False) -> tuple[Clusters, Tensor]:
+    """A basic step under `odds`, as `expect` takes them, and the posteriors it used. `hold` keeps the shapes."""
     joint, total, closeness = expect(cues, clusters, odds)
-    joint.div_(total)
-    scatter = _gather(closeness.mul_(joint).mul_(cues.say), cues)
-    return Clusters(packed.conditioned(scatter, LOADING), _weights((cues.say @ joint.mT).squeeze(-2))), joint
+    weights = _weights((cues.say @ joint.div_(total).mT).squeeze(-2))
+    if hold:
+        return Clusters(clusters.shapes, weights), joint
+    return Clusters(packed.conditioned(_gather(closeness.mul_(joint).mul_(cues.say), cues), LOADING), weights), joint
 
 
 def to_polar(shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -157,7 +157,7 @@ class GeneralFilter:
 
 
 def _as_mean(filtered: Tensor, prior: Tensor) -> Tensor:
-    """From (..., part, source, frame, freq), with one complex part or a real and an imaginary one. It is overwritten."""
+    """From (..., part, source, frame, freq), which it overwrites: one complex part, or a real and an imaginary."""
     parts = filtered.mul_(prior.unsqueeze(-4)).unbind(-4)
     if filtered.is_complex():
         return parts[0].to(prior.dtype.to_complex())

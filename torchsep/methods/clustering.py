@@ -4,6 +4,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Literal
 
+import torch
 from torch import Tensor
 
 from torchsep.errors import ConfigError, InputError
@@ -24,6 +25,7 @@ MAX_SOURCES = 8
 # A cluster has four parameters in each bin, and a frame gives two numbers.
 FRAMES_PER_SOURCE = 2
 GUIDE_HZ = 300
+HELD_ITERATIONS = 5
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Clustering(Layer):
 
     opens = True
     blind = True
+    locates = True
 
     alignment: Literal["combined", "envelope", "oracle", "none"] = "combined"
     restarts: int = option(3, low=1, high=100)
@@ -59,14 +62,27 @@ class Clustering(Layer):
             )
         if self.alignment == "oracle" and mixture.references is None:
             raise ConfigError("alignment=oracle needs the true images; pass them to torchsep.separate as references")
-        clusters, masks, histories = self.cluster(mixture, fitting)
-        shapes, masks = _channel_shapes(mixture, clusters, masks).movedim(-3, -1), masks.movedim(-3, -1)
-        if mixture.positions is None and self.alignment != "oracle":
-            order = order_left_to_right(shapes, mixture.sample_rate)
-            shapes, masks = reorder(shapes, order), reorder(masks, order)
+        histories: Histories = {}
+        if (shapes := fitting.held.get(self)) is None:
+            clusters, masks, histories = self.cluster(mixture, fitting)
+            shapes, masks = _channel_shapes(mixture, clusters, masks).movedim(-3, -1), masks.movedim(-3, -1)
+            if mixture.positions is None and self.alignment != "oracle":
+                order = order_left_to_right(shapes, mixture.sample_rate)
+                shapes, masks = reorder(shapes, order), reorder(masks, order)
+            fitting.found[self] = shapes
+        else:
+            masks = self.assign(mixture, shapes.movedim(-1, -3).unsqueeze(-3)).movedim(-3, -1)
+            for _ in range(self.steps):
+                fitting.tick()
         spatial = FullRank.of_scatter(shapes)
         placed = mixture.placed(spatial if self.spread else RankOne(spatial.vectors()))
         return Outcome(mixture.masked(masks.contiguous()), histories, placed)
+
+    def assign(self, mixture: Mixture, shapes: Tensor) -> Tensor:
+        """The masks of clusters whose shapes are held. Only how often each is heard is fitted."""
+        clusters = Clusters(shapes, torch.full_like(shapes[..., 0], 1 / mixture.sources))
+        cues = ild_ipd.make_cues(mixture.spectrum)
+        return guide_clusters(cues, clusters, _reach(mixture), HELD_ITERATIONS, Fitting(), hold=True)[1]
 
     def align(self, mixture: Mixture, clusters: Clusters, masks: Tensor) -> tuple[Clusters, Tensor]:
         shapes, thinned = _channel_shapes(mixture, clusters, masks), _thinning(mixture)
@@ -112,8 +128,7 @@ class IldIpd(Clustering):
         histories = {"start": history}
         if self.guided_iterations:
             clusters, masks = self.align(mixture, clusters, _masks(cues, clusters))
-            reach = max(2, round(GUIDE_HZ * mixture.stft.length / mixture.sample_rate))
-            clusters, masks = guide_clusters(cues, clusters, reach, self.guided_iterations, fitting)
+            clusters, masks = guide_clusters(cues, clusters, _reach(mixture), self.guided_iterations, fitting)
         if self.iterations:
             cues = ild_ipd.equal_say(cues)
             clusters, histories[""] = self._fit(cues, clusters, self.iterations, self.newton, fitting)
@@ -160,6 +175,14 @@ class KMeans(Clustering):
         fitting.tick()
         clusters, masks = self.align(mixture, ild_ipd.from_posteriors(cues, masks.unsqueeze(-3)), masks)
         return clusters, masks, {"": masks.new_zeros(*masks.shape[:-3], 0)}
+
+    def assign(self, mixture: Mixture, shapes: Tensor) -> Tensor:
+        soft = super().assign(mixture, shapes)
+        return torch.zeros_like(soft).scatter_(-2, soft.argmax(-2, keepdim=True), 1)
+
+
+def _reach(mixture: Mixture) -> int:
+    return max(2, round(GUIDE_HZ * mixture.stft.length / mixture.sample_rate))
 
 
 def _thinning(mixture: Mixture) -> slice:

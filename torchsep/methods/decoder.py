@@ -25,6 +25,7 @@ class BySound(Layer):
     opens = True
     spatial = False
     trained = True
+    own_stft = False
 
     @abstractmethod
     def separate(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> tuple[Tensor, Histories]:

@@ -1,6 +1,6 @@
 """Full-rank spatial covariances with NMF variances (Arberet et al. 2010), which Arberet 2012 proposes in section 7."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from torch import Tensor
@@ -24,6 +24,7 @@ class FullRankNmf(Mnmf):
     """
 
     kind = "full-rank"
+    locates = True
 
     rank: int = option(24, low=1, high=1024)
     iterations: int = option(20, low=1)
@@ -32,6 +33,9 @@ class FullRankNmf(Mnmf):
     emphasis: float = option(0.2, low=0, high=1)
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
+        if (held := fitting.held.get((self, mixture.stft))) is not None:
+            placed = mixture.placed(FullRank(held))
+            return replace(super().apply(placed, estimate, fitting), mixture=placed)
         observed = [
             (frames, full_rank.observe(mixture.spectrum[..., None, :, frames, :]), weights)
             for frames, weights in self.blocks(mixture)
@@ -50,5 +54,6 @@ class FullRankNmf(Mnmf):
 
         start = self.first_model(estimate, fitting), FullRank.of_images(estimate.spectra()).shapes
         (model, shapes), history = fitting.iterate(step, start, self.iterations)
+        fitting.found[self, mixture.stft] = shapes
         placed = mixture.placed(FullRank(shapes))
         return Outcome(placed.posterior(model.decode()), {"": history / mixture.points}, placed)

@@ -45,6 +45,10 @@ class Layer(Options, ABC):
     trained: ClassVar[bool] = False
     # Whether its sources are voice and music, for which there are default models.
     song: ClassVar[bool] = False
+    # Whether it works on the config's STFT, and not on its models' or a fixed one.
+    own_stft: ClassVar[bool] = True
+    # Whether it learns where the sources are. On a long recording it does so once, and is then `Fitting.held` to it.
+    locates: ClassVar[bool] = False
     # Options that hold a list of layers.
     nested: ClassVar[tuple[str, ...]] = ()
 

@@ -1,15 +1,12 @@
 """The local Gaussian model (Vincent, Arberet and Gribonval 2009; Arberet 2012, section 2.1)."""
 
-import functools
 from dataclasses import dataclass
 
 from torchsep.fitting import Fitting
-from torchsep.kernels.lgm import lgm_step
-from torchsep.kernels.neighbourhood import local_mean
-from torchsep.kernels.planes import FLOOR
 from torchsep.methods.layer import Layer, Outcome
 from torchsep.methods.mixture import Estimate, Mixture
 from torchsep.options import option
+from torchsep.spatial.local import fit_local
 
 
 @dataclass(frozen=True)
@@ -31,8 +28,7 @@ class Lgm(Layer):
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         neighbourhood = self.neighbourhood or ((10, 1) if mixture.spatial.per_frequency else (3, 3))
-        energy = local_mean(mixture.energy, neighbourhood).unsqueeze(-3)
-        start = (energy / mixture.sources).clamp_min(FLOOR).repeat_interleave(mixture.sources, -3)
-        step = functools.partial(lgm_step, mixture.spatial.local_likelihood(mixture.spectrum, neighbourhood))
-        prior, history = fitting.iterate(step, start, self.iterations)
+        prior, history = fit_local(
+            mixture.spatial, mixture.spectrum, mixture.sources, neighbourhood, self.iterations, fitting
+        )
         return Outcome(mixture.posterior(prior), {"": history / mixture.points})

@@ -36,6 +36,7 @@ class MelodyMask(Layer):
     opens = True
     spatial = False
     song = True
+    own_stft = False
 
     threshold: float = 4.7
     gate: bool = True

@@ -34,6 +34,7 @@ class Priors(Layer):
 
     kind = "priors"
     trained = True
+    locates = True
 
     codebook: int = option(0, low=-1)
     iterations: int = option(15, low=1)
@@ -54,7 +55,9 @@ class Priors(Layer):
         standard = standardise(current.power[..., :bins], current.variance[..., :bins])
         data, level, prior = standard.data, standard.level, current.prior
         if not mixture.ordered:
-            order = best_assignment(torch.stack([self._fit(data, book)[1] for book in books], -2))
+            if (order := fitting.held.get(self)) is None:
+                scores = torch.stack([self._fit(data, book)[1] for book in books], -2)
+                order = fitting.found[self] = best_assignment(scores)
             data, level, prior = (
                 NoisyPower(*(reorder(x, order) for x in data)),
                 reorder(level, order),

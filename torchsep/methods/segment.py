@@ -21,6 +21,7 @@ class Segment(Layer):
     spatial = False
     trained = True
     song = True
+    own_stft = False
 
     block_ms: float = option(1000.0, low=0, high=60_000)
     threshold: float = 0.0

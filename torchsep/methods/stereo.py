@@ -24,6 +24,7 @@ class Stereo(Layer):
 
     kind = "stereo"
     spatial = False
+    own_stft = False
 
     rounds: int = option(2, low=1)
     iterations: int = option(3, low=0)

@@ -4,8 +4,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchsep.audio.arrays import as_numbers
 from torchsep.errors import InputError
-from torchsep.inputs import as_numbers
 
 
 def si_sdr(reference: ArrayLike | Tensor, estimate: ArrayLike | Tensor) -> Tensor:

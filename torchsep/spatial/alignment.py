@@ -12,7 +12,7 @@ from torch.nn.functional import normalize, pad
 
 from torchsep.kernels import packed
 from torchsep.kernels.assignment import best_assignment, reorder
-from torchsep.spatial.delays import best_delays, steering
+from torchsep.spatial.delays import best_delays, polarity, steering
 
 GLOBAL_ROUNDS = 12
 # Each local round compares a bin with its neighbours within this many hertz, from broad to narrow.
@@ -49,6 +49,8 @@ def by_envelope_and_direction(clusters: Unaligned) -> Tensor:
     Merging bands upwards follows envelopes that drift with frequency. Delays join bands whose envelopes share nothing.
     """
     envelopes, coherence = _envelopes(clusters.masks), _coherence(clusters.shapes)
+    together = coherence.sum(-2, keepdim=True).movedim(-3, -1).transpose(-3, -2)
+    coherence = coherence * polarity(together, clusters.sample_rate).movedim(-3, -1)
     starts = _merge_bands(envelopes), _by_delay(coherence, clusters.sample_rate)
     (first, first_score), (second, second_score) = (_polish(clusters, envelopes, start, coherence) for start in starts)
     return torch.where((first_score >= second_score)[..., None, None], first, second)

@@ -13,6 +13,8 @@ MAX_DELAY_SECONDS = 5e-3
 UPSAMPLING = 16
 # Above this, speech is faint and many files hold only codec or resampling residue, whose phases mislead.
 BAND_HZ = 8000
+# A channel counts as inverted if the correlations fall this much further than they rise.
+INVERTED = 1.1
 # In ordering, one channel being 1 dB louder counts as being this much earlier. It matters where delays are equal.
 SECONDS_PER_DECIBEL = 5e-6
 
@@ -32,11 +34,22 @@ def correlate(cross: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:
 
 def best_delays(cross: Tensor, sample_rate: float) -> Tensor:
     """The delay (...) in samples that best fits each cross-spectrum (..., freq); 0 if there is nothing to fit."""
-    bins = cross.shape[-1]
-    kept = min(bins, round(BAND_HZ / sample_rate * 2 * (bins - 1)) + 1)
-    values, lags = correlate(pad(cross[..., :kept], (0, bins - kept)), sample_rate)
+    values, lags = _correlate_band(cross, sample_rate)
     peak, index = values.max(-1)
     return torch.where(peak > 0, lags[index], 0)
+
+
+def polarity(cross: Tensor, sample_rate: float) -> Tensor:
+    """For the sources' cross-spectra (..., source, freq): -1 (..., 1, 1) if one channel is inverted, or else 1."""
+    values, _ = _correlate_band(cross, sample_rate)
+    peaks, troughs = (side.sum(-1)[..., None, None] for side in (values.amax(-1), -values.amin(-1)))
+    return torch.where(troughs > INVERTED * peaks, -1, 1).to(values.dtype)
+
+
+def _correlate_band(cross: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:
+    bins = cross.shape[-1]
+    kept = min(bins, round(BAND_HZ / sample_rate * 2 * (bins - 1)) + 1)
+    return correlate(pad(cross[..., :kept], (0, bins - kept)), sample_rate)
 
 
 def steering(delays: Tensor, bins: int) -> Tensor:
@@ -56,7 +69,7 @@ def locate(covariances: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:
     if covariances.shape[-1] == 1:
         return pans, torch.zeros_like(pans)
     cross = packed.above_diagonal(covariances, -2)[..., channels - 2, :]
-    return pans, best_delays(cross.conj(), sample_rate) / sample_rate
+    return pans, best_delays(cross.conj() * polarity(cross, sample_rate), sample_rate) / sample_rate
 
 
 def order_left_to_right(covariances: Tensor, sample_rate: float) -> Tensor:

@@ -66,11 +66,12 @@ def fit_clusters(
 
 
 def guide_clusters(
-    cues: Cues, clusters: Clusters, reach: int, iterations: int, fitting: Fitting
+    cues: Cues, clusters: Clusters, reach: int, iterations: int, fitting: Fitting, hold: bool = False
 ) -> tuple[Clusters, Tensor]:
     """Refit aligned clusters, expecting each source in the frames where the bins within `reach` hear it.
 
-    This mends bins that were misaligned or badly fitted. Also returns the posteriors (..., freq, source, frame).
+    This mends bins that were misaligned or badly fitted. With `hold` only the weights change. Also returns the
+    posteriors (..., freq, source, frame).
     """
     posteriors = ild_ipd.posteriors(cues, clusters)
     # Neighbouring bins have nearly the same neighbours, so the odds are worked out for bands of them.
@@ -82,6 +83,6 @@ def guide_clusters(
         heard = neighbour_sum(heard, reach // width).clamp_min_(0).add_(heard, alpha=1 - 1 / width)
         odds = heard.add_(heard.mean(-1, keepdim=True).clamp_min_(1e-3), alpha=DOUBT)
         odds = odds.div_(odds.mean(-1, keepdim=True)).index_select(-3, band)
-        clusters, posteriors = ild_ipd.guided_step(cues, clusters, odds.unsqueeze(-3))
+        clusters, posteriors = ild_ipd.guided_step(cues, clusters, odds.unsqueeze(-3), hold)
         fitting.tick()
     return clusters, posteriors.squeeze(-3)

@@ -40,17 +40,16 @@ class Votes(NamedTuple):
         return (1 - (self.directions @ directions.mT).square()).clamp_min(0)
 
 
-def estimate_panning(waveform: Tensor, sample_rate: float, sources: int) -> Tensor:
-    """Unit gains (..., channel, source, 1), left to right, for a mixture (..., channel, sample) of level about 1."""
-    votes = _all_votes(waveform, sample_rate)
+def gains_from(votes: Votes, sources: int) -> Tensor:
+    """Unit gains (..., channel, source, 1), left to right."""
     gains = _refine(torch.cat([direction for direction, _ in _rounds(votes, sources)], -2), votes)
     gains = gains * gains.take_along_dim(gains.abs().argmax(-1, keepdim=True), -1).sign()
     return left_to_right(gains.mT.unsqueeze(-1))
 
 
-def count_pans(waveform: Tensor, sample_rate: float, most: int) -> Tensor:
+def count_pans(votes: Votes, most: int) -> Tensor:
     """How many directions (...) have pure votes of their own, as a stronger source's shoulder does not."""
-    votes, found = _all_votes(waveform, sample_rate), []
+    found = []
     for direction, odds in _rounds(votes, most):
         support = (CORE / (CORE + votes.offsets(direction) + votes.spread)).square().squeeze(-1)
         own = (odds * support).mean(-1)
@@ -74,7 +73,8 @@ def _rounds(votes: Votes, count: int) -> Iterator[tuple[Tensor, Tensor]]:
         room = room.minimum(1 - (direction @ spare.mT).square().squeeze(-2))
 
 
-def _all_votes(waveform: Tensor, sample_rate: float) -> Votes:
+def all_votes(waveform: Tensor, sample_rate: float) -> Votes:
+    """For a mixture (..., channel, sample) of level about 1."""
     views = [_votes(StftOptions(length_ms=ms).at(sample_rate).analyse(waveform), region) for ms, region in VIEWS]
     return Votes(*(torch.cat(pieces, -2) for pieces in zip(*views, strict=True)))
 

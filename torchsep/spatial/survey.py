@@ -1,6 +1,7 @@
 """A first look at a recording: was it panned or made in a room, and how many sources stand out?"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from torchsep.audio.stft import StftOptions
 from torchsep.kernels.neighbourhood import local_covariance, local_mean
 from torchsep.kernels.planes import FLOOR, power
 from torchsep.spatial.delays import BAND_HZ, UPSAMPLING, correlate
-from torchsep.spatial.panning import count_pans
+from torchsep.spatial.panning import Votes, count_pans
 
 MAX_COUNT = 8
 # Realness under the first is a room, and over the second a panned mix. Between them, any delayed source means a room.
@@ -34,20 +35,25 @@ class Scene:
     sources: int
 
 
-def survey(waveform: Tensor, sample_rate: float) -> Scene:
-    """For (..., channel, sample) of level about 1. A batch counts as a room if any item is, and by its fullest item."""
-    scenes = [_survey_one(item, sample_rate) for item in waveform.reshape(-1, *waveform.shape[-2:])]
-    return Scene(any(scene.room for scene in scenes), max(scene.sources for scene in scenes))
+def survey(waveform: Tensor, sample_rate: float, votes: Callable[[], Votes]) -> Scene:
+    """For (..., channel, sample) of level about 1. A batch counts as a room if any item is, and by its fullest item.
+
+    `votes` gives the waveform's votes for pans, which only a panned mix needs.
+    """
+    counts = [_count_in_room(item, sample_rate) for item in waveform.reshape(-1, *waveform.shape[-2:])]
+    pans = counts if all(counts) else count_pans(votes(), MAX_COUNT).flatten().tolist()
+    return Scene(any(counts), max(count or panned for count, panned in zip(counts, pans, strict=True)))
 
 
-def _survey_one(waveform: Tensor, sample_rate: float) -> Scene:
+def _count_in_room(waveform: Tensor, sample_rate: float) -> int:
+    """0 if it is no room."""
     realness = _realness(waveform[[0, -1]], sample_rate)
     if realness < PANNED_ABOVE:
         pairs = (_delay_peaks(waveform[[0, other]], sample_rate) for other in range(1, len(waveform)))
         delays = max(pairs, key=lambda peaks: np.abs(peaks).sum())  # the widest pair resolves the most
         if realness < ROOM_BELOW or (np.abs(delays) > NO_DELAY_SECONDS).any():
-            return Scene(True, min(max(len(delays), 1), MAX_COUNT))
-    return Scene(False, int(count_pans(waveform, sample_rate, MAX_COUNT)))
+            return min(max(len(delays), 1), MAX_COUNT)
+    return 0
 
 
 def _realness(pair: Tensor, sample_rate: float) -> float:
@@ -78,9 +84,13 @@ def _delay_peaks(pair: Tensor, sample_rate: float) -> NDArray[np.float64]:
     strength, onsets = weights.sum(-1).topk(min(ONSET_FRAMES, frames))
     band_rate = 2 * (bins - 1) * sample_rate / stft.length
     values, lags = correlate((weights * (spectrum[0] * spectrum[1].conj()).sgn())[onsets], band_rate)
-    height, vote = values.max(-1)
-    # A frame whose bins all agree on one delay holds one source.
-    say = (strength * (height / strength.clamp_min(FLOOR)).clamp_min(0) ** 3).double().cpu().numpy()
+    # A frame whose bins all agree on one delay holds one source. If a channel is inverted, they agree on a trough.
+    polarities = [
+        (strength * (height / strength.clamp_min(FLOOR)).clamp_min(0) ** 3, vote)
+        for height, vote in (values.max(-1), values.neg().max(-1))
+    ]
+    heard, vote = max(polarities, key=lambda polarity: float(polarity[0].sum()))
+    say = heard.double().cpu().numpy()
     width = VOTE_WIDTH_SAMPLES * UPSAMPLING
     reach = math.ceil(4 * width)
     bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from torchsep.audio.resampling import torchaudio
+from torchsep.audio.extras import torchaudio
 from torchsep.audio.stft import Stft
 from torchsep.kernels import gaussians
 from torchsep.kernels.planes import FLOOR, power

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from torchsep.audio.files import audio_files
+from torchsep.audio.folders import audio_files
 from torchsep.errors import ConfigError, InputError
 from torchsep.files.atomic import check_writable
 from torchsep.plan import pick_device

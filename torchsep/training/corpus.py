@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.audio.files import open_audio
+from torchsep.audio.reading import chunks, open_audio
 from torchsep.audio.stft import Stft
 from torchsep.errors import InputError
 from torchsep.kernels.planes import SILENCE, power
@@ -48,8 +48,8 @@ class Piece:
         does not reach are zero.
         """
         with open_audio(self.recording.path) as sound:
-            sound.seek(self.start)
-            samples = sound.read(self.stop - self.start, always_2d=True)
+            sound.skip(self.start)
+            samples = sound.read(self.stop - self.start).T.astype(np.float64)
         samples = (samples - samples.mean(0)) / math.sqrt(self.recording.level)
         channels = torch.from_numpy(samples).to(like).T
         for shift in shifts:
@@ -86,9 +86,10 @@ def cut(recordings: Sequence[Recording]) -> list[Piece]:
 def _measure(path: Path) -> Recording:
     levels, samples = [np.zeros(0)], 0
     with open_audio(path) as sound:
-        rate = sound.samplerate
+        rate = sound.rate
         step = math.ceil(LEVEL_SECONDS * rate)
-        while len(block := sound.read(200 * step, always_2d=True)):
+        for chunk in chunks(sound, 200 * step):
+            block = chunk.T.astype(np.float64)
             if not np.isfinite(block).all():
                 raise InputError(f"{path} has NaN or infinite samples")
             samples += len(block)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsep.audio import spans
 from torchsep.audio.channels import downmix
-from torchsep.audio.files import read_audio
+from torchsep.audio.reading import read_audio
 from torchsep.audio.stft import Stft
 from torchsep.errors import InputError
 from torchsep.files.labels import read_labels

@@ -3,6 +3,7 @@
 import atexit
 import os
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import TypeVar
 
 import torch
@@ -34,7 +35,7 @@ class Team:
         return values
 
 
-def join(device: torch.device) -> Team:
+def join(device: torch.device, patience: timedelta | None = None) -> Team:
     """Use the caller's process group, or else form one from `torchrun`'s environment: NCCL on CUDA, gloo on a CPU."""
     formed = distributed.is_available() and distributed.is_initialized()
     if not formed and int(os.environ.get("WORLD_SIZE", "1")) == 1:
@@ -43,7 +44,7 @@ def join(device: torch.device) -> Team:
         device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0"))) if device.index is None else device
         torch.cuda.set_device(device)
     if not formed:
-        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=patience)
         # It stands until the program ends, for any further models.
         atexit.register(_leave)
     return Team(device, distributed.get_rank(), distributed.get_world_size())

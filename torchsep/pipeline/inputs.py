@@ -7,43 +7,24 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchsep.audio.arrays import as_numbers
 from torchsep.errors import ConfigError, InputError
 from torchsep.spectral.model import Model, codebooks, load_model
 
 MAX_CHANNELS = 16
 MAX_SOURCES = 16
+MIN_RATE, MAX_RATE = 4000, 384_000
 # Channels whose difference is 80 dB under them differ by no more than rounding or dither.
 SAME_CHANNELS = 1e-8
 MIN_RESPONSE_BINS = 33
 
 
-def as_numbers(values: Any, what: str) -> Tensor:
-    """A finite floating-point or complex tensor. It may share memory with `values`, so it must not be written to."""
-    if isinstance(values, Tensor):
-        tensor = values.detach().resolve_conj()
-    else:
-        try:
-            array = np.asarray(values)
-        except (ValueError, TypeError, RuntimeError):
-            raise InputError(f"{what} must be an array of numbers, with rows of equal length") from None
-        if array.dtype.kind not in "iufc":
-            raise InputError(f"{what} must be an array of numbers, not {type(values).__name__} of {array.dtype}")
-        kind = "c16" if array.dtype.kind == "c" else "f4" if array.dtype == np.float32 else "f8"
-        tensor = torch.from_numpy(np.array(array, dtype=kind, order="C"))
-    if tensor.dtype not in (torch.float32, torch.float64) and not tensor.is_complex():
-        tensor = tensor.double()
-    if bad := int((~tensor.isfinite()).sum()):
-        raise InputError(f"{what} has {bad} NaN or infinite values; repair or zero them first")
-    return tensor
-
-
 def check_audio(audio: Any, sample_rate: Any) -> Tensor:
     """The audio as (channel, sample) or (batch, channel, sample)."""
-    if not isinstance(sample_rate, numbers.Real) or not 100 <= float(sample_rate) < math.inf:
+    if not isinstance(sample_rate, numbers.Real) or not math.isfinite(sample_rate):
         raise InputError(f"sample_rate must be a number of hertz such as 44100, not {sample_rate!r}")
     waveform = as_numbers(audio, "audio")
     shape = tuple(waveform.shape)
@@ -58,23 +39,17 @@ def check_audio(audio: Any, sample_rate: Any) -> Tensor:
     channels, samples = waveform.shape[-2:]
     if channels > MAX_CHANNELS and channels > samples:
         raise InputError(f"audio has shape {shape}, which looks like (sample, channel); transpose it")
-    if channels > MAX_CHANNELS:
-        raise InputError(f"audio has {channels} channels and the limit is {MAX_CHANNELS}; pass fewer")
+    check_limits(channels, float(sample_rate), "audio")
     return waveform
 
 
-def check_spatial(waveform: Tensor) -> None:
-    """Refuse audio of level about 1 in which all sources are in one place. Silence passes."""
-    if waveform.shape[-2] == 1:
+def check_limits(channels: int, sample_rate: float, what: str) -> None:
+    if channels > MAX_CHANNELS:
+        raise InputError(f"{what} has {channels} channels and the limit is {MAX_CHANNELS}; use fewer")
+    if not MIN_RATE <= sample_rate <= MAX_RATE:
         raise InputError(
-            "the audio has one channel, and spatial separation needs two or more; "
-            "use a stereo recording, a trained model of each source, or method=voice"
-        )
-    difference = (waveform - waveform[..., :1, :]).square().sum((-2, -1))
-    if (difference < SAME_CHANNELS * waveform.square().sum((-2, -1))).any():
-        raise InputError(
-            "the channels are identical (mono saved as stereo), so sources cannot be told apart by position; "
-            "use a true stereo recording, a trained model of each source, or method=voice"
+            f"{what} has a sample rate of {sample_rate:.10g} Hz, and the limits are {MIN_RATE} and {MAX_RATE} Hz; "
+            "resample it"
         )
 
 
@@ -149,10 +124,10 @@ def count_modelled(sources: int | None, models: int) -> int:
     return sources or max(models, 2)
 
 
-def check_references(references: Any, waveform: Tensor) -> Tensor:
+def check_references(references: Any, shape: tuple[int, ...]) -> Tensor:
     """True images (..., source, channel, sample) of the audio."""
     images = as_numbers(references, "references")
-    if images.ndim < 3 or images.is_complex() or images.shape[:-3] + images.shape[-2:] != waveform.shape:
-        wanted = ", ".join(map(str, [*waveform.shape[:-2], "source", *waveform.shape[-2:]]))
+    if images.ndim < 3 or images.is_complex() or images.shape[:-3] + images.shape[-2:] != shape:
+        wanted = ", ".join(map(str, [*shape[:-2], "source", *shape[-2:]]))
         raise InputError(f"references have shape {tuple(images.shape)}; give real images shaped ({wanted})")
     return images

@@ -1,0 +1,133 @@
+"""Long recordings, with short blocks standing in for long ones."""
+
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import QUICK, RATE, band, pan, sdr, song, talkers
+
+import torchsep
+from torchsep.experiments.rooms import room_images
+from torchsep.methods.layer import shared_layers
+from torchsep.pipeline import look
+from torchsep.pipeline.blocks import Blocks, side_by_side
+from torchsep.pipeline.recording import in_memory
+
+GAINS = pan(15, 45, 75)
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    assert torch.get_num_threads() == 2
+    torch.set_num_threads(before)
+
+
+def in_turns(signals):
+    """Each of three sources is silent for a third of the time."""
+    third = np.arange(signals.shape[-1]) * 3 // signals.shape[-1]
+    return signals * (third != np.arange(3)[:, None]).reshape(3, *[1] * (signals.ndim - 2), -1)
+
+
+def both_ways(images, method, seconds, overrides=(), **given):
+    results = [
+        torchsep.separate(images.sum(0), RATE, method, overrides=[*overrides, f"block_seconds={length}"], **given)
+        for length in ("null", seconds)
+    ]
+    np.testing.assert_allclose(results[1].images.sum(0).cpu(), images.sum(0), atol=1e-5)
+    assert results[1].variance.shape == results[0].variance.shape
+    return results
+
+
+@pytest.mark.parametrize("samples", [2000, 2001, 7919])
+def test_blocks_cover_the_recording_and_join_without_a_trace(samples):
+    blocks, signal = Blocks.of(samples, 100, 10), torch.randn(2, samples, dtype=torch.float64)
+    assert (len(blocks.ranges) > 1) == (samples > 2000)
+    stretches = list(in_memory(signal, 100).stretches(blocks.ranges))
+    ticks = [stretch.clone() for stretch in stretches]
+    torch.testing.assert_close(blocks.splice(ticks, 1, samples, -1), signal)
+    torch.testing.assert_close(torch.cat(list(blocks.crossfade(stretches)), -1), signal)
+
+
+def test_blocks_that_disagree_meet_without_a_step():
+    blocks = Blocks.of(30 * RATE, RATE, 10)
+    joined = torch.cat(list(blocks.crossfade(torch.full([len(own)], n % 2.0) for n, own in enumerate(blocks.ranges))))
+    assert (joined.min(), joined.max()) == (0, 1)
+    assert joined.diff().abs().max() < 5e-4
+
+
+def test_excerpts_come_from_all_of_the_sound_and_none_of_the_silence():
+    seconds = torch.arange(100 * 200) // 200
+    audio = torch.sin(torch.arange(100 * 200.0))[None] * (1 + seconds / 100) * ((seconds < 20) | (seconds >= 80))
+    (excerpt,) = in_memory(audio, 200).excerpts([10], 200)
+    chosen = (excerpt.view(10, -1)[:, 20:-20].amax(-1) - 1) * 100
+    assert ((chosen > -1) & (chosen < 20)).sum() >= 4
+    assert (chosen > 79).sum() >= 4
+    assert chosen.min() > -1
+
+
+def test_panned_sources_keep_their_stems(two_threads, monkeypatch):
+    monkeypatch.setattr(look, "SURVEY_SECONDS", 6)
+    images = in_turns(band(GAINS, 9))
+    whole, blocks = both_ways(images, "auto", 2, QUICK)
+    assert len(blocks.names) == 3
+    assert sdr(images, blocks.images).mean() > sdr(images, whole.images).mean() - 0.5
+
+
+@pytest.mark.parametrize(("method", "channels"), [("room", 2), ("ild-ipd", 2), ("kmeans", 2), ("ild-ipd", 3)])
+def test_talkers_in_a_room_keep_their_stems(method, channels, monkeypatch):
+    monkeypatch.setattr(look, "REHEARSAL_SECONDS", 12)
+    voices = in_turns(talkers(15, 0)[:3])
+    voices[1, : 5 * RATE] = 0  # one talks alone at first
+    positions = [(angle, 1.1) for angle in (-50, 0, 45)]
+    images = room_images(voices, RATE, rt60=0.15, spacing=0.2, channels=channels, positions=positions)
+    whole, blocks = both_ways(images, method, 3, ["fusion.windows=[1]"] * (method == "room"), n_sources=3)
+    assert sdr(images, blocks.images).mean() > sdr(images, whole.images).mean() - 0.5
+    alone = blocks.images[..., : 4 * RATE].square().sum((-2, -1))
+    assert alone[2] > 0.9 * alone.sum()
+    assert "excerpts/0." + method.replace("room", "ild-ipd") in " ".join(blocks.log_likelihoods)
+
+
+@pytest.mark.parametrize("spans", [None, [(3.0, 6.5), (9.0, 12.0)]])
+def test_a_song_keeps_its_spans(spans):
+    images = song(0)
+    whole, blocks = both_ways(images, "voice", 6, vocal_spans=spans)
+    assert sdr(images, blocks.images)[0] > sdr(images, whole.images)[0] - 0.5
+    assert ((blocks.vocal_scores > 0) == (whole.vocal_scores > 0)).float().mean() > (0.999 if spans else 0.9)
+
+
+def test_models_are_matched_to_positions_once():
+    model = torchsep.load_model(Path(__file__).parent / "models/version-1.safetensors")
+    images = in_turns(band(GAINS, 6))
+    result = torchsep.separate(images.sum(0), RATE, "lgm-priors", models=[model] * 3, overrides=["block_seconds=1"])
+    assert sdr(images, result.images[result.pans.argsort()]).min() > 10
+
+
+def test_a_batch_equals_its_items_with_any_number_of_workers(two_threads, monkeypatch):
+    monkeypatch.setattr(look, "SURVEY_SECONDS", 3)
+    items = np.stack([in_turns(band(GAINS, 5)).sum(0), 9 * band(pan(0, 30, 80), 5, seed=1).sum(0)])
+    settings = {"n_sources": 3, "overrides": ["block_seconds=2", "dtype=float64", "lgm.iterations=3"]}
+    together = torchsep.separate(items, RATE, "lgm", **settings)
+    monkeypatch.setattr("torchsep.pipeline.blocks.WORKERS", 1)
+    for index, item in enumerate(items):
+        with shared_layers():
+            torch.testing.assert_close(together.images[index], torchsep.separate(item, RATE, "lgm", **settings).images)
+
+
+def test_workers_run_only_a_little_ahead_and_stop_with_their_reader(two_threads):
+    taken, stopped = [], threading.Event()
+
+    def tasks():
+        for number in range(100):
+            taken.append(number)
+            yield torch.get_num_threads if number < 2 else lambda: stopped.wait(30)
+
+    results = side_by_side(tasks(), stopped.set)
+    assert (next(results), next(results)) == (1, 1)
+    results.close()
+    assert stopped.is_set()
+    assert len(taken) == 4

@@ -1,0 +1,100 @@
+import base64
+import io
+import json
+import re
+import shutil
+import subprocess
+from html import unescape
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+import soundfile
+from helpers import RATE, band, pan, run, talk
+from matplotlib.image import imread
+
+from torchsep.report import tracks
+
+NAME = "<img src=x onerror=alert(1)> & \"$title\" 'é'.wav"
+IMAGES = band(pan(15, 45, 75))
+# Appended to the page, in place of the policy that would forbid it.
+DRIVER = """<script>(async () => {
+  const levels = [], note = () => levels.push(tracks.map((track) => track.level));
+  AudioContext.prototype.decodeAudioData = async (data) => new AudioBuffer({length: 99000, sampleRate: 8000});
+  await (loaded = load());
+  for (const track of tracks) track.gain.gain.setTargetAtTime = (level) => (track.level = level);
+  await start(); note();
+  for (const [row, kind] of [[1, "mute"], [2, "solo"], [2, "solo"], [0, "solo"]]) {
+    tracks[row].row.querySelector("." + kind).click(); note();
+  }
+  document.title = JSON.stringify({levels, muted: tracks.map((track) => track.audio.muted), label: play.textContent});
+})()</script>"""
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+    def contents(self, tag):
+        return [io.BytesIO(base64.b64decode(own["src"].split(",")[1])) for kind, own in self.tags if kind == tag]
+
+
+def report(folder, audio, *words, name="mix.wav", rate=RATE):
+    soundfile.write(folder / name, audio.T, rate, "FLOAT")
+    assert run("separate", str(folder / name), "-o", str(folder), "--report", *words) == 0
+    return folder / name[:-4] / "report.html"
+
+
+def test_the_page_holds_all_it_needs_and_names_stay_text(tmp_path):
+    page = Page(report(tmp_path, IMAGES.sum(0), "--sources", "3", "method=lgm", name=NAME).read_text("utf-8"))
+    assert page.text.count(NAME) == 2
+    assert all(own["src"].startswith("data:") for _, own in page.tags if "src" in own or "href" in own)
+    for wanted in ("source_3", "67% left", "0.lgm", "iterations: 30"):
+        assert wanted in page.text
+    for file, truth in zip(page.contents("audio"), [IMAGES.sum(0), *IMAGES], strict=True):
+        assert np.corrcoef(soundfile.read(file)[0].T.ravel(), truth.ravel())[0, 1] > 0.9
+    assert len({imread(file).tobytes() for file in page.contents("img")}) == 4
+
+
+@pytest.mark.parametrize(
+    ("make", "rate", "method", "wanted"),
+    [
+        (lambda: talk(seconds=3).sum(0), RATE, "ild-ipd", "ms earlier on the left"),
+        (lambda: np.zeros((1, 30_000)), 96_000, "voice", "one channel"),
+    ],
+)
+def test_rooms_silence_and_long_files(make, rate, method, wanted, tmp_path, monkeypatch):
+    monkeypatch.setattr(tracks, "PREVIEW_SECONDS", 0.2)
+    page = Page(report(tmp_path, make(), f"method={method}", rate=rate).read_text("utf-8"))
+    assert wanted in page.text
+    assert "of the first 0:00.2" in page.text
+    assert soundfile.info(page.contents("audio")[0]).duration == pytest.approx(0.2, abs=0.01)
+
+
+def test_solo_and_mute_work_in_a_browser(tmp_path):
+    if not (browser := next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)):
+        pytest.skip("Chromium is not installed")
+
+    def load(path):
+        flags = ["--headless", "--no-sandbox", "--disable-background-networking", "--virtual-time-budget=3000"]
+        command = [browser, *flags, f"--user-data-dir={tmp_path / 'profile'}", "--enable-logging=stderr", "--dump-dom"]
+        done = subprocess.run([*command, path.as_uri()], capture_output=True, text=True, check=True, timeout=120)
+        assert "CONSOLE" not in re.sub(".*AudioContext was not allowed.*", "", done.stderr)
+        return unescape(re.search("<title>(.*)</title>", done.stdout)[1])
+
+    path = report(tmp_path, IMAGES.sum(0), "--sources", "3", "method=duet", name=NAME)
+    assert load(path).startswith(NAME)
+    path.write_text(re.sub("<meta http-equiv.*", "", path.read_text("utf-8")) + DRIVER, "utf-8")
+    assert json.loads(load(path)) == {
+        "levels": [[0, 1, 1, 1], [0, 0, 1, 1], [0, 0, 1, 0], [0, 0, 1, 1], [1, 0, 0, 0]],
+        "muted": [False, True, True, True],
+        "label": "Pause",
+    }

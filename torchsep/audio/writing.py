@@ -1,0 +1,73 @@
+"""Writing stems, a stretch at a time. A failure to write is an OSError."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from torchsep.audio.encodings import ENCODINGS, Encoding
+from torchsep.audio.reading import CHUNK_SAMPLES, Samples, chunks, open_audio
+
+# A WAV file counts its bytes in 32 bits. RF64 is the same with 64.
+MAX_WAV_BYTES = 2**32 - 2**20
+
+
+def write_audio(path: Path, samples: Samples, rate: int) -> None:
+    """Write (channel, sample) as 32-bit float WAV, which neither clips nor changes the level."""
+    write_stems([path], [samples[None]], rate, samples.shape, ENCODINGS["float"])
+
+
+def write_stems(
+    paths: Sequence[Path], stretches: Iterable[Samples], rate: int, shape: Sequence[int], encoding: Encoding
+) -> float:
+    """Write consecutive (source, channel, sample) to a file of `shape` (channel, sample) for each source.
+
+    Returns the gain that all stems got: 1, unless integers would have clipped.
+    """
+    if not encoding.integers:
+        _write_floats(paths, stretches, rate, shape)
+        return 1.0
+    # The peak is not known until the last stretch, so floats are written first.
+    drafts = [path.with_suffix(f".float{path.suffix}") for path in paths]
+    low, high = _write_floats(drafts, stretches, rate, shape)
+    full_scale = 2 ** (encoding.bits - 1)
+    peak = max(-low, high * full_scale / (full_scale - 0.5), 1.0)
+    for draft, path in zip(drafts, paths, strict=True):
+        with open_audio(draft) as source, _creating(path, rate, shape, encoding) as sound:
+            for chunk in chunks(source, CHUNK_SAMPLES):
+                steps = np.rint(chunk.T.astype(np.float64) * (full_scale / peak)).clip(-full_scale, full_scale - 1)
+                sound.write(steps.astype(np.int32) << (32 - encoding.bits))
+        draft.unlink()
+    return 1 / peak
+
+
+def _write_floats(
+    paths: Sequence[Path], stretches: Iterable[Samples], rate: int, shape: Sequence[int]
+) -> tuple[float, float]:
+    """Returns the lowest and the highest sample."""
+    low = high = 0.0
+    with ExitStack() as stack:
+        sounds = [stack.enter_context(_creating(path, rate, shape, ENCODINGS["float"])) for path in paths]
+        for stretch in stretches:
+            low, high = float(stretch.min(initial=low)), float(stretch.max(initial=high))
+            for sound, stem in zip(sounds, stretch, strict=True):
+                sound.write(stem.T)
+    return low, high
+
+
+@contextmanager
+def _creating(path: Path, rate: int, shape: Sequence[int], encoding: Encoding) -> Iterator[soundfile.SoundFile]:
+    channels, samples = shape
+    large = encoding.container == "WAV" and channels * samples * encoding.bits // 8 > MAX_WAV_BYTES
+    with path.open("w+b", buffering=0) as file:
+        settings = rate, channels, encoding.subtype, None, "RF64" if large else encoding.container
+        try:
+            with soundfile.SoundFile(file.fileno(), "w", *settings, closefd=False) as sound:
+                yield sound
+        except soundfile.LibsndfileError as error:
+            file.write(bytes(4096))  # libsndfile does not say why; the system does, if the disk is full
+            raise OSError(error.error_string.rstrip(".") or "the audio could not be written") from None
+        os.fsync(file.fileno())

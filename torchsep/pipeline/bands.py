@@ -1,0 +1,76 @@
+"""A stack models the band that holds the energy. What lies above is shared out by simpler means."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.audio.resampling import resample
+from torchsep.audio.stft import Stft
+from torchsep.fitting import Fitting
+from torchsep.kernels.planes import FLOOR, power
+from torchsep.kernels.wiener import spectrum_filter
+from torchsep.pipeline.recording import STEP_HZ, Recording
+from torchsep.spatial import delays, mixing
+from torchsep.spatial.local import fit_local
+from torchsep.spatial.models import RankOne
+
+# The modelled band reaches this high, or as many octaves higher as it takes to leave out no more than this share.
+BAND_HZ, LEFT_OUT = 8000, 0.15
+# Short frames, since most sound up there is a consonant or a drum.
+WINDOW_MS = 32
+# The top parts of the modelled band: that which the resampler's filter touches, and that which guides what lies above.
+SEAM, GUIDE = 0.1, 0.5
+LOCAL_ITERATIONS, NEIGHBOURHOOD = 8, (3, 3)
+
+
+def modelled_rate(recording: Recording, band_hz: Literal["auto"] | float | None) -> float:
+    """The sample rate at which a stack separates by position."""
+    if band_hz != "auto":
+        return min(recording.rate, 2 * (band_hz or math.inf))
+    top, spectrum = BAND_HZ, recording.spectrum
+    while (spectrum[..., top // STEP_HZ :].sum(-1) > LEFT_OUT * spectrum.sum(-1)).any():
+        top *= 2
+    return min(recording.rate, 2 * top)
+
+
+def widen(stems: Tensor, stems_rate: float, mixture: Tensor, rate: float, gains: Tensor | None) -> Tensor:
+    """Stems (..., source, channel, sample) at the rate of their mixture (..., channel, sample), with its top octaves.
+
+    These are separated by position if the sources' `gains` (..., channel, source, 1) are known.
+    """
+    wide = resample(stems, stems_rate, rate, mixture.shape[-1])
+    rest = mixture - wide.sum(-3)
+    if gains is None:
+        return wide.addcmul_(_shares(stems, stems_rate, rest.shape[-1], rate).unsqueeze(-2), rest.unsqueeze(-3))
+    stft = Stft.near(WINDOW_MS * rate / 1000, 0.5, "sine")
+    first = int((1 - SEAM) * stft.bins * stems_rate / rate)
+    spectrum = stft.analyse(rest)[..., first:].contiguous()
+    prior, _ = fit_local(RankOne(gains), spectrum, gains.shape[-2], NEIGHBOURHOOD, LOCAL_ITERATIONS, Fitting())
+    sources = stft.synthesise(pad(spectrum_filter(spectrum, gains).mean(prior), (first, 0)), rest.shape[-1])
+    return wide.addcmul_(gains.transpose(-3, -2), sources.unsqueeze(-2))
+
+
+def widen_responses(responses: Tensor, own_rate: float, rate: float, bins: int) -> Tensor:
+    """Responses (..., channel, source, freq) on `bins` up to half of `rate`. Above their band, each is a pure delay."""
+    own_bins = responses.shape[-1]
+    cross = responses * responses[..., :1, :, :].conj()
+    signs = delays.polarity(cross, own_rate)
+    lags = delays.best_delays(cross * signs, own_rate) * (rate / own_rate)
+    above = signs * responses.abs().mean(-1, keepdim=True) * delays.steering(lags, round(own_bins * rate / own_rate))
+    return mixing.resample(mixing.unit_columns(torch.cat([responses, above[..., own_bins:]], -1)), bins)
+
+
+def _shares(stems: Tensor, stems_rate: float, samples: int, rate: float) -> Tensor:
+    """Each stem's share (..., source, sample) of the energy in the top of its band."""
+    stft = Stft.near(WINDOW_MS * stems_rate / 1000, 0.5, "sine")
+    top = round(stft.bins * (1 - GUIDE))
+    shares = torch.stack([power(stft.analyse(stem)[..., top:]).sum((-3, -1)) for stem in stems.unbind(-3)], -2) + FLOOR
+    shares /= shares.sum(-2, keepdim=True)
+    # Frame n is centred on the stems' sample n * hop.
+    position = torch.arange(samples, dtype=torch.float64, device=stems.device).mul_(stems_rate / rate / stft.hop)
+    before = position.long().clamp_max_(shares.shape[-1] - 2)
+    fraction = position.sub_(before).clamp_max_(1).to(shares)
+    return shares.index_select(-1, before).addcmul_(shares.diff().index_select(-1, before), fraction)

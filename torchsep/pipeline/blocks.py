@@ -1,0 +1,92 @@
+"""Cutting a long recording into overlapping blocks, running them side by side, and joining what they give."""
+
+import contextvars
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+Result = TypeVar("Result")
+
+# Neighbours share this much of a block, within these bounds in seconds.
+OVERLAP, OVERLAP_SECONDS = 0.04, (0.6, 4.0)
+# Two blocks keep two cores busier than one does. More would multiply the memory.
+WORKERS = 2
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Block n answers for the samples from edges[n] to edges[n + 1], and hears `margin` more on either side."""
+
+    edges: list[int]
+    margin: int
+
+    @staticmethod
+    def of(samples: int, rate: float, seconds: float) -> "Blocks":
+        """Equal blocks of at most this length. A recording of up to twice the length stays whole."""
+        count = math.ceil(samples / (seconds * rate)) if samples > 2 * seconds * rate else 1
+        overlap = min(max(OVERLAP * seconds, OVERLAP_SECONDS[0]), OVERLAP_SECONDS[1], seconds / 2)
+        return Blocks([samples * index // count for index in range(count + 1)], round(overlap * rate / 2))
+
+    @property
+    def ranges(self) -> list[range]:
+        pairs = itertools.pairwise(self.edges)
+        return [range(max(0, start - self.margin), min(self.edges[-1], stop + self.margin)) for start, stop in pairs]
+
+    def crossfade(self, signals: Iterable[Tensor]) -> Iterator[Tensor]:
+        """Each block's (..., sample), which it overwrites, as consecutive stretches. The fades sum to 1."""
+        overlap, tail = 2 * self.margin, None
+        for stop, signal in zip(self.edges[1:], signals, strict=True):
+            if tail is not None:
+                phase = torch.arange(0.5, overlap, dtype=signal.dtype, device=signal.device) * (math.pi / 2 / overlap)
+                signal[..., :overlap].lerp_(tail, phase.cos().square())
+            if stop < self.edges[-1]:
+                signal, tail = signal[..., :-overlap], signal[..., -overlap:].clone()
+            yield signal
+
+    def splice(self, parts: Sequence[Tensor], per_sample: float, count: int, axis: int) -> Tensor:
+        """Join the blocks' frames or ticks along `axis`, to `count` of them."""
+        if len(parts) == 1:
+            return parts[0]
+        cuts = [*(round(edge * per_sample) for edge in self.edges[:-1]), count]
+        pieces = []
+        for part, heard, (start, stop) in zip(parts, self.ranges, itertools.pairwise(cuts), strict=True):
+            own = torch.arange(start, stop, device=part.device) - round(heard.start * per_sample)
+            pieces.append(part.index_select(axis, own.clamp(0, part.shape[axis] - 1)))
+        return torch.cat(pieces, axis)
+
+
+def side_by_side(tasks: Iterable[Callable[[], Result]], abort: Callable[[], None]) -> Iterator[Result]:
+    """The tasks' results in order, with torch's threads shared among WORKERS. `abort` must end running tasks soon."""
+    threads = torch.get_num_threads()
+    workers = min(WORKERS, threads)
+    pending: deque[Future[Result]] = deque()
+    pool = ThreadPoolExecutor(workers, initializer=_take_threads, initargs=(threads // workers,))
+    try:
+        for task in tasks:
+            pending.append(pool.submit(task))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        if pending:
+            abort()
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
+
+
+def apart(task: Callable[[], Result]) -> Result:
+    """Run a task as another thread would: outside `shared_layers`, which holds for one stretch of audio only."""
+    return contextvars.Context().run(task)
+
+
+def _take_threads(count: int) -> None:
+    torch.get_num_threads()  # a thread's first call applies the global setting, which would undo ours
+    torch.set_num_threads(count)

@@ -1,0 +1,145 @@
+"""One separation from start to end: settle the method, learn the positions, then work through the blocks."""
+
+import math
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchsep.errors import ConfigError
+from torchsep.files.names import distinct
+from torchsep.fitting import Fitting
+from torchsep.methods.layer import Histories, labelled, run_stack
+from torchsep.overrides import split_choice
+from torchsep.pipeline import bands, inputs, songs
+from torchsep.pipeline.blocks import Blocks, apart, side_by_side
+from torchsep.pipeline.look import Look
+from torchsep.pipeline.request import Request, check_length, choose
+from torchsep.pipeline.separation import Findings, gather
+from torchsep.pipeline.stage import Notes, Stage
+from torchsep.plan import Plan, pick_device, run_options
+from torchsep.progress import progress_bar
+from torchsep.spatial.mixing import resample, unit_columns
+from torchsep.spatial.models import Anywhere, RankOne, Spatial
+
+# An offset with this much of the sound's power is taken out first. A smaller one may well belong to a source.
+LARGE_OFFSET = 0.03
+# A block's stems hold at most this many samples, so many channels or a high rate get shorter blocks, down to a limit.
+BLOCK_VALUES, SHORTEST_SECONDS = 2**25, 5
+
+
+class Job:
+    """Making one raises whatever can be known without separating. Then read `stems`, and after that `findings`."""
+
+    def __init__(
+        self, request: Request, method: str, overrides: Sequence[str], device: str | torch.device | None = None
+    ) -> None:
+        name, overrides = split_choice("method", method, overrides)
+        self.request, recording, run = request, request.recording, run_options(name, overrides, device)
+        # Given responses hold for their own window only, which another rate would not keep.
+        rate = recording.rate if request.per_frequency else bands.modelled_rate(recording, run.band_hz)
+        self.look = Look(recording, rate, pick_device(run.device), run.torch_dtype)
+        self.plan, sources = choose(request, name, overrides, device, self.look.scene)
+        self.stage = _set_stage(request, self.plan, sources, self.look)
+        self.blocks = Blocks.of(recording.samples, recording.rate, self._block_seconds())
+        self._notes: list[Notes] = []
+        self._rehearsed: Histories = {}
+
+    @property
+    def names(self) -> list[str]:
+        if self.plan.song:
+            return list(songs.NAMES)
+        if self.stage.models:
+            return distinct([*(model.name for model in self.stage.models), "rest"])[: self.stage.sources]
+        return [f"source_{number}" for number in range(1, self.stage.sources + 1)]
+
+    def stems(self, variance: bool = False) -> Generator[Tensor, None, None]:
+        """Consecutive stretches (..., source, channel, sample). With `variance`, the findings will hold that too."""
+        plan, ranges, stopped = self.plan, self.blocks.ranges, threading.Event()
+        rehearse = len(ranges) > 1 and plan.locates
+        steps = sum(layer.steps for layer in plan.layers) * (len(ranges) + rehearse)
+        with progress_bar(plan.name, steps, plan.run.progress) as advance:
+
+            def tick() -> None:
+                if stopped.is_set():
+                    raise CancelledError
+                advance()
+
+            first = self._fitting(tick)
+            if rehearse:
+                outcome = apart(partial(run_stack, plan.layers, self.stage.mixture(self.look.rehearsal), first))
+                self._rehearsed = labelled("excerpts", outcome.histories)
+                del outcome
+            tasks = (
+                partial(self._separate, audio, heard, replace(self._fitting(tick), held=first.found), variance)
+                for audio, heard in zip(self.request.recording.stretches(ranges), ranges, strict=True)
+            )
+            results: Iterator[tuple[Tensor, Notes]]
+            if len(ranges) == 1:
+                results = (task() for task in tasks)
+            elif plan.device.type != "cpu" or plan.run.compile is True:
+                results = map(apart, tasks)
+            else:
+                results = side_by_side(tasks, stopped.set)
+            try:
+                yield from self.blocks.crossfade(map(self._keep_notes, results))
+            finally:
+                getattr(results, "close", lambda: None)()
+
+    def findings(self) -> tuple[Findings, Tensor | None]:
+        """What was found beside the stems, and their variance if it was asked for."""
+        found, variance = gather(self._notes, self.blocks, self.stage, self.request, self.names)
+        return replace(found, log_likelihoods=self._rehearsed | found.log_likelihoods), variance
+
+    def _fitting(self, tick: Callable[[], None]) -> Fitting:
+        return Fitting(torch.Generator().manual_seed(self.plan.run.seed), self.plan.run.compile, tick)
+
+    def _keep_notes(self, result: tuple[Tensor, Notes]) -> Tensor:
+        images, notes = result
+        # Every block has the same positions, so one copy will do.
+        self._notes.append(replace(notes, spatial=self._notes[0].spatial) if self._notes else notes)
+        return images
+
+    @torch.no_grad()
+    def _separate(self, audio: Tensor, heard: range, fitting: Fitting, variance: bool) -> tuple[Tensor, Notes]:
+        recording, spans = self.request.recording, self.request.spans
+        large = recording.offset.square().mean((-2, -1)) > LARGE_OFFSET * recording.loudness.mean(-1)
+        offset = recording.offset * large[..., None, None]
+        if spans is not None:
+            now = heard.start / recording.rate
+            spans = [(max(start - now, 0), end - now) for start, end in spans if end > now]
+        images, notes = self.stage.separate(audio - offset.to(audio), spans, fitting, variance)
+        return images.add_(offset.to(images).unsqueeze(-3) / self.stage.sources), notes
+
+    def _block_seconds(self) -> float:
+        seconds, recording = self.plan.run.block_seconds, self.request.recording
+        if seconds is None or self.request.references is not None:
+            return math.inf
+        if seconds != "auto":
+            return max(seconds, 4 * self.plan.stft.length_ms / 1000)
+        affordable = BLOCK_VALUES / (self.stage.sources * recording.channels * recording.rate)
+        return min(self.plan.block_seconds, max(affordable, SHORTEST_SECONDS))
+
+
+def _set_stage(request: Request, plan: Plan, sources: int, look: Look) -> Stage:
+    recording, matrix = request.recording, request.mixing
+    models, segmenter = songs.complete(request.models) if plan.song else (request.models, None)
+    by_sound = matrix is None and not plan.layers[0].spatial
+    if by_sound and plan.spatial:
+        raise ConfigError(f"method {plan.name} uses positions that its first layer does not find; give the mixing")
+    rate = min(recording.rate, models[0].sample_rate) if by_sound else look.rate
+    stft = plan.stft.at(rate)
+    check_length(recording, stft.length / rate, " or a smaller stft.length_ms" * plan.own_stft)
+    positions: Spatial | None = Anywhere() if by_sound else None
+    if matrix is not None:
+        inputs.check_response_bins(matrix.shape[-1], stft.bins)
+        dtype = plan.dtype.to_complex() if matrix.is_complex() else plan.dtype
+        positions = RankOne(resample(unit_columns(matrix), stft.bins).to(plan.device, dtype))
+    elif not by_sound and not plan.layers[0].blind:
+        positions = RankOne(look.gains(sources))
+    ordered = by_sound or matrix is not None or (request.references is not None and not models)
+    return Stage(plan, sources, recording.rate, rate, positions, ordered, models, segmenter, request.references)

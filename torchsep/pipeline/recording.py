@@ -1,0 +1,151 @@
+"""Audio of any length, in memory or in a file: one pass to measure it, then stretches of it on demand."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchsep.audio.reading import chunks, open_audio
+from torchsep.audio.resampling import resample
+from torchsep.errors import InputError
+from torchsep.kernels.planes import SILENCE, power
+from torchsep.pipeline import inputs
+
+Reader = Callable[[], Iterator[Tensor]]
+# The spectrum is measured in steps of this many hertz.
+STEP_HZ = 1000
+FADE_SECONDS = 0.03
+
+
+@dataclass(frozen=True)
+class Recording:
+    """`read` yields the audio (..., channel, sample) from its start, a second at a time."""
+
+    read: Reader
+    rate: float
+    shape: tuple[int, ...]  # (..., channel, sample)
+    offset: Tensor  # (..., channel, 1), the mean of each channel
+    loudness: Tensor  # (..., second), the variance in each
+    spectrum: Tensor  # (..., step), the energy in each STEP_HZ
+    alike: Tensor  # (...), whether the channels are identical and not silent
+
+    @property
+    def channels(self) -> int:
+        return self.shape[-2]
+
+    @property
+    def samples(self) -> int:
+        return self.shape[-1]
+
+    @property
+    def seconds(self) -> float:
+        return self.samples / self.rate
+
+    def stretches(self, ranges: Iterable[range]) -> Iterator[Tensor]:
+        """The audio in each range of samples. Ranges may overlap, but must start in order."""
+        step, held, seconds = round(self.rate), dict[int, Tensor](), enumerate(self.read())
+        for wanted in ranges:
+            first, last = wanted.start // step, (wanted.stop - 1) // step
+            held = {index: held[index] for index in held if index >= first}
+            while last not in held:
+                index, second = next(seconds, (None, None))
+                if index is None or second is None:
+                    raise InputError("the file got shorter while it was read; run again once it is complete")
+                if index >= first:
+                    held[index] = second
+            joined = torch.cat([held[index] for index in range(first, last + 1)], -1)
+            yield joined[..., wanted.start - first * step : wanted.stop - first * step]
+
+    def excerpts(self, lengths: Sequence[int], rate: float) -> list[Tensor]:
+        """For each length, that many seconds from all over the sound, at `rate` and without the offset.
+
+        A recording that is no longer is its own excerpt.
+        """
+        picks = [self._pick(length) if length < self.seconds else None for length in lengths]
+        whole = next(self.stretches([range(self.samples)])) if any(pick is None for pick in picks) else None
+        wanted = {int(index) for pick in picks if pick is not None for index in pick.flatten()}
+        pieces = {}
+        for index, second in zip(range(max(wanted, default=-1) + 1), self.read(), strict=False):
+            if index in wanted:
+                pieces[index] = resample(_faded(second - self.offset.to(second), self.rate), self.rate, rate)
+
+        def join(pick: Tensor | None) -> Tensor:
+            if pick is None:
+                assert whole is not None
+                return resample(whole - self.offset.to(whole), self.rate, rate)
+            items = [
+                torch.cat([pieces[index].reshape(-1, *pieces[index].shape[-2:])[item] for index in row], -1)
+                for item, row in enumerate(pick.reshape(-1, pick.shape[-1]).tolist())
+            ]
+            return torch.stack(items).view(*self.shape[:-1], -1)
+
+        return [join(pick) for pick in picks]
+
+    def _pick(self, count: int) -> Tensor:
+        """Whole seconds (..., count), evenly spread, but less often where it is quiet and never in silence."""
+        loudness = self.loudness[..., : self.samples // round(self.rate)]
+        relative = loudness / loudness.mean(-1, keepdim=True).clamp_min(torch.finfo(loudness.dtype).tiny)
+        odds = (relative.clamp_max(1).pow(0.25) * (relative > SILENCE) + SILENCE**2).cumsum(-1)
+        marks = (torch.arange(count, dtype=odds.dtype) + 0.5) / count
+        return torch.searchsorted(odds, marks * odds[..., -1:])
+
+
+def in_memory(waveform: Tensor, rate: float) -> Recording:
+    return _measure(lambda: iter(waveform.split(round(rate), -1)), rate)
+
+
+def in_file(path: Path) -> Recording:
+    """Reads the file through, so that a fault shows before any work is done. Every error names the file."""
+
+    def read() -> Iterator[Tensor]:
+        with open_audio(path) as sound:
+            for chunk in chunks(sound, sound.rate):
+                yield torch.from_numpy(chunk).contiguous()
+
+    with open_audio(path) as sound:
+        rate, channels, empty = sound.rate, sound.channels, not sound.read(1).size
+    if empty:
+        raise InputError(f"{path} is empty: it has a header but no samples; record or export it again")
+    inputs.check_limits(channels, rate, str(path))
+    recording = _measure(read, rate)
+    if not recording.loudness.isfinite().all():
+        raise InputError(f"{path} has NaN or infinite samples; repair or zero them first")
+    return recording
+
+
+def _measure(read: Reader, rate: float) -> Recording:
+    step, steps = round(rate), math.ceil(rate / 2 / STEP_HZ)
+    loudness, samples = [], 0
+    total = spectrum = difference = energy = torch.zeros((), dtype=torch.float64)
+    for chunk in read():
+        second = chunk.to("cpu", torch.float64)
+        mean, samples = second.mean(-1, keepdim=True), samples + second.shape[-1]
+        total = total + mean * second.shape[-1]
+        loudness.append((second - mean).square().mean((-2, -1)))
+        bins = power(torch.fft.rfft(second - mean, step)).sum(-2)
+        spectrum = spectrum + torch.nn.functional.pad(bins, (0, steps * STEP_HZ - bins.shape[-1])).unflatten(
+            -1, (steps, STEP_HZ)
+        ).sum(-1)
+        difference = difference + (second - second[..., :1, :]).square().sum((-2, -1))
+        energy = energy + second.square().sum((-2, -1))
+    alike = difference < inputs.SAME_CHANNELS * energy
+    return Recording(
+        read, rate, (*total.shape[:-1], samples), total / samples, torch.stack(loudness, -1), spectrum, alike
+    )
+
+
+def _faded(piece: Tensor, rate: float) -> Tensor:
+    """A cut would click, and a click sounds like a source of its own."""
+    position = torch.arange(piece.shape[-1], dtype=piece.dtype, device=piece.device) + 0.5
+    edge = position.minimum(piece.shape[-1] - position) / (FADE_SECONDS * rate)
+    return piece * (edge.clamp_max(1) * (math.pi / 2)).sin().square()
+
+
+def unit_level(waveform: Tensor) -> tuple[Tensor, Tensor]:
+    """Each item at a mean power of 1, and its level (..., 1, 1). Going by the peak first avoids underflow."""
+    peak = waveform.abs().amax((-2, -1), keepdim=True)
+    level = torch.where(peak > 0, peak * (waveform / peak).square_().mean((-2, -1), keepdim=True).sqrt(), 1)
+    return waveform / level, level

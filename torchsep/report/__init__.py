@@ -1,0 +1,1 @@
+"""One offline page on which to see and hear a separation."""

@@ -1,0 +1,123 @@
+"""The report's HTML. Sound, pictures, style and script are all inside it, and every name goes in escaped."""
+
+import base64
+import hashlib
+import math
+from collections.abc import Sequence
+from html import escape
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+
+import torch
+import yaml
+
+from torchsep.pipeline.recording import Recording
+from torchsep.pipeline.separation import Findings
+from torchsep.report.places import places
+from torchsep.report.tracks import Track, height_of, make_tracks, preview_seconds
+
+MARKED_HZ = (200, 1000, 4000, 16_000, 64_000)
+TIME_STEPS = (0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1200, 1800, 3600)
+
+
+def write_report(
+    path: Path, title: str, stems: Sequence[Path], recording: Recording, findings: Findings, gain: float
+) -> None:
+    tracks = make_tracks(stems, round(recording.rate), recording.samples)
+    playable = min(recording.seconds, preview_seconds(len(stems)))
+    facts = [
+        f"{len(stems)} source{'s' * (len(stems) > 1)} by method {findings.method}",
+        _clock(recording.seconds),
+        f"{recording.rate / 1000:g} kHz",
+        f"{recording.channels} channel{'s' * (recording.channels > 1)}",
+        *[f"stems at a gain of {20 * math.log10(gain):.2f} dB"] * (gain != 1),
+    ]
+    rows = zip(["mixture", *findings.names], ["", *places(findings)], tracks, strict=True)
+    style, script, page = (
+        (files("torchsep.report") / name).read_text("utf-8") for name in ("page.css", "page.js", "page.html")
+    )
+    text = Template(page).substitute(
+        title=escape(title),
+        facts=escape(" · ".join(facts)),
+        seconds=recording.seconds,
+        previews="The players hold MP3 previews"
+        + (f" of the first {_clock(playable)}." if playable < recording.seconds else "."),
+        ruler=_ruler(recording.seconds),
+        tracks="\n".join(_track(index, *row, recording.rate) for index, row in enumerate(rows)),
+        positions=_positions(findings),
+        curves=_curves(findings),
+        config=escape(yaml.safe_dump(findings.config, sort_keys=False, allow_unicode=True, default_flow_style=None)),
+        style=style,
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+    path.write_bytes(text.encode("utf-8", "replace"))
+
+
+def _track(index: int, name: str, place: str, track: Track, rate: float) -> str:
+    name, level = escape(name), f"{10 * math.log10(track.share):+.1f} dB" if track.share > 1e-12 else "silent"
+    marks = "".join(
+        f'<span style="bottom:{100 * float(height_of(torch.tensor(hertz), rate)):.1f}%">{hertz / 1000:g} kHz</span>'
+        for hertz in MARKED_HZ
+        if hertz < 0.4 * rate
+    )
+    buttons = "".join(
+        f'<button class="{kind}" aria-pressed="false" aria-label="{kind} {name}">{kind.title()}</button>'
+        for kind in ("solo", "mute")
+    )
+    return f"""<div class="track {"stem" if index else "mixture"}" style="--colour:{_colour(index)}">
+<div class="head"><h3>{name}</h3><p>{escape(" · ".join(filter(None, [level * bool(index), place])))}</p>
+<div>{buttons}</div><audio controls preload="metadata" src="{_embedded("audio/mpeg", track.mp3)}"></audio></div>
+<div class="picture"><img alt="Spectrogram of {name}" src="{_embedded("image/png", track.png)}">{marks}<i></i></div>
+</div>"""
+
+
+def _ruler(seconds: float) -> str:
+    step = next((step for step in TIME_STEPS if seconds / step <= 10), seconds / 10)
+    times = [index * step for index in range(math.ceil(0.95 * seconds / step))]
+    return "".join(f'<span style="left:{100 * time / seconds:.2f}%">{_clock(time)}</span>' for time in times)
+
+
+def _positions(findings: Findings) -> str:
+    if len(findings.mixing) == 1:
+        return "<p>The recording has one channel, so all sources are in one place.</p>"
+    scales = [("Level", findings.pans, "left", "right")]
+    if findings.mixing.is_complex() and (most := float(findings.delays.abs().max())):
+        lead = f"{1e3 * most:.3f} ms earlier on the"
+        scales.append(("Arrival", findings.delays / most, f"{lead} left", f"{lead} right"))
+    return "".join(
+        f'<figure class="scale"><figcaption><span>{left}</span><b>{title}</b><span>{right}</span></figcaption>'
+        + "".join(
+            f'<div style="--colour:{_colour(index)};--at:{50 + 50 * value:.1f}%">'
+            f'<span class="{"after" if value <= 0 else "before"}">{escape(name)}</span></div>'
+            for index, (name, value) in enumerate(zip(findings.names, values.tolist(), strict=True), 1)
+        )
+        + "</figure>"
+        for title, values, left, right in scales
+    )
+
+
+def _curves(findings: Findings) -> str:
+    figures = []
+    for label, history in findings.log_likelihoods.items():
+        if values := history[history.isfinite()].tolist():
+            low, span, last = min(values), (max(values) - min(values)) or 1, max(len(values) - 1, 1)
+            points = " ".join(f"{200 * n / last:.1f},{60 - 60 * (v - low) / span:.1f}" for n, v in enumerate(values))
+            line = f'<svg viewBox="-3 -3 206 66"><polyline points="{points}"/></svg>' * (len(values) > 1)
+            note = f"{values[0]:.3f} to {values[-1]:.3f} in {len(values)} steps" if line else f"{values[0]:.3f}"
+            figures.append(f"<figure><figcaption>{escape(label)}</figcaption>{line}<p>{note}</p></figure>")
+    return "".join(figures) or "<p>This method fits no model by iteration.</p>"
+
+
+def _colour(index: int) -> str:
+    return f"hsl({(70 + 137.5 * index) % 360:.0f} 70% 62%)" if index else "#aab"
+
+
+def _embedded(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _clock(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds, 1), 60)
+    return f"{minutes:.0f}:{rest:04.1f}".removesuffix(".0")
