@@ -1,35 +1,25 @@
-"""`gsmm-map` against multiplicative updates on every pair in NumPy, and KL-NMF training against its peers."""
+"""`gsmm-map` against multiplicative updates on every pair in NumPy."""
 
 import harness  # isort: skip
 
 import argparse
 import itertools
 import sys
-import warnings
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
-from sklearn.decomposition import non_negative_factorization
-from torchnmf.nmf import NMF
 
 import torchsep
 from torchsep.audio.folders import audio_files
 from torchsep.audio.reading import read_audio
 from torchsep.audio.stft import Stft
-from torchsep.fitting import Fitting
 from torchsep.kernels.planes import power
 from torchsep.metrics import si_sdr
 from torchsep.spectral.model import codebooks
-from torchsep.training.corpus import PIECE_SECONDS
-from torchsep.training.learners import NmfLearner
-from torchsep.training.loop import iterate
-from torchsep.training.store import Store
-from torchsep.training.team import Team
 
 RATE, STFT = 16_000, Stft(512, 256, "hamming")
-UPDATES, NMF_ITERATIONS = 50, 20
+UPDATES = 50
 
 
 def load(path: Path, seconds: int | None = None) -> np.ndarray:
@@ -87,47 +77,12 @@ def race_gsmm_map(data: Path) -> bool:
     return harness.verdict("gsmm-map, dB over NumPy", np.mean(gaps), at_least=-0.1) and fast
 
 
-def race_nmf(data: Path) -> bool:
-    wave = np.resize(np.concatenate([load(path) for path in audio_files([data / "train/speech"])]), 600 * RATE)
-    learner = NmfLearner()
-    target = learner.select(power(STFT.analyse(torch.from_numpy(wave).float())))
-    batches, start = target.chunk(600 // PIECE_SECONDS), learner.start(target, Fitting())
-    first = learner.first_memory(target, start)
-
-    def ours(count: int) -> None:
-        parameters, memories = start, Store(np.inf)
-        for memory in first.chunk(len(batches)):
-            memories.append(memory)
-        for _ in range(count):
-            parameters = iterate(learner, parameters, batches, memories, Team(target.device))
-
-    def scikit_learn(count: int) -> None:
-        factors = first.numpy().copy(), start["bases"][:, 0].numpy().copy()
-        settings = {"init": "custom", "solver": "mu", "beta_loss": 1, "tol": 0, "max_iter": count}
-        non_negative_factorization(target.numpy(), *factors, learner.states, **settings)
-
-    def torchnmf(count: int) -> None:
-        NMF(W=start["bases"][:, 0].T.clone(), H=first.clone()).fit(target, beta=1, tol=0, max_iter=count)
-
-    # The peers check their input once in a call, so the time of a call with one iteration is taken off.
-    contenders = {"torchsep": ours, "scikit-learn": scikit_learn, "torchnmf": torchnmf}
-    short, long = (
-        harness.race({name: partial(run, count) for name, run in contenders.items()}, rounds=3)
-        for count in (1, 1 + NMF_ITERATIONS)
-    )
-    seconds = {name: (long[name] - short[name]) / NMF_ITERATIONS for name in contenders}
-    print("a KL-NMF iteration: " + ", ".join(f"{name} {1e3 * value:.1f} ms" for name, value in seconds.items()))
-    ratio = min(seconds["scikit-learn"], seconds["torchnmf"]) / seconds["torchsep"]
-    return harness.verdict("KL-NMF, times as fast as the faster peer", ratio, at_least=2.5)
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="16 kHz files in train/speech, train/piano, test/speech and test/piano")
     data = parser.parse_args().data
-    warnings.simplefilter("ignore")
     print(harness.describe_machine())
-    return 0 if all([race_gsmm_map(data), race_nmf(data)]) else 1
+    return 0 if race_gsmm_map(data) else 1
 
 
 if __name__ == "__main__":

@@ -28,6 +28,7 @@ from torchsep.kernels.noisy import standardise
 from torchsep.kernels.wiener import spectrum_filter
 from torchsep.methods.lgm import Lgm
 from torchsep.methods.mixture import Mixture
+from torchsep.metrics.ratios import image_sdr
 from torchsep.spatial.models import RankOne
 from torchsep.spectral.gmm import em_step, expectation, kmeans_start
 
@@ -93,8 +94,7 @@ def run_commands(images: np.ndarray, gains: np.ndarray) -> dict[str, float]:
             words = "separate", folder / "mix.wav", "--mixing", folder / "gains.npy", "-o", folder, f"method={method}"
             figures[f"{key} GB"] = harness.run_command(*words)[0]
             stems = np.stack([read_audio(path)[0] for path in sorted(folder.glob("mix/*.wav"))])
-            ratios = np.square(images).sum((1, 2)) / np.square(images - stems).sum((1, 2))
-            figures[f"{key} SDR"] = float(10 * np.log10(ratios).mean())
+            figures[f"{key} SDR"] = float(image_sdr(*map(torch.from_numpy, (images, stems))).mean())
     return figures
 
 

@@ -6,15 +6,44 @@ import os
 for _name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(_name, None)
 
+import json
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.optimize import linear_sum_assignment
 from threadpoolctl import threadpool_info
+
+from torchsep.experiments.piece import play
+from torchsep.metrics.ratios import image_sdr
+
+RATE = 16_000
+# run.py names a file in this variable, and gathers what is recorded there.
+JOURNAL = "TORCHSEP_BENCHMARK_JOURNAL"
+
+
+def band(seconds: int, sources: int, seed: int = 0) -> np.ndarray:
+    """Synthesised instruments (source, sample) of equal power. After the fourth they come again, out of step."""
+    parts = list(play(RATE, seed).values())
+    return np.stack([np.resize(np.roll(parts[n % 4], n // 4 * 40_000), seconds * RATE) for n in range(sources)])
+
+
+def panned_band(seconds: int, sources: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Their images (source, channel, sample), and the gains (channel, source)."""
+    angles = np.radians(np.linspace(10, 80, sources))
+    gains = np.stack([np.cos(angles), np.sin(angles)])
+    return gains.T[..., None] * band(seconds, sources, seed)[:, None], gains
+
+
+def matched_sdr(images: np.ndarray, estimates: np.ndarray) -> float:
+    """The mean image SDR in the best order."""
+    table = torch.stack([image_sdr(image, torch.from_numpy(estimates)) for image in torch.from_numpy(images)]).numpy()
+    return float(table[linear_sum_assignment(table, maximize=True)].mean())
 
 
 def describe_machine() -> str:
@@ -25,18 +54,26 @@ def describe_machine() -> str:
     )
 
 
-def race(contenders: Mapping[str, Callable[[], object]], rounds: int, repeats: int = 1) -> dict[str, float]:
-    """Each contender's median seconds per call. They take turns, so a busy machine slows all alike."""
+def race(
+    contenders: Mapping[str, Callable[[], object]], rounds: int, repeats: int = 1, patience: float = np.inf
+) -> dict[str, float]:
+    """Each contender's median seconds per call. They take turns, so a busy machine slows all alike.
+
+    A turn has `repeats` calls, or as many as it takes to use up `patience` seconds.
+    """
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, contender in contenders.items():
             time.sleep(0.2)  # lets the previous library's worker threads stop spinning
+            due = time.perf_counter() + patience
             for _ in range(repeats):
                 start = time.perf_counter()
                 contender()
                 if torch.cuda.is_initialized():
                     torch.cuda.synchronize()
                 times[name].append(time.perf_counter() - start)
+                if time.perf_counter() > due:
+                    break
     return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
@@ -56,5 +93,12 @@ def verdict(what: str, measured: float, *, at_least: float = -np.inf, at_most: f
     """Print a figure beside its target, and return whether it meets it."""
     met = at_least <= measured <= at_most
     target = f"at least {at_least:g}" if np.isfinite(at_least) else f"at most {at_most:g}"
-    print(f"{what}: {measured:.2f} (target {target}: {'met' if met else 'MISSED'})")
+    print(f"{what}: {measured:.2f} (target {target}: {'met' if met else 'MISSED'})", flush=True)
+    record("verdicts", what=what, measured=float(measured), target=target, met=bool(met))
     return met
+
+
+def record(section: str, **entry: object) -> None:
+    if name := os.environ.get(JOURNAL):
+        with Path(name).open("a", encoding="utf-8") as journal:
+            print(json.dumps([section, entry]), file=journal)

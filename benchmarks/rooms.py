@@ -14,7 +14,6 @@ from pathlib import Path
 
 import numpy as np
 from pyroomacoustics.bss import fastmnmf2
-from scipy.optimize import linear_sum_assignment
 from scipy.signal import istft, stft
 from ssspy.bss.cacgmm import CACGMM
 
@@ -51,12 +50,6 @@ def ours(method: str, *overrides: str) -> Callable[[np.ndarray, int], np.ndarray
     return run
 
 
-def image_sdr(images: np.ndarray, estimates: np.ndarray) -> float:
-    errors = np.stack([((estimates - image) ** 2).sum((1, 2)) for image in images])
-    table = 10 * np.log10((images**2).sum((1, 2))[:, None] / errors)
-    return float(table[linear_sum_assignment(table, maximize=True)].mean())
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("speech", type=Path, help="a folder of four or more mono recordings at 16 kHz")
@@ -81,14 +74,14 @@ def main() -> int:
             time.sleep(0.2)
             start = time.perf_counter()
             estimates = contender(images.sum(0), count)
-            results[name].append((time.perf_counter() - start, image_sdr(images, estimates)))
+            results[name].append((time.perf_counter() - start, harness.matched_sdr(images, estimates)))
 
     print(harness.describe_machine())
     seconds, sdr = ({name: np.mean(rows, 0)[column] for name, rows in results.items()} for column in (0, 1))
     for name in contenders:
         print(f"{name:10} {sdr[name]:5.2f} dB {seconds[name]:6.2f} s")
     met = [
-        harness.verdict("ild-ipd, times as fast as CACGMM", seconds["CACGMM"] / seconds["ild-ipd"], at_least=20),
+        harness.verdict("ild-ipd, times as fast as CACGMM", seconds["CACGMM"] / seconds["ild-ipd"], at_least=30),
         harness.verdict("ild-ipd, dB over CACGMM", sdr["ild-ipd"] - sdr["CACGMM"], at_least=1.5),
         harness.verdict("auto, times as fast as CACGMM", seconds["CACGMM"] / seconds["auto"], at_least=1),
     ]

@@ -6,14 +6,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import QUICK, RATE, band, pan, sdr, song, talkers
+from helpers import RATE, band, pan, sdr, song, talkers
 
 import torchsep
 from torchsep.experiments.rooms import room_images
 from torchsep.methods.layer import shared_layers
 from torchsep.pipeline import look
-from torchsep.pipeline.blocks import Blocks, side_by_side
+from torchsep.pipeline.blocks import Blocks
 from torchsep.pipeline.recording import in_memory
+from torchsep.pipeline.workers import in_order
+from torchsep.plan import make_plan
 
 GAINS = pan(15, 45, 75)
 
@@ -70,10 +72,10 @@ def test_excerpts_come_from_all_of_the_sound_and_none_of_the_silence():
     assert chosen.min() > -1
 
 
-def test_panned_sources_keep_their_stems(two_threads, monkeypatch):
+def test_panned_sources_keep_their_stems(monkeypatch):
     monkeypatch.setattr(look, "SURVEY_SECONDS", 6)
     images = in_turns(band(GAINS, 9))
-    whole, blocks = both_ways(images, "auto", 2, QUICK)
+    whole, blocks = both_ways(images, "lgm", 2)
     assert len(blocks.names) == 3
     assert sdr(images, blocks.images).mean() > sdr(images, whole.images).mean() - 0.5
 
@@ -112,7 +114,7 @@ def test_a_batch_equals_its_items_with_any_number_of_workers(two_threads, monkey
     items = np.stack([in_turns(band(GAINS, 5)).sum(0), 9 * band(pan(0, 30, 80), 5, seed=1).sum(0)])
     settings = {"n_sources": 3, "overrides": ["block_seconds=2", "dtype=float64", "lgm.iterations=3"]}
     together = torchsep.separate(items, RATE, "lgm", **settings)
-    monkeypatch.setattr("torchsep.pipeline.blocks.WORKERS", 1)
+    monkeypatch.setattr("torchsep.pipeline.workers.WORKERS", 1)
     for index, item in enumerate(items):
         with shared_layers():
             torch.testing.assert_close(together.images[index], torchsep.separate(item, RATE, "lgm", **settings).images)
@@ -126,7 +128,7 @@ def test_workers_run_only_a_little_ahead_and_stop_with_their_reader(two_threads)
             taken.append(number)
             yield torch.get_num_threads if number < 2 else lambda: stopped.wait(30)
 
-    results = side_by_side(tasks(), stopped.set)
+    results = in_order(tasks(), make_plan("duet", [], "cpu"), stopped)
     assert (next(results), next(results)) == (1, 1)
     results.close()
     assert stopped.is_set()

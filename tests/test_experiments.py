@@ -117,7 +117,8 @@ def test_a_broken_file_fails_only_its_mixtures_and_names_stay_text(scratch):
     assert main(["experiment", *TINY, scratch, "method==my [stack].yaml", "mixtures=8"]) == 1
     lines = scores(runs()[0])
     assert all(
-        ("broken" in line["files"]) == ("broken.wav as audio" in line["error"]) != bool(line["sdr"]) for line in lines
+        ("broken" in line["files"]) == ("broken.wav is not audio" in line["error"]) != bool(line["sdr"])
+        for line in lines
     )
     assert 0 < sum(bool(line["error"]) for line in lines) < len(lines)
     assert "=my \\[stack\\].yaml" in (runs()[0] / "table.md").read_text("utf-8")

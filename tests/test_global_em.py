@@ -100,6 +100,6 @@ def test_level_does_not_matter_and_a_batch_equals_its_items():
 
 
 def test_too_many_states_are_refused_before_any_layer_runs(monkeypatch):
-    monkeypatch.delattr("torchsep.api.run_stack")
+    monkeypatch.delattr("torchsep.pipeline.stage.run_stack")
     with pytest.raises(ConfigError, match=r"2,097,152 joint states.*method=lgm-gmm"):
         torchsep.separate(band(GAINS).sum(0), RATE, "lgm-global-gmm", n_sources=7)

@@ -5,6 +5,7 @@ from scipy.ndimage import median_filter
 
 from torchsep.fitting import Fitting
 from torchsep.kernels import pitch
+from torchsep.kernels.median import running_median
 from torchsep.spectral.melody import follow_melody, hertz_of, melody_stft
 from torchsep.spectral.source_filter import envelope_bands, fit_source_filter
 
@@ -18,11 +19,13 @@ def tone(hertz):
     return torch.tensor(sum(np.sin(k * 2 * np.pi * np.cumsum(hertz) / RATE) / k for k in range(1, 9)))
 
 
-def test_the_running_median_equals_scipys():
-    values = np.random.default_rng(0).normal(size=(2, 5, 30))
-    np.testing.assert_array_equal(
-        pitch.running_median(torch.tensor(values), 7), median_filter(values, (1, 1, 7), mode="nearest")
-    )
+@pytest.mark.parametrize("size", [1, 3, 5, 7, 11, 15, 17, 33])
+@pytest.mark.parametrize("axis", [-2, -1])
+def test_the_running_median_equals_scipys(size, axis, monkeypatch):
+    monkeypatch.setattr("torchsep.kernels.blocks.CPU_BLOCK_BYTES", 20_000)
+    values = np.random.default_rng(0).normal(size=(2, 50, 40))
+    wanted = median_filter(values, size, mode="nearest", axes=[axis])
+    np.testing.assert_array_equal(running_median(torch.tensor(values), size, axis), wanted)
 
 
 @pytest.mark.parametrize("cents_per_second", [-400, 0, 300])

@@ -125,7 +125,8 @@ def test_real_files(data):
         if path.suffix == ".m4a":
             assert (audio.shape, rate) == ((2, 162_816), 44_100)
         else:
-            np.testing.assert_allclose(audio.T, soundfile.read(path, always_2d=True)[0], atol=1e-6)
+            with soundfile.SoundFile(path) as sound:
+                np.testing.assert_allclose(audio.T, sound.read(always_2d=True), atol=1e-6)
 
 
 @pytest.mark.parametrize(

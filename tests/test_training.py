@@ -106,7 +106,7 @@ def test_bad_files_are_reported_and_skipped(tmp_path, caplog):
     model = torchsep.train([folder, tmp_path / "missing.wav"], "gmm", overrides=SMALL)
     assert_same(model, clean)
     assert (model.training["files"], model.training["skipped"]) == (2, 4)
-    for cause in ("text.wav as audio", "silent.flac is silent", "nan.wav has NaN", "missing.wav: No such file"):
+    for cause in ("text.wav is not audio", "silent.flac is silent", "nan.wav has NaN", "missing.wav: No such file"):
         assert cause in caplog.text
     assert main(["train", str(folder), "-o", str(tmp_path / "m.safetensors"), "model=gmm", *SMALL]) == 1
     assert_same(torchsep.load_model(tmp_path / "m.safetensors"), clean)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchsep.pipeline import inputs
+from torchsep.pipeline.batches import separate_all
 from torchsep.pipeline.job import Job
 from torchsep.pipeline.recording import in_memory
 from torchsep.pipeline.request import Request
@@ -51,12 +52,4 @@ def separate(
     """
     recording = in_memory(inputs.check_audio(audio, sample_rate), float(sample_rate))
     request = Request.checked(recording, n_sources, mixing, models, vocal_spans, references)
-    job = Job(request, str(method), overrides, device)
-    shape = (*recording.shape[:-2], len(job.names), *recording.shape[-2:])
-    images, done = torch.empty(shape, dtype=job.plan.dtype, device=job.plan.device), 0
-    for stretch in job.stems(variance=True):
-        images[..., done : done + stretch.shape[-1]] = stretch
-        done += stretch.shape[-1]
-    findings, variance = job.findings()
-    assert variance is not None
-    return Separation(images=images, variance=variance, **vars(findings))
+    return separate_all(Job(request, str(method), overrides, device))

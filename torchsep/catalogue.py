@@ -1,5 +1,8 @@
 """The methods and kinds of model that ship with torchsep, read from their YAML files without importing torch."""
 
+import copy
+import functools
+import re
 from importlib.resources import files
 from typing import Any
 
@@ -12,6 +15,18 @@ def builtin_methods() -> dict[str, dict[str, Any]]:
 
 def builtin(group: str) -> dict[str, dict[str, Any]]:
     """Each file of a folder of conf/ by name: `auto` first, then in alphabetical order."""
-    entries = (entry for entry in (files("torchsep.conf") / group).iterdir() if entry.name.endswith(".yaml"))
-    methods = {entry.name.removesuffix(".yaml"): yaml.safe_load(entry.read_text("utf-8")) for entry in entries}
-    return dict(sorted(methods.items(), key=lambda item: (item[0] != "auto", item[0])))
+    names = [entry.name[:-5] for entry in (files("torchsep.conf") / group).iterdir() if entry.name.endswith(".yaml")]
+    return {name: builtin_file(group, name) or {} for name in sorted(names, key=lambda name: (name != "auto", name))}
+
+
+def builtin_file(*names: str) -> dict[str, Any] | None:
+    """One file of conf/ by its folder and name, if it exists."""
+    return copy.deepcopy(_load(names))
+
+
+@functools.lru_cache(256)
+def _load(names: tuple[str, ...]) -> dict[str, Any] | None:
+    if not all(re.fullmatch(r"[\w-]{1,99}", name) for name in names):
+        return None
+    entry = files("torchsep.conf") / f"{'/'.join(names)}.yaml"
+    return dict(yaml.safe_load(entry.read_text("utf-8"))) if entry.is_file() else None

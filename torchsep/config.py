@@ -7,16 +7,15 @@ are applied, so any option can be set without a `+`, whether or not the file men
 import dataclasses
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hydra.errors import MissingConfigException
-
 from torchsep.audio.stft import StftOptions
-from torchsep.catalogue import builtin_methods
+from torchsep.catalogue import builtin_file, builtin_methods
 from torchsep.errors import ConfigError, unknown_name
 from torchsep.methods.layer import LAYERS, expand_all, split_chain
-from torchsep.overrides import Config, compose_file, parse, read_yaml, set_key
+from torchsep.overrides import Config, NoSuchChoiceError, compose_file, parse, read_yaml, set_key
 
 METHOD_KEYS = ("name", "needs", "good_for", "stft", "layers")
 
@@ -49,13 +48,15 @@ def _select(method: str, overrides: list[str]) -> Config:
             return config | {key: value for key, value in content.items() if key in config}
         return config | {"method": {"name": Path(method).stem} | content}
     if re.fullmatch(r"\w[\w./-]*", method):
-        try:
-            return compose_file("config", [f"method='{method}'", *overrides])
-        except MissingConfigException:
-            if chain := split_chain(method):
-                # The opening layer's own method says which STFT suits it.
-                stft = builtin_methods().get(chain[0], {}).get("stft", {})
-                return compose_file("config", overrides) | {"method": {"stft": stft, "layers": chain}}
+        chain = split_chain(method)
+        # Layers joined by hyphens need no search for a file, unless there are more places to search.
+        if overrides or not chain or builtin_file("method", method):
+            with suppress(NoSuchChoiceError):
+                return compose_file("config", overrides, method=method)
+        if chain:
+            # The opening layer's own method says which STFT suits it.
+            stft = (builtin_file("method", chain[0]) or {}).get("stft", {})
+            return compose_file("config", overrides) | {"method": {"stft": stft, "layers": chain}}
     raise unknown_name("method", method, builtin_methods())
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsep.compiler import CompileMode
 
 State = TypeVar("State")
+Held = Mapping[Hashable, Tensor]
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Fitting:
     generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
     compile: CompileMode = False
     tick: Callable[[], None] = lambda: None
-    held: Mapping[Hashable, Tensor] = field(default_factory=dict)
+    held: Held = field(default_factory=dict)
     found: dict[Hashable, Tensor] = field(default_factory=dict)
 
     def uniform(self, *shape: int, like: Tensor) -> Tensor:
@@ -31,7 +32,7 @@ class Fitting:
 
         Callers leave the batch axes out of `shape`, so that a batch starts as its items would alone.
         """
-        return torch.rand(shape, generator=self.generator, dtype=torch.float32).to(like)
+        return torch.rand(shape, generator=self.generator, dtype=torch.float32).to(like, non_blocking=True)
 
     def iterate(
         self, step: Callable[[State], tuple[State, Tensor]], state: State, iterations: int

@@ -1,11 +1,12 @@
 """Options as frozen dataclasses, checked against their annotations when they are made."""
 
 import dataclasses
+import functools
 import math
 import types
 import typing
-from collections.abc import Mapping
-from typing import Any, Literal, Self
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal, Self, cast
 
 from torchsep.errors import ConfigError, unknown_name
 
@@ -20,7 +21,7 @@ class Options:
     """Checks fields of type bool, int, float, Literal, tuple of these, and their unions with None."""
 
     def __post_init__(self) -> None:
-        hints = typing.get_type_hints(type(self))
+        hints = _hints(cast(Hashable, type(self)))
         for field in dataclasses.fields(self):
             value, hint = getattr(self, field.name), hints[field.name]
             limits = field.metadata.get("range", (-math.inf, math.inf))
@@ -39,6 +40,11 @@ class Options:
             return cls(**{key: tuple(value) if isinstance(value, list) else value for key, value in values.items()})
         except ConfigError as error:
             raise ConfigError(f"{section}: {error}") from None
+
+
+@functools.cache
+def _hints(kind: Any) -> dict[str, Any]:
+    return typing.get_type_hints(kind)
 
 
 def _fits(value: Any, hint: Any, limits: tuple[float, float]) -> bool:

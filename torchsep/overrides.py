@@ -1,25 +1,29 @@
-"""Hydra's part in reading settings: composing the package's files, and the grammar of overrides."""
+"""Hydra's part in reading settings: composing the package's files, and the grammar of overrides.
 
-import copy
-import functools
+Loading Hydra takes longer than a quick method does, so it is imported only where there is something for it to do.
+"""
+
 import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra import compose, initialize_config_module
-from hydra.core.global_hydra import GlobalHydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException, MissingConfigException
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
+from torchsep.catalogue import builtin_file
 from torchsep.errors import ConfigError, one_line, unknown_name
 from torchsep.files.text import read_text
 
 Config = dict[str, Any]
 _hydra_lock = threading.Lock()
+
+
+class NoSuchChoiceError(ConfigError):
+    """A group of conf/ has no file of the name that was asked for."""
+
+    def __init__(self, missing: str) -> None:
+        super().__init__(f"Hydra finds no config {missing}")
+        self.missing = missing
 
 
 def split_choice(group: str, default: str, overrides: Sequence[str]) -> tuple[str, list[str]]:
@@ -30,23 +34,25 @@ def split_choice(group: str, default: str, overrides: Sequence[str]) -> tuple[st
     return [default, *chosen][-1], [override for override in overrides if not override.startswith(f"{group}=")]
 
 
-def compose_file(name: str, overrides: list[str]) -> Config:
-    """A file of conf/ as plain data."""
-    # Composing takes as long as a quick method does. Only the package's own files are sure not to change.
-    own = all(override.startswith(("method=", "model=")) for override in overrides)
-    return copy.deepcopy(_compose_once(name, *overrides)) if own else _compose_once.__wrapped__(name, *overrides)
+def compose_file(name: str, overrides: Sequence[str] = (), **choice: str) -> Config:
+    """A file of conf/ as plain data, with a `choice` of its one group."""
+    if (plain := None if overrides else _own_files(name, choice)) is not None:
+        return plain
+    from hydra import compose, initialize_config_module
+    from hydra.core.global_hydra import GlobalHydra
+    from hydra.errors import HydraException, MissingConfigException
+    from omegaconf import OmegaConf
+    from omegaconf.errors import OmegaConfBaseException
 
-
-@functools.cache
-def _compose_once(name: str, *overrides: str) -> Config:
+    words = [*(f"{group}='{option}'" for group, option in choice.items()), *overrides]
     # The caller may be a Hydra application itself, so its global state is put back afterwards.
     with _hydra_lock:
         callers, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
         try:
             with initialize_config_module("torchsep.conf", version_base=None):
-                config = OmegaConf.to_container(compose(name, list(overrides)), resolve=True)
-        except MissingConfigException:
-            raise
+                config = OmegaConf.to_container(compose(name, words), resolve=True)
+        except MissingConfigException as error:
+            raise NoSuchChoiceError(str(error.missing_cfg_file)) from None
         except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
             raise ConfigError(f"cannot compose the config: {one_line(error)}") from None
         finally:
@@ -55,8 +61,20 @@ def _compose_once(name: str, *overrides: str) -> Config:
     return {str(key): value for key, value in config.items()}
 
 
+def _own_files(name: str, choice: dict[str, str]) -> Config | None:
+    """What Hydra composes from a file whose defaults are itself and one group, if the package has that choice."""
+    config = builtin_file(name)
+    assert config is not None
+    ((group, default),) = config.pop("defaults")[1].items()
+    chosen = builtin_file(group, choice.get(group, default))
+    return None if chosen is None or "defaults" in chosen else config | {group: chosen}
+
+
 def read_yaml(path: Path, wanted: str) -> Config:
     """A user's own file of settings."""
+    from omegaconf import OmegaConf
+    from omegaconf.errors import OmegaConfBaseException
+
     text = read_text(path)
     try:
         content = OmegaConf.to_container(OmegaConf.create(text)) if isinstance(yaml.safe_load(text), dict) else None
@@ -69,6 +87,9 @@ def read_yaml(path: Path, wanted: str) -> Config:
 
 def parse(override: str) -> tuple[list[str], Any]:
     """The keys that lead to a setting, and its value."""
+    from hydra.core.override_parser.overrides_parser import OverridesParser
+    from hydra.errors import HydraException
+
     try:
         parsed = OverridesParser.create().parse_overrides([override])[0]
     except HydraException:

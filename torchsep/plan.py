@@ -1,6 +1,5 @@
 """From a resolved config to the checked objects that carry it out."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Literal
@@ -9,6 +8,7 @@ import torch
 
 from torchsep.audio.stft import StftOptions
 from torchsep.config import resolve, unknown_option
+from torchsep.devices import pick_device
 from torchsep.errors import ConfigError
 from torchsep.methods.layer import LAYERS, Layer, build_stack, expand
 from torchsep.options import Options, option
@@ -84,7 +84,9 @@ class Plan:
     @property
     def block_seconds(self) -> float:
         """Blind models do best on short stretches, adapted ones need more, and those of a song want all of it."""
-        return 150 if self.song else 15 if self.layers[0].spatial else 60
+        if self.layers[0].spatial:
+            return 15 if self.layers[0].blind else 10
+        return 150 if self.song else 60
 
 
 def make_plan(method: str, overrides: Sequence[str], device: str | torch.device | None = None) -> Plan:
@@ -136,14 +138,3 @@ def pick_decoder(models: Sequence[Model]) -> str:
             return method
     listed = ", ".join(f"{model.name} is {model.kind}" for model in models)
     raise ConfigError(f"the models do not fit together: {listed}; train them with the same model= setting")
-
-
-def pick_device(name: str) -> torch.device:
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    if not re.fullmatch(r"cpu|cuda(:\d+)?", name):
-        raise ConfigError(f"device must be auto, cpu, cuda or cuda:N, not {name!r}")
-    device = torch.device(name)
-    if device.type == "cuda" and (device.index or 0) >= (count := torch.cuda.device_count()):
-        raise ConfigError(f"device={name}, but PyTorch finds {count or 'no'} CUDA devices here; use device=cpu or auto")
-    return device

@@ -6,10 +6,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Literal
 
-from rich.console import Console
-from rich.markup import escape
-from rich.progress import Progress
-
 PATIENCE_SECONDS = 0.5
 
 
@@ -19,6 +15,10 @@ def progress_bar(label: str, total: int, show: Literal["auto"] | bool) -> Iterat
     if show is False or (show == "auto" and not (sys.stderr and sys.stderr.isatty())):
         yield lambda: None
         return
+    from rich.console import Console  # it is slow to load, and a script needs no bar
+    from rich.markup import escape
+    from rich.progress import Progress
+
     bar = Progress(console=Console(stderr=True), transient=show == "auto", redirect_stdout=False)
     task = bar.add_task(escape(label), total=total)
     due = time.monotonic() + (PATIENCE_SECONDS if show == "auto" else 0)

@@ -44,12 +44,14 @@ class _Libsndfile:
 
     def read(self, samples: int) -> Samples:
         dtype = "float64" if self.sound.subtype in ("DOUBLE", "PCM_32") else "float32"
+        if self.promised:  # what follows the audio may be a tag, on which a decoder would stumble
+            samples = min(samples, self.promised - self.position)
         try:
             block = self.sound.read(samples, dtype, always_2d=True)
         except soundfile.LibsndfileError:
             raise headers.damaged(self.path, self.position / self.rate) from None
         self.position += len(block)
-        if len(block) < samples and self.position < self.promised:
+        if len(block) < samples and self.promised:
             raise headers.truncated(self.path, self.position / self.promised)
         return block.T
 

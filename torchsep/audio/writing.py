@@ -68,6 +68,8 @@ def _creating(path: Path, rate: int, shape: Sequence[int], encoding: Encoding) -
             with soundfile.SoundFile(file.fileno(), "w", *settings, closefd=False) as sound:
                 yield sound
         except soundfile.LibsndfileError as error:
-            file.write(bytes(4096))  # libsndfile does not say why; the system does, if the disk is full
+            # libsndfile does not say why. The system does, if the disk is full.
+            file.seek(0, os.SEEK_END)
+            file.write(bytes(4096))
             raise OSError(error.error_string.rstrip(".") or "the audio could not be written") from None
         os.fsync(file.fileno())

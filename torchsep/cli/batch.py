@@ -14,7 +14,6 @@ import torch
 
 from torchsep.cli.stems import Record
 from torchsep.errors import InputError, one_line
-from torchsep.training.team import join
 
 # A process that has done its share waits this long for the others.
 PATIENCE = timedelta(days=30)
@@ -61,6 +60,8 @@ def own_share(paths: Sequence[Path]) -> list[int]:
 def wait_for_others() -> None:
     """`torchrun` stops every process as soon as one fails, so one that met a bad file must not leave early."""
     if "MASTER_ADDR" in os.environ:
+        from torchsep.training.team import join
+
         join(torch.device("cpu"), PATIENCE).collect(None)
 
 

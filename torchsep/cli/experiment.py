@@ -14,7 +14,7 @@ from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException, MissingConfigException
+from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from torchsep.catalogue import builtin
@@ -24,7 +24,7 @@ from torchsep.errors import ConfigError, InputError, one_line, unknown_name
 from torchsep.experiments.run import run_study
 from torchsep.experiments.study import Study, is_setting, make_study
 from torchsep.files.atomic import check_writable
-from torchsep.overrides import compose_file, split_choice
+from torchsep.overrides import NoSuchChoiceError, compose_file, split_choice
 
 KEYS = ("experiment", "method", "methods", "mixtures", "seconds", "seed", "device", "data", "hydra")
 
@@ -85,10 +85,10 @@ def _check(overrides: list[str]) -> tuple[str, Study]:
     name = split_choice("experiment", "", overrides)[0]
     try:
         return name, make_study(compose_file("study", overrides))
-    except MissingConfigException as error:
-        if str(error.missing_cfg_file).startswith("experiment/"):
+    except NoSuchChoiceError as error:
+        if error.missing.startswith("experiment/"):
             raise unknown_name("experiment", name, builtin("experiment")) from None
-        raise ConfigError(f"Hydra has no {error.missing_cfg_file}; for launchers, install torchsep[sweeps]") from None
+        raise ConfigError(f"Hydra has no {error.missing}; for launchers, install torchsep[sweeps]") from None
 
 
 def _report(name: str, study: Study, data: Path | None, output: Path) -> int:

@@ -1,6 +1,7 @@
 """The `torchsep` command: arguments, and errors as exit statuses."""
 
 import argparse
+import gc
 import importlib
 import io
 import logging
@@ -12,6 +13,7 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NoReturn
 
 import torchsep
@@ -144,11 +146,23 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with _tidy_termination():
-            return importlib.import_module(f"torchsep.cli.{arguments.command}").run(arguments)
+            return _load(arguments.command).run(arguments)
     except TorchsepError as error:
         return report(error)
     except KeyboardInterrupt:
         return INTERRUPTED
+
+
+def _load(command: str) -> ModuleType:
+    """Import a command with the garbage collector held off: it would sweep all of torch, several times over."""
+    if (name := f"torchsep.cli.{command}") not in sys.modules and gc.isenabled():
+        gc.disable()
+        try:
+            importlib.import_module(name)
+            gc.freeze()
+        finally:
+            gc.enable()
+    return importlib.import_module(name)
 
 
 @contextmanager

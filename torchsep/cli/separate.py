@@ -1,6 +1,7 @@
 """`torchsep separate`"""
 
 import os
+import threading
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from torchsep.audio.writing import write_stems
 from torchsep.cli import batch
 from torchsep.cli.status import DONE, report
 from torchsep.cli.stems import LABELS_NAME, REPORT_NAME, delivering, is_finished
+from torchsep.devices import pick_device
 from torchsep.errors import ConfigError, InputError
 from torchsep.files.atomic import check_writable
 from torchsep.files.labels import format_labels, read_labels
@@ -26,7 +28,7 @@ from torchsep.pipeline import inputs
 from torchsep.pipeline.job import Job
 from torchsep.pipeline.recording import in_file
 from torchsep.pipeline.request import Request
-from torchsep.plan import pick_device, run_options
+from torchsep.plan import run_options
 from torchsep.report.places import places
 
 # Settings that leave the stems as they are.
@@ -93,7 +95,8 @@ class Command:
         files = stems + [REPORT_NAME] * arguments.report
         with delivering(folder, files, self.protected, job.plan.song) as delivery:
             drafts = [delivery.stage.draft(name) for name in stems]
-            with _naming(path), closing(job.stems()) as stretches:
+            stopped = threading.Event()
+            with _naming(path), job.progress(1, stopped) as tick, closing(job.stems(tick, stopped)) as stretches:
                 arrays = (stretch.cpu().numpy() for stretch in stretches)
                 gain = write_stems(drafts, arrays, rate, recording.shape, self.encoding)
             findings, _ = job.findings()
@@ -129,6 +132,6 @@ def _naming(path: Path) -> Iterator[None]:
         raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
     except (MemoryError, RuntimeError) as error:
         # torch has no error type for a CPU that is out of memory.
-        if not isinstance(error, MemoryError | torch.OutOfMemoryError) and "allocate memory" not in str(error):
+        if not isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) and "allocate memory" not in str(error):
             raise
         raise InputError(f"{path}: there is not enough memory; set a smaller block_seconds, such as 5") from None

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchsep.config import resolve, walk
+from torchsep.devices import pick_device
 from torchsep.errors import ConfigError, unknown_name
 from torchsep.methods.layer import LAYERS
 from torchsep.options import Options, option
 from torchsep.overrides import Config
-from torchsep.plan import make_plan, pick_device
+from torchsep.plan import make_plan
 from torchsep.training.recipe import make_recipe
 
 

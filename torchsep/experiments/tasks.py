@@ -22,6 +22,7 @@ from torchsep.experiments.instruments import Wave
 from torchsep.experiments.rooms import PLAYERS, TALKERS, room_images
 from torchsep.experiments.study import Setup, Study
 from torchsep.files.atomic import replacing
+from torchsep.metrics.ratios import image_sdr
 from torchsep.spectral.model import Model, load_model
 from torchsep.training.api import train
 from torchsep.training.songs import sung_spans
@@ -104,8 +105,9 @@ class Panned(Task):
         mixing, start = self.mixing(setup, images), time.perf_counter()
         found = separate(images.sum(0), RATE, setup.method, mixing=mixing, overrides=setup.overrides or ()).images.cpu()
         seconds = time.perf_counter() - start
-        ratios = np.square(images).sum((1, 2)) / np.square(images - found.numpy()).sum((1, 2))
-        return {"sdr": float(10 * np.log10(ratios).mean())} | ({} if self.study.share else {"seconds": seconds})
+        return {"sdr": float(image_sdr(torch.from_numpy(images), found).mean())} | (
+            {} if self.study.share else {"seconds": seconds}
+        )
 
     def _random(self, setup: Setup, index: int) -> np.random.Generator:
         return np.random.default_rng([self.study.seed, setup.sources, index])

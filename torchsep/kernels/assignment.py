@@ -12,7 +12,11 @@ def best_assignment(scores: Tensor) -> Tensor:
 
     Dynamic programming over sets of columns is exact in N 2^N steps, where trying every order takes N!.
     """
-    levels = [[torch.tensor(table, device=scores.device) for table in level] for level in _subsets(scores.shape[-1])]
+    # A blocking copy would make the host wait for the device.
+    levels = [
+        [torch.tensor(table).to(scores.device, non_blocking=True) for table in level]
+        for level in _subsets(scores.shape[-1])
+    ]
     totals, choices = scores.new_zeros(*scores.shape[:-2], 1), []
     for row, (members, remainders) in enumerate(levels):
         totals, choice = (totals[..., remainders] + scores[..., row, members]).max(-1)

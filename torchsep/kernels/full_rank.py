@@ -19,6 +19,8 @@ from torchsep.kernels.wiener import Gradient, stereo_gradient, weighted
 
 # The least eigenvalue of a shape, relative to their mean. It bounds the condition of C for float32.
 LOADING = 1e-3
+# Scaled, it converges in this many from the worst condition that the loadings allow.
+POLAR_ITERATIONS = 8
 
 
 class Observation(NamedTuple):
@@ -118,8 +120,12 @@ def _geometric_mean(first: Tensor, second: Tensor) -> Tensor:
         log_first, log_second = packed.invert(first)[1], packed.invert(second)[1]
         total = first * (-log_first / 2).exp() + second * (-log_second / 2).exp()
         return total * ((log_first + log_second) / 4 - packed.invert(total)[1] / 2).exp()
-    lower = torch.linalg.cholesky_ex(packed.unpack(first)).L
-    half = torch.linalg.solve_triangular(lower, packed.unpack(second), upper=False)
-    values, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(lower, half.mH, upper=False))
-    factor = lower @ vectors * values.clamp_min(0).sqrt().sqrt().unsqueeze(-2)
-    return packed.pack(factor @ factor.mH)
+    # With factors A = F F^H and B = S S^H, the mean is S U F^H for the unitary polar factor U of S^-1 F. Newton's
+    # iteration finds that without an eigendecomposition, for which the host would wait on a GPU.
+    left, right = (torch.linalg.cholesky_ex(packed.unpack(matrices)).L for matrices in (second, first))
+    polar = torch.linalg.solve_triangular(left, right, upper=False)
+    for _ in range(POLAR_ITERATIONS):
+        inverse = torch.linalg.inv_ex(polar).inverse.mH
+        scale = (power(inverse).sum((-2, -1), keepdim=True) / power(polar).sum((-2, -1), keepdim=True)) ** 0.25
+        polar = polar * (scale / 2) + inverse * (0.5 / scale)
+    return packed.pack(left @ polar @ right.mH)

@@ -19,14 +19,14 @@ import torch
 from torch import Tensor
 
 from torchsep.kernels import markov
-from torchsep.kernels.blocks import frame_blocks
+from torchsep.kernels.blocks import block_bytes, frame_blocks
 from torchsep.kernels.factorial import Statistics, joint_log_prior
 from torchsep.kernels.planes import FLOOR, dot, transform
 from torchsep.kernels.wiener import StereoFilter
 
 # The last sources' joint states are scored together, up to this many. The others' are fixed meanwhile.
 INNER_STATES = 512
-# The posteriors of this many frames times joint states are held at once.
+# The posteriors of this many frames times joint states are held at once on a CPU.
 POSTERIOR_VALUES = 48 << 20
 
 
@@ -49,7 +49,8 @@ class GlobalStates:
     def posteriors(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """For each block of frames: eq. 11 as (..., frame, joint state), and the log-likelihood (...)."""
         features, prior = self.wiener.cancelled_power, joint_log_prior(self.weights.unbind(-2))
-        size = max(1, POSTERIOR_VALUES // prior.numel())
+        on_host = features.device.type == "cpu"
+        size = max(1, (POSTERIOR_VALUES if on_host else block_bytes(features) // 2) // prior.numel())
         for start in range(0, features.shape[-2], size):
             frames = slice(start, start + size)
             posterior, scores = markov.normalised(self._log_likelihoods(features[..., frames, :]).add_(prior))

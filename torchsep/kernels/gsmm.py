@@ -118,19 +118,21 @@ def _sum_over_bins(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """`_weigh_frames` of the data, for gains laid out as (..., frame, state)."""
     bins = spectra.shape[-1]
-    third = bins // 3
+    sixth = bins // 6
 
     def sums(*bands: slice) -> tuple[Tensor, Tensor]:
         terms = [_terms(data.power[..., band], data.noise[..., band], gains, spectra[..., band]) for band in bands]
         totals, excesses, slopes = zip(*terms, strict=True)
-        # The logarithm is most of the work, so three bins share one. NoisyPower keeps their product in range.
-        log_total = reduce(torch.mul, totals).clamp_max(torch.finfo(gains.dtype).max).log()
+        # The logarithm is most of the work, so six bins share one. NoisyPower keeps a product of three in range.
+        threes = (reduce(torch.mul, totals[first : first + 3]) for first in range(0, len(totals), 3))
+        root = reduce(torch.mul, (three.clamp_max(torch.finfo(gains.dtype).max / 2).sqrt() for three in threes))
+        log_total = root.log2() * (2 * math.log(2))  # which compiles to faster code than `log`
         weighted = [slope * spectra[..., None, :, band] for slope, band in zip(slopes, bands, strict=True)]
         return (log_total + reduce(torch.add, excesses)).sum(-1).mT, reduce(torch.add, weighted).sum(-1).mT
 
-    cost, gain_slope = sums(*(slice(i * third, (i + 1) * third) for i in range(3)))
-    if bins % 3:
-        last_cost, last_slope = sums(slice(3 * third, bins))
+    cost, gain_slope = sums(*(slice(i * sixth, (i + 1) * sixth) for i in range(6)))
+    if bins % 6:
+        last_cost, last_slope = sums(slice(6 * sixth, bins))
         cost, gain_slope = cost + last_cost, gain_slope + last_slope
     return _weigh_frames(cost, gain_slope if scaled else None, weights, gains.mT, bins)
 

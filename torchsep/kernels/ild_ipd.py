@@ -93,9 +93,9 @@ def expect(cues: Cues, clusters: Clusters, odds: Tensor | None = None) -> tuple[
     return joint, joint.sum(-2, keepdim=True), closeness
 
 
-def posteriors(cues: Cues, clusters: Clusters) -> Tensor:
+def posteriors(cues: Cues, clusters: Clusters, odds: Tensor | None = None) -> Tensor:
     """Eq. 7, (..., freq, restart, source, frame)."""
-    joint, total, _ = expect(cues, clusters)
+    joint, total, _ = expect(cues, clusters, odds)
     return joint.div_(total)
 
 
@@ -120,13 +120,12 @@ def em_step(cues: Cues, clusters: Clusters, newton: bool) -> tuple[Clusters, Ten
     return Clusters(shapes, _weights(counts)), log_likelihood
 
 
-def guided_step(cues: Cues, clusters: Clusters, odds: Tensor, hold: bool = False) -> tuple[Clusters, Tensor]:
-    """A basic step under `odds`, as `expect` takes them, and the posteriors it used. `hold` keeps the shapes."""
+def guided_step(cues: Cues, clusters: Clusters, odds: Tensor) -> tuple[Clusters, Tensor]:
+    """A basic step under `odds`, as `expect` takes them. Also returns the posteriors it used."""
     joint, total, closeness = expect(cues, clusters, odds)
-    weights = _weights((cues.say @ joint.div_(total).mT).squeeze(-2))
-    if hold:
-        return Clusters(clusters.shapes, weights), joint
-    return Clusters(packed.conditioned(_gather(closeness.mul_(joint).mul_(cues.say), cues), LOADING), weights), joint
+    joint.div_(total)
+    scatter = _gather(closeness.mul_(joint).mul_(cues.say), cues)
+    return Clusters(packed.conditioned(scatter, LOADING), _weights((cues.say @ joint.mT).squeeze(-2))), joint
 
 
 def to_polar(shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -162,7 +162,7 @@ class ScaledStates:
             yield [level * shape for level, shape in zip(row, self.shapes, strict=True)]
 
     def _on_grid(self, ratios: Tensor, scales: Tensor) -> list[Tensor]:
-        columns = torch.tensor(self.grid, dtype=scales.dtype).T.to(scales.device)
+        columns = torch.tensor(self.grid, dtype=scales.dtype).T.to(scales.device, non_blocking=True)
         return [torch.take(column, ratios.long()) * scales for column in columns.unbind()]
 
     def _shapes_of(self, joint: Tensor) -> list[Tensor]:

@@ -29,14 +29,16 @@ def smoothed(
     for frames in blocks[:-1]:
         starts.append(_forward(normalised(evidence(frames))[0], starts[-1], transitions)[1])
     reverse = [matrix.mT for matrix in transitions]
-    future = torch.ones_like(starts[0])
+    future = None
     for frames, start in zip(reversed(blocks), reversed(starts), strict=True):
         odds, offsets = normalised(evidence(frames))
         posteriors, _, score = _forward(odds, start, transitions)
-        for frame in reversed(range(odds.shape[-2])):
-            posteriors[..., frame, :] *= future
-            future = _advance(odds[..., frame, :] * future, reverse)
-            future = future / future.amax(-1, keepdim=True)
+        future, futures = torch.ones_like(odds[..., 0, :]) if future is None else future, []
+        for frame in reversed(odds.unbind(-2)):
+            futures.append(future)
+            future = _advance(frame * future, reverse)
+            future = future.div_(future.amax(-1, keepdim=True))
+        posteriors *= torch.stack(futures[::-1], -2)
         yield frames, posteriors.div_(posteriors.sum(-1, keepdim=True)), score + offsets.sum(-1)
 
 
@@ -45,13 +47,15 @@ def _forward(odds: Tensor, prediction: Tensor, transitions: Sequence[Tensor]) ->
     for frame in odds.unbind(-2):
         belief = prediction * frame
         totals.append(belief.sum(-1, keepdim=True))
-        filtered.append(belief / totals[-1])
+        filtered.append(belief.div_(totals[-1]))
         prediction = _advance(filtered[-1], transitions)
     return torch.stack(filtered, -2), prediction, torch.cat(totals, -1).log().sum(-1)
 
 
 def _advance(belief: Tensor, transitions: Sequence[Tensor]) -> Tensor:
     """One step of every chain. Each product moves its chain's axis last, so the order is restored in the end."""
+    if len(transitions) == 1 and transitions[0].ndim == 2:
+        return belief @ transitions[0]
     for matrix in transitions:
         belief = (belief.unflatten(-1, (matrix.shape[-1], -1)).mT @ matrix).flatten(-2)
     return belief

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv1d, pad
 
-from torchsep.kernels.blocks import frame_blocks
+from torchsep.kernels.median import running_median
 from torchsep.kernels.planes import FLOOR, add_up
 
 HARMONICS, DECAY = 20, 0.85
@@ -44,16 +44,8 @@ def unsteady_share(magnitude: Tensor, frames: int, bins: int) -> Tensor:
 
     Under a long window held notes are lines, while a voice never holds still and smears.
     """
-    steady, smeared = running_median(magnitude.mT, frames).mT.square(), running_median(magnitude, bins).square()
+    steady, smeared = running_median(magnitude, frames, -2).square(), running_median(magnitude, bins, -1).square()
     return smeared / (steady + smeared + FLOOR**2)
-
-
-def running_median(values: Tensor, size: int) -> Tensor:
-    """Along the last axis of (..., row, column), over an odd `size`, with the ends repeated."""
-    ends = [end.expand(*values.shape[:-1], size // 2) for end in (values[..., :1], values[..., -1:])]
-    windows = torch.cat([ends[0], values, ends[1]], -1).unfold(-1, size, 1)
-    blocks = frame_blocks(values.shape[-2], size * values[..., 0, :].numel(), values)
-    return torch.cat([windows[..., block, :, :].median(-1).values for block in blocks], -2)
 
 
 def glide(spectrum: Tensor, pitch: Tensor, hertz: Tensor, spacing: float, hop_seconds: float) -> tuple[Tensor, Tensor]:

@@ -13,19 +13,25 @@ from torchsep.kernels import ild_ipd, packed
 from torchsep.kernels.assignment import best_assignment, reorder
 from torchsep.kernels.ild_ipd import Clusters, Cues
 from torchsep.kernels.kmeans import kmeans
+from torchsep.kernels.planes import sounding
 from torchsep.methods.layer import Histories, Layer, Outcome
 from torchsep.methods.mixture import Estimate, Mixture
 from torchsep.options import option
 from torchsep.spatial.alignment import ALIGNERS, Unaligned
 from torchsep.spatial.delays import order_left_to_right
-from torchsep.spatial.ild_ipd import fit_clusters, guide_clusters, random_clusters, strongest_components
+from torchsep.spatial.ild_ipd import (
+    fit_clusters,
+    follow_clusters,
+    guide_clusters,
+    random_clusters,
+    strongest_components,
+)
 from torchsep.spatial.models import FullRank, RankOne
 
 MAX_SOURCES = 8
 # A cluster has four parameters in each bin, and a frame gives two numbers.
 FRAMES_PER_SOURCE = 2
 GUIDE_HZ = 300
-HELD_ITERATIONS = 5
 
 
 @dataclass(frozen=True)
@@ -79,10 +85,8 @@ class Clustering(Layer):
         return Outcome(mixture.masked(masks.contiguous()), histories, placed)
 
     def assign(self, mixture: Mixture, shapes: Tensor) -> Tensor:
-        """The masks of clusters whose shapes are held. Only how often each is heard is fitted."""
-        clusters = Clusters(shapes, torch.full_like(shapes[..., 0], 1 / mixture.sources))
-        cues = ild_ipd.make_cues(mixture.spectrum)
-        return guide_clusters(cues, clusters, _reach(mixture), HELD_ITERATIONS, Fitting(), hold=True)[1]
+        """The masks of clusters that are held."""
+        return follow_clusters(ild_ipd.make_cues(mixture.spectrum), shapes, _reach(mixture))
 
     def align(self, mixture: Mixture, clusters: Clusters, masks: Tensor) -> tuple[Clusters, Tensor]:
         shapes, thinned = _channel_shapes(mixture, clusters, masks), _thinning(mixture)
@@ -92,7 +96,8 @@ class Clustering(Layer):
         elif mixture.positions is not None:
             order = best_assignment(mixture.positions.covariances().movedim(-1, -3) @ shapes.mT)
         else:
-            order = ALIGNERS[self.alignment](Unaligned(masks[..., thinned].contiguous(), shapes, mixture.sample_rate))
+            heard = _neutral_in_silence(masks[..., thinned], sounding(mixture.energy)[..., thinned])
+            order = ALIGNERS[self.alignment](Unaligned(heard, shapes, mixture.sample_rate))
         return clusters.reordered(order), reorder(masks, order)
 
 
@@ -179,6 +184,13 @@ class KMeans(Clustering):
     def assign(self, mixture: Mixture, shapes: Tensor) -> Tensor:
         soft = super().assign(mixture, shapes)
         return torch.zeros_like(soft).scatter_(-2, soft.argmax(-2, keepdim=True), 1)
+
+
+def _neutral_in_silence(masks: Tensor, audible: Tensor) -> Tensor:
+    """Masks (..., freq, source, frame) at their means outside the `audible` frames, where they would all correlate."""
+    audible = audible[..., None, None, :].to(masks)
+    mean = (masks * audible).sum(-1, keepdim=True) / audible.sum(-1, keepdim=True).clamp_min(1)
+    return torch.lerp(mean, masks, audible)
 
 
 def _reach(mixture: Mixture) -> int:

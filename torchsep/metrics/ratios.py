@@ -20,6 +20,11 @@ def nsdr(reference: ArrayLike | Tensor, estimate: ArrayLike | Tensor, mixture: A
     return si_sdr(reference, estimate) - si_sdr(reference, mixture)
 
 
+def image_sdr(images: Tensor, estimates: Tensor) -> Tensor:
+    """Each image's energy over that of its error, with no allowance at all: (..., channel, sample) to (...)."""
+    return decibels(images.square().sum((-2, -1)), (images - estimates).square().sum((-2, -1)))
+
+
 def decibels(wanted: Tensor, unwanted: Tensor) -> Tensor:
     return 10 * torch.log10(wanted.clamp_min(0) / unwanted.clamp_min(0))
 

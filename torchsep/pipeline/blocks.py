@@ -1,23 +1,15 @@
-"""Cutting a long recording into overlapping blocks, running them side by side, and joining what they give."""
+"""Cutting a long recording into overlapping blocks, and joining what they give."""
 
-import contextvars
 import itertools
 import math
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-Result = TypeVar("Result")
-
 # Neighbours share this much of a block, within these bounds in seconds.
 OVERLAP, OVERLAP_SECONDS = 0.04, (0.6, 4.0)
-# Two blocks keep two cores busier than one does. More would multiply the memory.
-WORKERS = 2
 
 
 @dataclass(frozen=True)
@@ -60,33 +52,3 @@ class Blocks:
             own = torch.arange(start, stop, device=part.device) - round(heard.start * per_sample)
             pieces.append(part.index_select(axis, own.clamp(0, part.shape[axis] - 1)))
         return torch.cat(pieces, axis)
-
-
-def side_by_side(tasks: Iterable[Callable[[], Result]], abort: Callable[[], None]) -> Iterator[Result]:
-    """The tasks' results in order, with torch's threads shared among WORKERS. `abort` must end running tasks soon."""
-    threads = torch.get_num_threads()
-    workers = min(WORKERS, threads)
-    pending: deque[Future[Result]] = deque()
-    pool = ThreadPoolExecutor(workers, initializer=_take_threads, initargs=(threads // workers,))
-    try:
-        for task in tasks:
-            pending.append(pool.submit(task))
-            if len(pending) > workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        if pending:
-            abort()
-        pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(threads)
-
-
-def apart(task: Callable[[], Result]) -> Result:
-    """Run a task as another thread would: outside `shared_layers`, which holds for one stretch of audio only."""
-    return contextvars.Context().run(task)
-
-
-def _take_threads(count: int) -> None:
-    torch.get_num_threads()  # a thread's first call applies the global setting, which would undo ours
-    torch.set_num_threads(count)

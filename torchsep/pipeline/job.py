@@ -1,30 +1,38 @@
 """One separation from start to end: settle the method, learn the positions, then work through the blocks."""
 
+import copy
 import math
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from torchsep.devices import exact_arithmetic, pick_device, within_memory
 from torchsep.errors import ConfigError
 from torchsep.files.names import distinct
-from torchsep.fitting import Fitting
+from torchsep.fitting import Fitting, Held
 from torchsep.methods.layer import Histories, labelled, run_stack
 from torchsep.overrides import split_choice
 from torchsep.pipeline import bands, inputs, songs
-from torchsep.pipeline.blocks import Blocks, apart, side_by_side
+from torchsep.pipeline.blocks import Blocks
 from torchsep.pipeline.look import Look
 from torchsep.pipeline.request import Request, check_length, choose
 from torchsep.pipeline.separation import Findings, gather
 from torchsep.pipeline.stage import Notes, Stage
-from torchsep.plan import Plan, pick_device, run_options
+from torchsep.pipeline.workers import apart, in_order
+from torchsep.plan import Plan, run_options
 from torchsep.progress import progress_bar
 from torchsep.spatial.mixing import resample, unit_columns
 from torchsep.spatial.models import Anywhere, RankOne, Spatial
+
+Result = TypeVar("Result")
+Tick = Callable[[], None]
 
 # An offset with this much of the sound's power is taken out first. A smaller one may well belong to a source.
 LARGE_OFFSET = 0.03
@@ -43,8 +51,9 @@ class Job:
         # Given responses hold for their own window only, which another rate would not keep.
         rate = recording.rate if request.per_frequency else bands.modelled_rate(recording, run.band_hz)
         self.look = Look(recording, rate, pick_device(run.device), run.torch_dtype)
-        self.plan, sources = choose(request, name, overrides, device, self.look.scene)
-        self.stage = _set_stage(request, self.plan, sources, self.look)
+        with exact_arithmetic():
+            self.plan, sources = choose(request, name, overrides, device, self.look.scene)
+            self.stage = _set_stage(request, self.plan, sources, self.look)
         self.blocks = Blocks.of(recording.samples, recording.rate, self._block_seconds())
         self._notes: list[Notes] = []
         self._rehearsed: Histories = {}
@@ -57,46 +66,64 @@ class Job:
             return distinct([*(model.name for model in self.stage.models), "rest"])[: self.stage.sources]
         return [f"source_{number}" for number in range(1, self.stage.sources + 1)]
 
-    def stems(self, variance: bool = False) -> Generator[Tensor, None, None]:
-        """Consecutive stretches (..., source, channel, sample). With `variance`, the findings will hold that too."""
-        plan, ranges, stopped = self.plan, self.blocks.ranges, threading.Event()
-        rehearse = len(ranges) > 1 and plan.locates
-        steps = sum(layer.steps for layer in plan.layers) * (len(ranges) + rehearse)
-        with progress_bar(plan.name, steps, plan.run.progress) as advance:
+    def part(self, items: slice) -> "Job":
+        """The same job for some items of a batch."""
+        part, request, positions = copy.copy(self), self.request, self.stage.positions
+        references = None if request.references is None else request.references[items]
+        part.request = replace(request, recording=request.recording.part(items), references=references)
+        if isinstance(positions, RankOne) and request.mixing is None:
+            positions = RankOne(positions.mixing[items])
+        part.look = replace(self.look, recording=part.request.recording)
+        part.stage, part._notes = replace(self.stage, positions=positions, references=references), []
+        return part
+
+    @contextmanager
+    def progress(self, parts: int, stopped: threading.Event) -> Iterator[Tick]:
+        """Yield what `stems` calls after each step, for this many parts. It raises once `stopped` is set."""
+        steps = sum(layer.steps for layer in self.plan.layers) * (len(self.blocks.ranges) + self._rehearses) * parts
+        with progress_bar(self.plan.name, steps, self.plan.run.progress) as advance:
 
             def tick() -> None:
                 if stopped.is_set():
                     raise CancelledError
                 advance()
 
-            first = self._fitting(tick)
-            if rehearse:
-                outcome = apart(partial(run_stack, plan.layers, self.stage.mixture(self.look.rehearsal), first))
-                self._rehearsed = labelled("excerpts", outcome.histories)
-                del outcome
-            tasks = (
-                partial(self._separate, audio, heard, replace(self._fitting(tick), held=first.found), variance)
-                for audio, heard in zip(self.request.recording.stretches(ranges), ranges, strict=True)
-            )
-            results: Iterator[tuple[Tensor, Notes]]
-            if len(ranges) == 1:
-                results = (task() for task in tasks)
-            elif plan.device.type != "cpu" or plan.run.compile is True:
-                results = map(apart, tasks)
-            else:
-                results = side_by_side(tasks, stopped.set)
-            try:
-                yield from self.blocks.crossfade(map(self._keep_notes, results))
-            finally:
-                getattr(results, "close", lambda: None)()
+            yield tick
+
+    def stems(self, tick: Tick, stopped: threading.Event, variance: bool = False) -> Generator[Tensor, None, None]:
+        """Consecutive stretches (..., source, channel, sample). With `variance`, the findings will hold that too."""
+        held = apart(partial(self._run, self._rehearse, tick, {})) if self._rehearses else {}
+        ranges = self.blocks.ranges
+        tasks = (
+            partial(self._run, partial(self._separate, audio, heard, variance), tick, held)
+            for audio, heard in zip(self.request.recording.stretches(ranges), ranges, strict=True)
+        )
+        with closing(in_order(tasks, self.plan, stopped) if len(ranges) > 1 else (task() for task in tasks)) as results:
+            yield from self.blocks.crossfade(map(self._keep_notes, results))
 
     def findings(self) -> tuple[Findings, Tensor | None]:
         """What was found beside the stems, and their variance if it was asked for."""
         found, variance = gather(self._notes, self.blocks, self.stage, self.request, self.names)
         return replace(found, log_likelihoods=self._rehearsed | found.log_likelihoods), variance
 
-    def _fitting(self, tick: Callable[[], None]) -> Fitting:
-        return Fitting(torch.Generator().manual_seed(self.plan.run.seed), self.plan.run.compile, tick)
+    @property
+    def _rehearses(self) -> bool:
+        return len(self.blocks.ranges) > 1 and self.plan.locates
+
+    def _run(self, work: Callable[[Fitting], Result], tick: Tick, held: Held) -> Result:
+        """Every stretch, and every new try at one, starts from the same random numbers."""
+        run = self.plan.run
+        with torch.no_grad(), exact_arithmetic():
+            return within_memory(
+                lambda: work(Fitting(torch.Generator().manual_seed(run.seed), run.compile, tick, held)),
+                self.plan.device,
+            )
+
+    def _rehearse(self, fitting: Fitting) -> Held:
+        """Run the stack on excerpts from the whole recording, for what it learns of the positions."""
+        outcome = run_stack(self.plan.layers, self.stage.mixture(self.look.rehearsal), fitting)
+        self._rehearsed = labelled("excerpts", outcome.histories)
+        return fitting.found
 
     def _keep_notes(self, result: tuple[Tensor, Notes]) -> Tensor:
         images, notes = result
@@ -104,8 +131,7 @@ class Job:
         self._notes.append(replace(notes, spatial=self._notes[0].spatial) if self._notes else notes)
         return images
 
-    @torch.no_grad()
-    def _separate(self, audio: Tensor, heard: range, fitting: Fitting, variance: bool) -> tuple[Tensor, Notes]:
+    def _separate(self, audio: Tensor, heard: range, variance: bool, fitting: Fitting) -> tuple[Tensor, Notes]:
         recording, spans = self.request.recording, self.request.spans
         large = recording.offset.square().mean((-2, -1)) > LARGE_OFFSET * recording.loudness.mean(-1)
         offset = recording.offset * large[..., None, None]

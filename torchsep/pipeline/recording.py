@@ -44,6 +44,12 @@ class Recording:
     def seconds(self) -> float:
         return self.samples / self.rate
 
+    def part(self, items: slice) -> "Recording":
+        """Some items of a batch."""
+        offset, *others = (measure[items] for measure in (self.offset, self.loudness, self.spectrum, self.alike))
+        shape = (len(offset), *self.shape[1:])
+        return Recording(lambda: (second[items] for second in self.read()), self.rate, shape, offset, *others)
+
     def stretches(self, ranges: Iterable[range]) -> Iterator[Tensor]:
         """The audio in each range of samples. Ranges may overlap, but must start in order."""
         step, held, seconds = round(self.rate), dict[int, Tensor](), enumerate(self.read())

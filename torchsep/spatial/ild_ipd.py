@@ -16,6 +16,8 @@ CHECK_EVERY = 10
 # The odds that a source keeps in a frame where the neighbouring bins do not hear it.
 DOUBT = 0.05
 BANDS_PER_REACH = 4
+# With clusters that are held: the odds of a source that no bin hears, and the exponent of the whole band's odds.
+ABSENT, WHOLE_BAND, FOLLOWING_ITERATIONS = 0.005, 0.2, 10
 COMPONENTS = 3
 
 
@@ -66,23 +68,50 @@ def fit_clusters(
 
 
 def guide_clusters(
-    cues: Cues, clusters: Clusters, reach: int, iterations: int, fitting: Fitting, hold: bool = False
+    cues: Cues, clusters: Clusters, reach: int, iterations: int, fitting: Fitting
 ) -> tuple[Clusters, Tensor]:
     """Refit aligned clusters, expecting each source in the frames where the bins within `reach` hear it.
 
-    This mends bins that were misaligned or badly fitted. With `hold` only the weights change. Also returns the
-    posteriors (..., freq, source, frame).
+    This mends bins that were misaligned or badly fitted. Also returns the posteriors (..., freq, source, frame).
     """
-    posteriors = ild_ipd.posteriors(cues, clusters)
-    # Neighbouring bins have nearly the same neighbours, so the odds are worked out for bands of them.
-    width = max(1, reach // BANDS_PER_REACH)
-    band = torch.arange(posteriors.shape[-4], device=posteriors.device) // width
+    posteriors, live = ild_ipd.posteriors(cues, clusters), _live_frames(cues)
     for _ in range(iterations):
-        heard = posteriors.new_zeros(*posteriors.shape[:-4], math.ceil(len(band) / width), *posteriors.shape[-2:])
-        heard.index_add_(-3, band, posteriors.squeeze(-3))
-        heard = neighbour_sum(heard, reach // width).clamp_min_(0).add_(heard, alpha=1 - 1 / width)
-        odds = heard.add_(heard.mean(-1, keepdim=True).clamp_min_(1e-3), alpha=DOUBT)
-        odds = odds.div_(odds.mean(-1, keepdim=True)).index_select(-3, band)
-        clusters, posteriors = ild_ipd.guided_step(cues, clusters, odds.unsqueeze(-3), hold)
+        heard, band = _heard_nearby(posteriors, reach)
+        odds = heard.add_((heard @ live).clamp_min_(1e-3), alpha=DOUBT)
+        odds = odds.div_(odds @ live).index_select(-3, band)
+        clusters, posteriors = ild_ipd.guided_step(cues, clusters, odds.unsqueeze(-3))
         fitting.tick()
     return clusters, posteriors.squeeze(-3)
+
+
+def follow_clusters(cues: Cues, shapes: Tensor, reach: int) -> Tensor:
+    """The posteriors (..., freq, source, frame) of clusters that were fitted to other audio, and stay as they are.
+
+    A source may be silent throughout, so its odds are not set against its own mean, and the whole band has a say.
+    """
+    clusters = Clusters(shapes, torch.ones_like(shapes[..., 0]))
+    posteriors = ild_ipd.posteriors(cues, clusters)
+    for _ in range(FOLLOWING_ITERATIONS):
+        heard, band = _heard_nearby(posteriors, reach)
+        heard /= heard.sum(-2, keepdim=True)
+        odds = (heard + ABSENT) * (heard.mean(-3, keepdim=True) + ABSENT) ** WHOLE_BAND
+        posteriors = ild_ipd.posteriors(cues, clusters, odds.index_select(-3, band).unsqueeze(-3))
+    return posteriors.squeeze(-3)
+
+
+def _heard_nearby(posteriors: Tensor, reach: int) -> tuple[Tensor, Tensor]:
+    """The sum (..., band, source, frame) of the posteriors within `reach`, and each bin's band.
+
+    Neighbouring bins have nearly the same neighbours, so it is worked out for bands of them.
+    """
+    width = max(1, reach // BANDS_PER_REACH)
+    band = torch.arange(posteriors.shape[-4], device=posteriors.device) // width
+    heard = posteriors.new_zeros(*posteriors.shape[:-4], math.ceil(len(band) / width), *posteriors.shape[-2:])
+    heard.index_add_(-3, band, posteriors.squeeze(-3))
+    return neighbour_sum(heard, reach // width).clamp_min_(0).add_(heard, alpha=1 - 1 / width), band
+
+
+def _live_frames(cues: Cues) -> Tensor:
+    """Weights (..., 1, frame, 1) that average over the frames which are not digital silence."""
+    live = (cues.say.sum(-4) > 0).to(cues.say.dtype).mT + FLOOR
+    return live / live.sum(-2, keepdim=True)

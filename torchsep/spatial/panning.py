@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsep.audio.stft import StftOptions
 from torchsep.fitting import Fitting
 from torchsep.kernels.neighbourhood import local_covariance
-from torchsep.kernels.planes import multiply
+from torchsep.kernels.planes import dot, multiply
 from torchsep.spatial.mixing import left_to_right
 
 # Window length in ms, and region in (frames, bins): for clicks, for speech and for held notes.
@@ -32,12 +32,12 @@ CORE, MIN_SUPPORT, MIN_OWN_SHARE = 3e-3, 4e-4, 0.15
 
 
 class Votes(NamedTuple):
-    directions: Tensor  # (..., vote, channel), unit length
-    spread: Tensor  # (..., vote, 1), about the share of the region's energy that lies off its direction
+    directions: Tensor  # (..., channel, vote), unit length
+    spread: Tensor  # (..., 1, vote), about the share of the region's energy that lies off its direction
 
     def offsets(self, directions: Tensor) -> Tensor:
-        """The squared sine between each vote and each of (..., direction, channel): (..., vote, direction)."""
-        return (1 - (self.directions @ directions.mT).square()).clamp_min(0)
+        """The squared sine between each of (..., direction, channel) and each vote: (..., direction, vote)."""
+        return _squared_sines(directions @ self.directions)
 
 
 def gains_from(votes: Votes, sources: int) -> Tensor:
@@ -51,7 +51,7 @@ def count_pans(votes: Votes, most: int) -> Tensor:
     """How many directions (...) have pure votes of their own, as a stronger source's shoulder does not."""
     found = []
     for direction, odds in _rounds(votes, most):
-        support = (CORE / (CORE + votes.offsets(direction) + votes.spread)).square().squeeze(-1)
+        support = (CORE / (CORE + votes.offsets(direction) + votes.spread)).square().squeeze(-2)
         own = (odds * support).mean(-1)
         found.append((own > MIN_SUPPORT) & (own > MIN_OWN_SHARE * support.mean(-1)))
     return torch.stack(found).sum(0).clamp_min(1)
@@ -59,24 +59,24 @@ def count_pans(votes: Votes, most: int) -> Tensor:
 
 def _rounds(votes: Votes, count: int) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield each round's direction (..., 1, channel), and how much of each vote (..., vote) was left for it."""
-    spare = _unit(Fitting().uniform(SPARE_DIRECTIONS, votes.directions.shape[-1], like=votes.spread) + 1e-3)
+    spare = _unit(Fitting().uniform(SPARE_DIRECTIONS, votes.directions.shape[-2], like=votes.spread) + 1e-3)
     # Silent regions have no direction, and so no say.
-    odds, room = votes.directions.square().sum(-1), torch.ones_like(spare[:, 0])
+    odds, room = votes.directions.square().sum(-2), torch.ones_like(spare[:, 0])
     for _ in range(count):
-        drawn = _draw(odds, VOTES_PER_ROUND).unsqueeze(-1)
-        direction = _best_supported(Votes(*(field.take_along_dim(drawn, -2) for field in votes)))
+        drawn = _draw(odds, VOTES_PER_ROUND).unsqueeze(-2)
+        direction = _best_supported(Votes(*(field.take_along_dim(drawn, -1) for field in votes)))
         # With less than one vote left there is no further source: take a direction far from those in use.
         direction = torch.where(odds.sum(-1)[..., None, None] < 1, spare[room.argmax(-1, keepdim=True)], direction)
         yield direction, odds
         offsets = votes.offsets(direction)
-        odds = odds * (offsets / (offsets + EXPLAINS * (votes.spread + NARROWEST))).square().squeeze(-1)
+        odds = odds * (offsets / (offsets + EXPLAINS * (votes.spread + NARROWEST))).square().squeeze(-2)
         room = room.minimum(1 - (direction @ spare.mT).square().squeeze(-2))
 
 
 def all_votes(waveform: Tensor, sample_rate: float) -> Votes:
     """For a mixture (..., channel, sample) of level about 1."""
     views = [_votes(StftOptions(length_ms=ms).at(sample_rate).analyse(waveform), region) for ms, region in VIEWS]
-    return Votes(*(torch.cat(pieces, -2) for pieces in zip(*views, strict=True)))
+    return Votes(*(torch.cat(pieces, -1) for pieces in zip(*views, strict=True)))
 
 
 def _votes(spectrum: Tensor, region: tuple[int, int]) -> Votes:
@@ -92,7 +92,10 @@ def _votes(spectrum: Tensor, region: tuple[int, int]) -> Votes:
     direction = torch.zeros_like(strength).scatter_(-3, strength.max(-3, keepdim=True).indices, 1)
     for _ in range(4):
         direction = multiply(covariance, direction)
-    return Votes(_unit(direction.squeeze(-2).mT), spread.take_along_dim(drawn, -1).unsqueeze(-1))
+    return Votes(
+        direction.squeeze(-2) / dot(direction, direction).sqrt().clamp_min(1e-12),
+        spread.take_along_dim(drawn, -1).unsqueeze(-2),
+    )
 
 
 def _draw(odds: Tensor, count: int) -> Tensor:
@@ -104,19 +107,24 @@ def _draw(odds: Tensor, count: int) -> Tensor:
 
 def _best_supported(votes: Votes) -> Tensor:
     """The direction (..., 1, channel) at the highest peak of the votes."""
-    candidates = votes.directions[..., :: VOTES_PER_ROUND // CANDIDATES, :]
-    support = torch.log1p(REACH / (votes.offsets(candidates) + votes.spread)).sum(-2)
+    candidates = votes.directions[..., :: VOTES_PER_ROUND // CANDIDATES].mT
+    support = votes.offsets(candidates).add_(votes.spread).reciprocal_().mul_(REACH).add_(1).log_().sum(-1)
     return _refine(candidates.take_along_dim(support.argmax(-1)[..., None, None], -2), votes)
 
 
 def _refine(directions: Tensor, votes: Votes) -> Tensor:
     """Climb the support: each direction moves to a weighted mean of the votes nearest to it."""
     for _ in range(REFINEMENTS):
-        distance = votes.offsets(directions) + votes.spread
-        nearest = (distance == distance.amin(-1, keepdim=True)) & (distance < 3 * REACH)
-        pull = nearest / distance.square() * (votes.directions @ directions.mT)
-        directions = _unit(directions + pull.mT @ votes.directions)
+        cosines = directions @ votes.directions
+        distance = _squared_sines(cosines).add_(votes.spread)
+        pull = cosines.div_(distance.square())
+        pull *= distance.le_(distance.amin(-2, keepdim=True).clamp_max_(3 * REACH))
+        directions = _unit(directions + pull @ votes.directions.mT)
     return directions
+
+
+def _squared_sines(cosines: Tensor) -> Tensor:
+    return torch.addcmul(cosines.new_ones(()), cosines, cosines, value=-1).clamp_min_(0)
 
 
 def _unit(rows: Tensor) -> Tensor:

@@ -9,9 +9,9 @@ from pathlib import Path
 import torch
 
 from torchsep.audio.folders import audio_files
+from torchsep.devices import exact_arithmetic, pick_device
 from torchsep.errors import ConfigError, InputError
 from torchsep.files.atomic import check_writable
-from torchsep.plan import pick_device
 from torchsep.progress import progress_bar
 from torchsep.spectral.model import Model
 from torchsep.training.checkpoints import Checkpoints
@@ -67,10 +67,11 @@ def train(
     identity = json.dumps([settings, audio, [song.spans for song in songs], team.size])
     fingerprint = hashlib.sha256(identity.encode()).hexdigest()
 
-    like = torch.empty(0, dtype=getattr(torch, run.dtype), device=team.device)
+    like = torch.empty(0, dtype=run.torch_dtype, device=team.device)
     units = len(range(team.rank, len(songs) + len(pieces), team.size))
     steps = sum(units + learner.iterations for learner, _ in recipe.codebooks)
-    with torch.no_grad(), progress_bar(recipe.name, steps, run.progress if team.rank == 0 else False) as tick:
+    bar = progress_bar(recipe.name, steps, run.progress if team.rank == 0 else False)
+    with torch.no_grad(), exact_arithmetic(), bar as tick:
 
         def job(index: int) -> Job:
             saved = None if checkpoint is None else Checkpoints(Path(checkpoint), index, fingerprint, team)

@@ -1,7 +1,6 @@
 """From a kind of model and overrides to a checked recipe for training."""
 
 import dataclasses
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,9 +51,9 @@ def make_recipe(model: str, overrides: Sequence[str]) -> Recipe:
     name, overrides = split_choice("model", model, overrides)
     if name.lower().endswith((".yaml", ".yml")):
         own = read_yaml(Path(name), "a model; it needs a line such as 'codebooks: [{kind: gmm, states: 64}]'")
-        name, config = Path(name).stem, compose_file("train", []) | {"model": own}
-    elif re.fullmatch(r"\w+", name) and name in builtin("model"):
-        config = compose_file("train", [f"model={name}"])
+        name, config = Path(name).stem, compose_file("train") | {"model": own}
+    elif name in builtin("model"):
+        config = compose_file("train", model=name)
     else:
         raise unknown_name("model", name, builtin("model"))
     entries = config["model"].get("codebooks")

@@ -1,0 +1,26 @@
+# docker build -t torchsep .                          for NVIDIA GPUs; it runs on a CPU too
+# docker build -t torchsep --build-arg DEVICE=cpu .   several gigabytes smaller
+FROM python:3.12-slim
+
+# PyTorch's default wheels bring their own CUDA libraries, so the host needs only a driver.
+ARG DEVICE=cuda
+ENV PIP_NO_CACHE_DIR=1 NVIDIA_DRIVER_CAPABILITIES=compute,utility
+# Both come from one index, since torchaudio does not load beside another build of torch.
+RUN case "$DEVICE" in \
+      cuda) pip install torch torchaudio ;; \
+      cpu) pip install torch torchaudio --index-url https://download.pytorch.org/whl/cpu ;; \
+      *) echo "DEVICE must be cuda or cpu, not $DEVICE" >&2; exit 1 ;; \
+    esac
+
+COPY pyproject.toml README.md /src/
+COPY conf /src/conf
+COPY torchsep /src/torchsep
+RUN pip install /src && rm -r /src
+
+RUN useradd --create-home --uid 1000 torchsep && install -d -o torchsep /data
+USER torchsep
+# With --user, the home folder may be someone else's.
+ENV MPLCONFIGDIR=/tmp/matplotlib
+WORKDIR /data
+ENTRYPOINT ["torchsep"]
+CMD ["--help"]

@@ -1,0 +1,283 @@
+"""One iteration of each EM kernel, beside its peers and beside its limit, on 10 s of three synthesised sources."""
+
+import harness  # isort: skip
+
+import argparse
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import norbert
+import numpy as np
+import numpy_peers
+import torch
+from pyroomacoustics.bss import fastmnmf2
+from sklearn.decomposition import non_negative_factorization
+from sklearn.mixture import GaussianMixture
+from ssspy.bss.cacgmm import CACGMM
+from ssspy.bss.mnmf import FastGaussMNMF
+from torch import Tensor
+from torchnmf.nmf import NMF
+
+from torchsep.audio.stft import Stft
+from torchsep.compiler import can_compile
+from torchsep.devices import pick_device
+from torchsep.experiments.rooms import room_images
+from torchsep.fitting import Fitting
+from torchsep.kernels import gaussians, gsmm, ild_ipd, nmf
+from torchsep.kernels.factorial import JointStates
+from torchsep.kernels.global_em import GlobalStates
+from torchsep.kernels.joint_gains import ScaledStates
+from torchsep.kernels.lgm import lgm_step
+from torchsep.kernels.noisy import standardise
+from torchsep.kernels.planes import power
+from torchsep.methods.full_rank import FullRankNmf
+from torchsep.methods.layer import build_stack, run_stack
+from torchsep.methods.mixture import Mixture
+from torchsep.methods.mnmf import Mnmf
+from torchsep.spatial.ild_ipd import random_clusters
+from torchsep.spatial.models import RankOne
+from torchsep.spectral.gmm import em_step, expectation, fit_gmm
+from torchsep.spectral.nmf import kl_start
+from torchsep.spectral.segmenter import mfcc_features
+from torchsep.training.learners import NmfLearner
+from torchsep.training.loop import iterate
+from torchsep.training.store import Store
+from torchsep.training.team import Team
+
+RATE, SECONDS, SOURCES, STATES = harness.RATE, 10, 3, 8
+Call = Callable[[], object]
+
+
+@dataclass(frozen=True)
+class Loop:
+    """A contender that sets up in every call. A call of one iteration is taken off a call of `more` further ones."""
+
+    run: Callable[[int], object]
+    more: int = 4
+
+
+@dataclass(frozen=True)
+class Case:
+    """A peer that returns an array must return what `ours` does."""
+
+    name: str
+    ours: Call | Loop
+    peers: dict[str, Call | Loop]
+    limit: tuple[str, Call]
+    targets: dict[str, float] = field(default_factory=dict)
+
+
+def arrays(*tensors: Tensor) -> list[np.ndarray]:
+    return [tensor.cpu().numpy().astype(complex if tensor.is_complex() else float) for tensor in tensors]
+
+
+def one_pass(first: Tensor, second: Tensor, times: int = 1) -> tuple[str, Call]:
+    """Read two operands and write their product, into memory that is already there."""
+    out = first * second
+    name = "a pass over the data" + " for each state" * (times > 1)
+    return name, lambda: [torch.mul(first, second, out=out) for _ in range(times)]
+
+
+def products(like: Tensor, *shapes: tuple[int, ...]) -> tuple[str, Call]:
+    """Products (..., rows, inner) by (..., inner, columns), given as (..., rows, inner, columns)."""
+    sizes = [((*lead, a, b), (*lead, b, c), (*lead, a, c)) for *lead, a, b, c in shapes]
+    operands = [[like.new_ones(size) for size in three] for three in sizes]
+    return "its matrix products", lambda: [torch.matmul(a, b, out=out) for a, b, out in operands]
+
+
+def panned_cases(device: torch.device) -> Iterator[Case]:
+    images, gains = harness.panned_band(SECONDS, SOURCES)
+    waveform, mixing = (torch.tensor(x, dtype=torch.float32, device=device) for x in (images.sum(0), gains))
+    mixture = Mixture(waveform, RATE, Stft(2048, 1024), SOURCES, RankOne(mixing.unsqueeze(-1)))
+    estimate = run_stack(build_stack(["lgm"]), mixture, Fitting()).estimate
+    spectrum, prior, (frames, bins) = mixture.spectrum, estimate.prior + 1e-4, estimate.prior.shape[-2:]
+    x, v = (np.ascontiguousarray(np.moveaxis(array, 0, -1)) for array in arrays(spectrum, prior))
+    shapes = np.tile(gains[:, None] * gains, (bins, 1, 1, 1)).astype(complex)
+
+    def by_norbert() -> np.ndarray:
+        inverse = norbert._invert(norbert.get_mix_model(v, shapes), 0)
+        own = (norbert.wiener_gain(v[..., n], shapes[..., n], inverse) for n in range(SOURCES))
+        return np.stack([norbert.apply_filter(x, gain) for gain in own]).transpose(0, 3, 1, 2)
+
+    parts = torch.view_as_real(spectrum).flatten(-2)
+    limit = one_pass(parts, prior.repeat(1, 1, 2).unsqueeze(1))
+    yield Case("Wiener filter", lambda: mixture.posterior(prior).spectra(), {"norbert": by_norbert}, limit)
+
+    local, wiener = mixture.spatial.local_likelihood(spectrum, (3, 3)), mixture.spatial.likelihood(spectrum)
+    peer = numpy_peers.lgm(*arrays(local.separation[..., 0], local.cancelled_power, prior))
+    yield Case("LGM", lambda: lgm_step(local, prior)[0], {"NumPy": peer}, one_pass(prior, local.cancelled_power))
+
+    standard = standardise(estimate.power, estimate.variance)
+    data = standard.data
+    for name, scaled in (("GSMM", True), ("GMM", False)):
+        fit = fit_gmm(*data, states=STATES, iterations=10, scaled=scaled, fitting=Fitting())
+        peer = numpy_peers.gsmm(*arrays(*data, fit.model.weights, fit.model.spectra, fit.gains), scaled)
+        for compiled in (False, True):
+            step = partial(em_step, expectation(data, scaled, compiled), (fit.model, fit.gains))
+            step()
+            if can_compile(gsmm.expect_fused) or not compiled:
+                yield Case(
+                    f"{name}{', compiled' * compiled}",
+                    lambda step=step: step()[0][0].spectra,
+                    {"NumPy": peer},
+                    one_pass(*data, STATES),
+                    {"NumPy": 12} if scaled and compiled else {},
+                )
+
+    stereo = arrays(wiener.separation[..., 0], wiener.cancelled_power)
+    weights, spectra = fit.model.weights.clamp_min(1e-6), fit.model.spectra * standard.level + 1e-4
+    joint, features = STATES**SOURCES, SOURCES * bins
+    yield Case(
+        "global EM",
+        lambda: GlobalStates(wiener, weights, spectra).statistics()[0].energies,
+        {"NumPy": numpy_peers.global_em(*stereo, *arrays(weights, spectra))},
+        products(prior, (frames, features, joint), (joint, frames, features)),
+    )
+
+    start = kl_start(data.power + 1e-4, STATES, 10, Fitting())
+    factors = start.activations, start.bases
+    forward, across, down = (
+        (SOURCES, *s) for s in ((frames, STATES, bins), (frames, bins, STATES), (STATES, frames, bins))
+    )
+    peers = {"NumPy": numpy_peers.noisy_nmf(*arrays(*data, *factors))}
+    yield Case("NMF, decoupled", lambda: nmf.em_step(data, *factors)[1], peers, products(prior, forward, across, down))
+
+    blocks = [(own, mixture.spatial.likelihood(spectrum[..., own, :]), None) for own, _ in Mnmf().blocks(mixture)]
+    channels_first = np.ascontiguousarray(x.T) + 1e-6 * np.random.default_rng(0).standard_normal(x.T.shape)
+
+    def by_ssspy(kind: type) -> Callable[[int], object]:
+        return lambda count: kind(STATES, n_sources=SOURCES, record_loss=False)(channels_first, n_iter=count)
+
+    libraries = {
+        "FastMNMF2": Loop(lambda count: fastmnmf2(channels_first.T, SOURCES, count, STATES)),
+        "ssspy FastGaussMNMF": Loop(by_ssspy(FastGaussMNMF), 2),
+    }
+    limit = products(prior, *[forward, across, down] * 2)
+    peers = libraries | {"NumPy": numpy_peers.mnmf(*stereo, *arrays(*factors))}
+    yield Case("MNMF", lambda: nmf.multichannel_step(blocks, *factors)[1], peers, limit, {"FastMNMF2": 5})
+
+    layer = FullRankNmf(rank=STATES, start_iterations=1, emphasis=0)
+    ours = Loop(lambda count: replace(layer, iterations=count).apply(mixture, estimate, Fitting()), 8)
+    yield Case("full rank", ours, libraries, limit)
+
+
+def room_cases(device: torch.device) -> Iterator[Case]:
+    images = room_images(harness.band(SECONDS, SOURCES), RATE, rt60=0.15, spacing=0.2)
+    spectrum = Stft(2048, 512, "hann").analyse(torch.tensor(images.sum(0), dtype=torch.float32, device=device))
+    cues, (_, frames, bins) = ild_ipd.make_cues(spectrum), spectrum.shape
+    clusters, x = random_clusters(cues, SOURCES, 1, Fitting()), np.ascontiguousarray(arrays(spectrum.mT)[0])
+    settings = {"record_loss": False, "permutation_alignment": False}
+    peers = {"ssspy CACGMM": Loop(lambda count: CACGMM(SOURCES, **settings)(x, n_iter=count), 2)}
+    limit = products(cues.features, (bins, SOURCES, 4, frames), (bins, SOURCES, frames, 4))
+    yield Case("ILD/IPD", lambda: ild_ipd.em_step(cues, clusters, False), peers, limit, {"ssspy CACGMM": 30})
+
+
+def codebook_cases(device: torch.device) -> Iterator[Case]:
+    waves = torch.tensor(harness.band(SECONDS, 2), dtype=torch.float32, device=device)
+    stft = Stft(512, 256, "hamming")
+    alone, heard = power(stft.analyse(waves)) + 0.05, power(stft.analyse(waves.sum(0))) + 0.1
+    frames, bins = heard.shape
+
+    def models(states: int, scaled: bool) -> tuple[list[Tensor], list[Tensor]]:
+        model = fit_gmm(alone, 0, states=states, iterations=3, scaled=scaled, fitting=Fitting()).model
+        return list(model.weights.clamp_min(1e-6)), list(model.spectra)
+
+    pairs = models(16, True)
+
+    def search() -> Tensor:
+        found = ScaledStates(*pairs).search(heard, None, 6, 8)
+        return torch.cat([part.scores.gather(-1, part.leaders).amax(-1) for part in found])
+
+    peer = numpy_peers.pair_gains(*arrays(heard), *(arrays(*tables) for tables in pairs), 6, 8)
+    yield Case("pair gains", search, {"NumPy": peer}, products(heard, *[(frames, bins, 256)] * 15))
+
+    large = models(64, False)
+    peer = numpy_peers.factorial(*arrays(heard), *(arrays(*tables) for tables in large))
+    limit = products(heard, (frames, bins, 4096), (4096, frames, bins))
+    yield Case("factorial GMM", lambda: JointStates(*large).statistics(heard)[0][0].energies, {"NumPy": peer}, limit)
+
+
+def training_cases(device: torch.device) -> Iterator[Case]:
+    """On ten minutes, with the peers in float32 like us."""
+    wave = torch.tensor(harness.band(600, 4).sum(0), dtype=torch.float32, device=device)
+    wave += 0.05 * torch.randn(len(wave), generator=torch.manual_seed(0)).to(device)
+    learner, stft = NmfLearner(), Stft(512, 256, "hamming")
+    target = learner.select(power(stft.analyse(wave)))
+    batches, start, memories = target.chunk(10), learner.start(target, Fitting()), Store(np.inf)
+    first, bases = learner.first_memory(target, start), start["bases"][:, 0]
+    for memory in first.chunk(len(batches)):
+        memories.append(memory)
+    x, rows, columns = (tensor.cpu().numpy() for tensor in (target, first, bases))
+    settings = {"init": "custom", "solver": "mu", "beta_loss": 1, "tol": 0}
+    peers = {
+        "scikit-learn": Loop(
+            lambda count: non_negative_factorization(x, rows.copy(), columns.copy(), 16, max_iter=count, **settings)
+        ),
+        "torchnmf": Loop(
+            lambda count: NMF(W=bases.T.clone(), H=first.clone()).to(device).fit(target, beta=1, tol=0, max_iter=count)
+        ),
+    }
+    frames, bins = batches[0].shape
+    limit = products(target, *[(frames, 16, bins), (frames, bins, 16), (frames, 16, bins), (16, frames, bins)] * 10)
+    yield Case("NMF, KL", lambda: iterate(learner, start, batches, memories, Team(device)), peers, limit)
+
+    features = mfcc_features(wave, RATE, stft, RATE)[0].contiguous()
+    weights, means, variances = features.new_full((32,), 1 / 32), features[::1000][:32], features.new_ones(32, 39)
+    x, *first_model = (tensor.cpu().numpy() for tensor in (features, weights, means, 1 / variances))
+    given = dict(zip(("weights_init", "means_init", "precisions_init"), first_model, strict=True))
+    peer = Loop(lambda count: GaussianMixture(32, covariance_type="diag", tol=0, max_iter=count, **given).fit(x))
+
+    def ours() -> object:
+        odds, _ = gaussians.expect(features, weights, means, variances)
+        return gaussians.maximise(*gaussians.moments(features, odds))
+
+    limit = products(features, (len(features), 78, 32), (32, len(features), 78))
+    yield Case("GMM of MFCCs", ours, {"scikit-learn": peer}, limit)
+
+
+def measure(case: Case) -> dict[str, float]:
+    """The seconds of an iteration, for "torchsep", "limit" and each peer."""
+    calls: dict[str, Call] = {}
+    contenders = {"torchsep": case.ours, "limit": case.limit[1], **case.peers}
+    for name, contender in contenders.items():
+        if isinstance(contender, Loop):
+            calls |= {name: partial(contender.run, 1 + contender.more), f"{name} once": partial(contender.run, 1)}
+            continue
+        calls[name] = contender
+        if name in case.peers:
+            (ours,), theirs = arrays(case.ours()), contender()
+            if not np.median(abs(ours - theirs) / (abs(theirs) + 1e-12)) < 1e-3:
+                sys.exit(f"{case.name}: {name} does not compute what torchsep does")
+    seconds = harness.race(calls, rounds=3, repeats=40, patience=0.25)
+    return {
+        name: (seconds[name] - seconds[f"{name} once"]) / own.more if isinstance(own, Loop) else seconds[name]
+        for name, own in contenders.items()
+    }
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="auto")
+    parser.add_argument("--only", nargs="+", metavar="WORD", help="the kernels whose names hold one of these")
+    arguments, met = parser.parse_args(), []
+    device = pick_device(arguments.device)
+    warnings.simplefilter("ignore")
+    print(f"{harness.describe_machine()}; {device}")
+    for group in (panned_cases, room_cases, codebook_cases, training_cases):
+        for case in group(device):
+            if arguments.only and not any(word in case.name for word in arguments.only):
+                continue
+            seconds = measure(case)
+            print(f"{case.name}: " + ", ".join(f"{name} {1e3 * value:.2f} ms" for name, value in seconds.items()))
+            harness.record("kernels", name=case.name, limit_is=case.limit[0], seconds=seconds)
+            for peer, target in ({min(case.peers, key=seconds.__getitem__): 3} | case.targets).items():
+                ratio = seconds[peer] / seconds["torchsep"]
+                met.append(harness.verdict(f"{case.name}, times as fast as {peer}", ratio, at_least=target))
+    return 0 if all(met) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

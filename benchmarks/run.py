@@ -1,0 +1,114 @@
+"""Run the benchmarks on one device, and write results.md, results.json and results.png."""
+
+import harness  # isort: skip
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from torchsep.devices import pick_device
+from torchsep.errors import ConfigError
+
+# Each script, with its argument inside the folder of recordings if it needs one.
+SCRIPTS = {
+    "kernels": None,
+    "scaling": None,
+    "auto_vs_cacgmm": "sisec/dev1_wdrums_inst/mix.flac",
+    "rooms": "test/speech",
+    "codebooks": ".",
+    "voice": "songs/anabelle_lee",
+    "global_vs_decoupled": ".",
+    "codebook_memory": ".",
+    "long_files": ".",
+}
+Results = dict[str, Any]
+
+
+def fastest_peer(seconds: dict[str, float]) -> str:
+    return min(seconds.keys() - {"torchsep", "limit"}, key=seconds.__getitem__)
+
+
+def tables(results: Results) -> str:
+    lines = [f"{results['machine']}; {results['device']}", ""]
+    if results["kernels"]:
+        lines += ["| kernel | ms | fastest peer | its ms | times as fast | limit | times the limit |", "|---" * 7 + "|"]
+    for kernel in results["kernels"]:
+        ours, limit, peer = kernel["seconds"]["torchsep"], kernel["seconds"]["limit"], fastest_peer(kernel["seconds"])
+        theirs = kernel["seconds"][peer]
+        lines.append(
+            f"| {kernel['name']} | {1e3 * ours:.1f} | {peer} | {1e3 * theirs:.1f} | {theirs / ours:.1f} "
+            f"| {kernel['limit_is']} | {ours / limit:.1f} |"
+        )
+    lines += ["", "| figure | measured | target | |", "|---" * 4 + "|"]
+    lines += [
+        f"| {own['what']} | {own['measured']:.2f} | {own['target']} | {'met' if own['met'] else 'missed'} |"
+        for own in results["verdicts"]
+    ]
+    lines += [f"| {script} did not finish | | | missed |" for script in results["failed"]]
+    return "\n".join([*lines, ""])
+
+
+def plot(results: Results) -> Figure:
+    figure = Figure((10, 9), layout="constrained")
+    top, bottom = figure.subfigures(2, height_ratios=(2.4, 1))
+    axes, kernels = top.subplots(), results["kernels"][::-1]
+    for label, marker, colour in (("limit", "|", "0.3"), ("torchsep", "o", "C0"), ("fastest peer", "s", "C1")):
+        times = [own["seconds"].get(label) or own["seconds"][fastest_peer(own["seconds"])] for own in kernels]
+        axes.plot([1e3 * time for time in times], [own["name"] for own in kernels], marker, color=colour, label=label)
+    axes.set(xscale="log", xlabel="ms per iteration", title=f"Kernels on {results['device']}")
+    axes.grid(axis="y", alpha=0.3)
+    axes.legend()
+    for index, sweep in enumerate(results["scaling"], 1):
+        axes = bottom.add_subplot(1, len(results["scaling"]), index)
+        axes.plot([float(value) for value in sweep["seconds"]], list(sweep["seconds"].values()), "o-")
+        axes.set(xlabel=sweep["axis"], ylabel="seconds of lgm-gsmm", xlim=0, ylim=0)
+    return figure
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="auto")
+    parser.add_argument("--data", type=Path, help="a folder of recordings; it adds the benchmarks that need them")
+    parser.add_argument("--only", nargs="+", choices=SCRIPTS)
+    parser.add_argument("-o", "--output", type=Path, default=Path("benchmark-results"))
+    arguments = parser.parse_args()
+    chosen = arguments.only or [name for name, needs in SCRIPTS.items() if arguments.data or not needs]
+    if not arguments.data and any(SCRIPTS[name] for name in chosen):
+        parser.error("these benchmarks need --data")
+    try:
+        device = pick_device(arguments.device)
+    except ConfigError as error:
+        parser.error(str(error))
+    # Each script takes the device that it can see.
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(64)))).split(",")[device.index or 0]
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": visible if device.type == "cuda" else ""}
+    results: Results = {"machine": harness.describe_machine(), "device": str(device)}
+    results |= {key: [] for key in ("kernels", "scaling", "verdicts", "failed")}
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    for name in chosen:
+        words = [arguments.data / needs] if (needs := SCRIPTS[name]) else []
+        with tempfile.TemporaryDirectory() as scratch:
+            (journal := Path(scratch) / "journal").touch()
+            command = [sys.executable, Path(__file__).with_name(f"{name}.py"), *words]
+            status = subprocess.run(command, env=environment | {harness.JOURNAL: str(journal)}).returncode
+            entries = [json.loads(line) for line in journal.read_text("utf-8").splitlines()]
+        for section, entry in entries:
+            results[section].append(entry)
+        if status and all(entry["met"] for section, entry in entries if section == "verdicts"):
+            results["failed"].append(name)
+        (arguments.output / "results.json").write_text(json.dumps(results, indent=2), "utf-8")
+        (arguments.output / "results.md").write_text(tables(results), "utf-8")
+    plot(results).savefig(arguments.output / "results.png", dpi=110)
+    print(f"\n{tables(results)}\nThe table, JSON and plot are in {arguments.output}")
+    return int(bool(results["failed"]) or not all(own["met"] for own in results["verdicts"]))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
