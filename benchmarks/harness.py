@@ -30,7 +30,8 @@ JOURNAL = "TORCHSEP_BENCHMARK_JOURNAL"
 def band(seconds: int, sources: int, seed: int = 0) -> np.ndarray:
     """Synthesised instruments (source, sample) of equal power. After the fourth they come again, out of step."""
     parts = list(play(RATE, seed).values())
-    return np.stack([np.resize(np.roll(parts[n % 4], n // 4 * 40_000), seconds * RATE) for n in range(sources)])
+    waves = np.stack([np.resize(np.roll(parts[n % 4], n // 4 * 40_000), seconds * RATE) for n in range(sources)])
+    return waves + 0.01 * np.random.default_rng(seed).standard_normal(waves.shape)  # no recording is free of noise
 
 
 def panned_band(seconds: int, sources: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:

@@ -203,7 +203,6 @@ def codebook_cases(device: torch.device) -> Iterator[Case]:
 def training_cases(device: torch.device) -> Iterator[Case]:
     """On ten minutes, with the peers in float32 like us."""
     wave = torch.tensor(harness.band(600, 4).sum(0), dtype=torch.float32, device=device)
-    wave += 0.05 * torch.randn(len(wave), generator=torch.manual_seed(0)).to(device)
     learner, stft = NmfLearner(), Stft(512, 256, "hamming")
     target = learner.select(power(stft.analyse(wave)))
     batches, start, memories = target.chunk(10), learner.start(target, Fitting()), Store(np.inf)
@@ -251,7 +250,7 @@ def measure(case: Case) -> dict[str, float]:
             (ours,), theirs = arrays(case.ours()), contender()
             if not np.median(abs(ours - theirs) / (abs(theirs) + 1e-12)) < 1e-3:
                 sys.exit(f"{case.name}: {name} does not compute what torchsep does")
-    seconds = harness.race(calls, rounds=3, repeats=40, patience=0.25)
+    seconds = harness.race(calls, rounds=3, repeats=40, patience=0.2)
     return {
         name: (seconds[name] - seconds[f"{name} once"]) / own.more if isinstance(own, Loop) else seconds[name]
         for name, own in contenders.items()

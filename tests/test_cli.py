@@ -39,6 +39,14 @@ def test_answers_without_torch(words):
     assert "torch" not in imported
 
 
+def test_a_short_job_loads_no_compiler_nor_anything_else_that_it_can_do_without():
+    command = [sys.executable, "-X", "importtime", "-m", "torchsep", "separate", "mix.wav", "method=lgm-gsmm"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "torch" in imported
+    assert not imported & {"torch._dynamo", "hydra", "av", "matplotlib", "scipy", "torchaudio", "rich.console"}
+
+
 def test_methods_lists_needs_and_uses(capsys):
     assert run("methods") == 0
     shown = capsys.readouterr().out

@@ -1,10 +1,15 @@
+from importlib.resources import files
+
 import hydra
 import pytest
 import torch
 from helpers import QUICK, RATE, band, pan, sdr
+from omegaconf import OmegaConf
 
 import torchsep
 from torchsep import ConfigError
+from torchsep.catalogue import builtin
+from torchsep.overrides import compose_file
 from torchsep.plan import make_plan
 
 GAINS = pan(15, 45, 75)
@@ -128,3 +133,15 @@ def test_mistakes_in_a_file(tmp_path, text, message):
     (tmp_path / "mine.yaml").write_text(text)
     with pytest.raises(ConfigError, match=message):
         make_plan(str(tmp_path / "mine.yaml"), [])
+
+
+@pytest.mark.parametrize(("name", "group"), [("config", "method"), ("train", "model")])
+def test_reading_our_own_files_equals_hydras_composition(name, group):
+    with hydra.initialize_config_module("torchsep.conf", version_base=None):
+        for choice in ("auto", "voice", "panned", "nmf") if group == "method" else builtin(group):
+            assert compose_file(name, **{group: choice}) == OmegaConf.to_container(
+                hydra.compose(name, [f"{group}={choice}"])
+            )
+    for choice, content in builtin(group).items():
+        text = (files("torchsep.conf") / group / f"{choice}.yaml").read_text("utf-8")
+        assert content == OmegaConf.to_container(OmegaConf.create(text), resolve=True)

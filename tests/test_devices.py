@@ -1,92 +1,238 @@
-"""Without a GPU, fake CUDA tensors still catch a stray CPU tensor or a value read back to the host."""
+"""The CUDA path. Without a GPU, fake CUDA tensors still catch a stray CPU tensor or a value read back to the host."""
 
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
 import yaml
+from helpers import RATE, band, pan, song, talk, write_corpus
 from torch._subclasses.fake_tensor import FakeTensorMode
 
+import torchsep
+from torchsep import ConfigError, InputError, devices
+from torchsep.audio.extras import torchaudio
 from torchsep.fitting import Fitting
-from torchsep.methods.layer import build_stack, expand
+from torchsep.kernels import blocks, nmf
+from torchsep.methods.layer import LAYERS, build_stack, expand
 from torchsep.pipeline.stage import Stage
 from torchsep.plan import make_plan
 from torchsep.spatial.models import Anywhere, RankOne
 from torchsep.spatial.panning import all_votes, gains_from
-from torchsep.spectral.model import codebooks, load_model
+from torchsep.spectral.model import codebooks, load_model, segmenter
 from torchsep.training.learners import LEARNERS
 from torchsep.training.loop import iterate
+from torchsep.training.songs import SegmenterLearner
 from torchsep.training.store import Store
 from torchsep.training.team import Team
 
-
-@pytest.mark.parametrize(
-    ("channels", "kinds"),
-    [
-        (2, "duet lgm mnmf nmf gmm gsmm fusion"),
-        (2, "duet global-gmm"),
-        (2, "ild-ipd lgm full-rank gmm"),
-        (3, "lgm kmeans ild-ipd full-rank lgm"),
-    ],
-)
-def test_layers_stay_on_their_device(channels, kinds):
-    entries = [
-        expand({"layer": kind, "members": ["duet"], "consistency": 1} if kind == "fusion" else kind)
-        for kind in kinds.split()
-    ]
-    layers = build_stack([entry | {key: 1 for key in entry if key.endswith("iterations")} for entry in entries])
-    plan = replace(make_plan("duet", ["stft.length_ms=64"]), layers=layers, device=torch.device("cuda:0"))
-    with FakeTensorMode():
-        waveform = torch.empty(2, channels, 1200, device="cuda:0")
-        positions = None if layers[0].blind else RankOne(gains_from(all_votes(waveform, 2000), 4))
-        images, _ = Stage(plan, 4, 2000, 1000, positions).separate(waveform, None, Fitting(), True)
-    assert images.device == torch.device("cuda:0")
+GPU, MODELS = torch.device("cuda:0"), Path(__file__).parent / "models"
+MIXTURE = band(pan(15, 45, 75), 1).sum(0)
+# (channels, models, layers)
+STACKS = [
+    (2, 0, "duet, lgm, mnmf, nmf, gmm, gsmm, {layer: fusion, members: [duet], windows: [2], consistency: 1}"),
+    (2, 0, "duet, global-gmm, {layer: per_source, models: [{layer: gmm, iterations: 1}, {layer: gmm, iterations: 1}]}"),
+    (2, 0, "ild-ipd, lgm, full-rank, gmm"),
+    (3, 0, "lgm, kmeans, ild-ipd, full-rank, lgm"),
+    (1, 2, "{layer: factorial, rounds: 1, hmm: true}, {layer: factorial, estimator: map}, relearn, gsmm"),
+    (1, 3, "{layer: factorial, rounds: 1, hmm: true, exact_states: 0}, {layer: scaled, exact_states: 0}"),
+    (2, 1, "{layer: ensemble, members: [{layer: bases, continuity: 1, weighting: linear}]}"),
+    (1, 2, "{layer: scaled, estimator: parameters, distance: is}, {layer: scaled, temperature: 2}"),
+    (2, 2, "segment, melody, {layer: song, rounds: 1, mute: true}, {layer: song, learn_from: estimate}, stereo"),
+    (2, 3, "lgm, priors, {layer: priors, codebook: 1}"),
+]
 
 
-@pytest.mark.parametrize(
-    ("channels", "count", "entries"),
-    [
-        (1, 2, "{layer: factorial, rounds: 1, hmm: true}, {layer: factorial, estimator: map}, relearn, gsmm"),
-        (1, 3, "{layer: factorial, rounds: 1, hmm: true, exact_states: 0}, {layer: scaled, exact_states: 0}"),
-        (2, 1, "{layer: ensemble, members: [{layer: bases, continuity: 1, weighting: linear}]}"),
-        (1, 2, "{layer: scaled, estimator: parameters, distance: is}, {layer: scaled, temperature: 2}"),
-        (2, 2, "melody, {layer: song, rounds: 1, mute: true}, {layer: song, learn_from: estimate}, stereo"),
-        (2, 3, "lgm, priors, {layer: priors, codebook: 1}"),
-    ],
-)
-def test_layers_with_models_stay_on_their_device(channels, count, entries, monkeypatch):
-    for name in ("remainder.ITERATIONS", "remainder.WARM_UP", "in_turns.START_ITERATIONS"):
+def shortened(entries):
+    full = [expand(entry) for entry in yaml.safe_load(f"[{entries}]")]
+    return build_stack([entry | {key: 1 for key in entry if key.endswith(("iterations", "sweeps"))} for entry in full])
+
+
+@pytest.fixture
+def on_fake_cuda(monkeypatch):
+    """Runs a stack on a batch, from the waveform to the stems, at half of the input's rate."""
+    for name in ("remainder.ITERATIONS", "remainder.WARM_UP", "in_turns.START_ITERATIONS", "gmm.KMEANS_ITERATIONS"):
         monkeypatch.setattr(f"torchsep.spectral.{name}", 1)
+    for name in ("panning.REFINEMENTS", "ild_ipd.FOLLOWING_ITERATIONS"):
+        monkeypatch.setattr(f"torchsep.spatial.{name}", 1)
     monkeypatch.setattr("torchsep.methods.relearn.ENCODING_ITERATIONS", 1)
     monkeypatch.setattr("torchsep.kernels.joint_gains.LEVELS_DB", (0, -10))
-    full = [expand(entry) for entry in yaml.safe_load(f"[{entries}]")]
-    layers = build_stack(
-        [entry | {key: 1 for key in entry if key.endswith(("iterations", "sweeps"))} for entry in full]
-    )
-    model, plan = (
-        load_model(Path(__file__).parent / "models/version-1.safetensors"),
-        make_plan("duet", ["stft.length_ms=8"]),
-    )
-    with FakeTensorMode() as mode:
-        books = [
-            replace(book, **{k: mode.from_tensor(x) for k, x in book.tensors().items()}) for book in codebooks(model)
-        ]
-        waveform, models = torch.empty(2, channels, 400, device="cuda:0"), (replace(model, _codebooks=books),) * count
-        positions = RankOne(gains_from(all_votes(waveform, 8000), count)) if layers[0].spatial else Anywhere()
-        plan = replace(plan, layers=layers, device=waveform.device)
-        stage = Stage(plan, max(count, 2), 8000, 8000, positions, models=models)
-        images, _ = stage.separate(waveform, None, Fitting(), True)
-    assert images.device == torch.device("cuda:0")
+    # This table is made and inspected on the host, where fake tensors have no values either.
+    monkeypatch.setattr(torchaudio().functional, "melscale_fbanks", lambda *sizes: torch.empty(sizes[0], sizes[3]))
+
+    def run(channels, count, entries):
+        plan = replace(make_plan("duet", ["stft.length_ms=8"]), layers=shortened(entries), device=GPU)
+        model, finder = load_model(MODELS / "version-1.safetensors"), load_model(MODELS / "segmenter-1.safetensors")
+        with FakeTensorMode() as mode:
+
+            def faked(part):
+                return replace(part, **{k: mode.from_tensor(x) for k, x in vars(part).items() if torch.is_tensor(x)})
+
+            models = (replace(model, _codebooks=[faked(book) for book in codebooks(model)]),) * count
+            finder = replace(finder, _segmenter=faked(segmenter(finder)))
+            waveform, first = torch.empty(2, channels, 800, device=GPU), plan.layers[0]
+            sources = max(count, 2) if count or "per_source" in entries else 4
+            positions = None if first.blind else Anywhere()
+            if first.spatial and not first.blind:
+                positions = RankOne(gains_from(all_votes(waveform, 16_000), sources))
+            stage, fitting = Stage(plan, sources, 16_000, 8000, positions, False, models, finder), Fitting()
+            images, notes = stage.separate(waveform, None, fitting, True)
+            if first.blind:
+                images, notes = stage.separate(waveform, None, Fitting(held=fitting.found), True)
+        return images.device, notes.variance.device
+
+    return run
 
 
-@pytest.mark.parametrize("kind", ["gmm", "gsmm", "ar", "nmf"])
+def test_the_stacks_hold_every_layer():
+    assert {layer.kind for *_, entries in STACKS for top in shortened(entries) for layer in top.walk()} == set(LAYERS)
+
+
+@pytest.mark.parametrize("stack", STACKS, ids=lambda stack: stack[2][:40])
+def test_layers_stay_on_their_device(stack, on_fake_cuda):
+    assert on_fake_cuda(*stack) == (GPU, GPU)
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        (lambda bases: bases * torch.ones(bases.shape[-1]), "device"),
+        (lambda bases: bases * bases.mean().item(), "_local_scalar_dense"),
+        (lambda bases: bases if (bases > 0).all() else None, "_local_scalar_dense"),
+        (lambda bases: bases[bases > 0].view(bases.shape), "nonzero|index"),
+    ],
+    ids=["a CPU tensor", "item", "a branch on a value", "a boolean index"],
+)
+def test_that_check_fails_on_a_slip(slip, message, on_fake_cuda, monkeypatch):
+    rescale = nmf.rescale
+    monkeypatch.setattr(nmf, "rescale", lambda *arguments: slip(rescale(*arguments)))
+    with pytest.raises(RuntimeError, match=message):
+        on_fake_cuda(2, 0, "duet, mnmf")
+
+
+@pytest.mark.parametrize("kind", LEARNERS)
 def test_training_iterations_stay_on_their_device(kind):
     learner, memories = LEARNERS[kind](states=2), Store(1e9)
     with FakeTensorMode():
-        power = torch.empty(20, 33, device="cuda:0")
-        parameters, features = learner.start(power, Fitting()), learner.features(power)
+        power = torch.empty(20, 33, device=GPU)
+        # The segmenter's start sorts frames by their labels, once.
+        start = {"weights": power[:2, :2], "means": power.new_empty(2, 2, 32), "variances": power.new_empty(2, 2, 32)}
+        parameters, features = (
+            start if kind == SegmenterLearner.kind else learner.start(power, Fitting()),
+            learner.features(power),
+        )
         if (memory := learner.first_memory(features, parameters)) is not None:
             memories.append(memory)
-        parameters = iterate(learner, parameters, [features], memories, Team(power.device))
-    assert {tensor.device for tensor in parameters.values()} == {power.device}
+        parameters = iterate(learner, parameters, [features], memories, Team(GPU))
+    assert {tensor.device for tensor in parameters.values()} == {GPU}
+
+
+@pytest.mark.parametrize("channels", [2, 3])
+def test_no_iteration_waits_for_linear_algebra_and_stereo_inverts_nothing(channels, monkeypatch):
+    """These check their result on the host, which fake tensors do not show."""
+    waiting, calls = ("eigh", "eigvalsh", "eig", "svd", "inv", "pinv", "solve", "cholesky", "lstsq"), Counter()
+    for name in (*waiting, "inv_ex", "cholesky_ex"):
+        real = getattr(torch.linalg, name)
+        monkeypatch.setattr(torch.linalg, name, lambda *a, n=name, f=real, **k: calls.update([n]) or f(*a, **k))
+    audio, counts = talk(channels=channels, seconds=1).sum(0), []
+    for iterations in (1, 2):
+        layers = "ild-ipd", "full-rank", "lgm", "mnmf"
+        overrides = [f"{kind}.iterations={iterations}" for kind in layers]
+        torchsep.separate(audio, RATE, "-".join(layers), n_sources=3, overrides=overrides)
+        counts.append(sum(calls[name] for name in waiting))
+    assert counts[1] == 2 * counts[0]
+    assert bool(calls) == (channels > 2)
+
+
+@pytest.fixture
+def small_gpu(monkeypatch):
+    monkeypatch.setattr(devices, "free_bytes", lambda device: 2**31)
+    monkeypatch.setattr(torch.cuda, "empty_cache", lambda: None)
+
+
+def test_blocks_follow_the_free_memory_and_shrink_when_it_runs_out(small_gpu):
+    with FakeTensorMode():
+        like = torch.empty(1, device=GPU)
+    tried = []
+
+    def work(room):
+        tried.append(blocks.frame_blocks(4096, 2**16, like)[0].stop)
+        if tried[-1] > room:
+            raise torch.cuda.OutOfMemoryError
+        return "done"
+
+    assert devices.within_memory(lambda: work(20), GPU) == "done"
+    assert tried == [256, 64, 16]
+    with pytest.raises(InputError, match="cuda:0 is out of memory; set a smaller block_seconds"):
+        devices.within_memory(lambda: work(0), GPU)
+    assert blocks.frame_blocks(4096, 2**16, like)[0].stop == 1024
+
+
+def test_a_second_try_with_smaller_blocks_gives_the_same_stems(small_gpu, monkeypatch):
+    settings = {"n_sources": 3, "overrides": ["dtype=float64", "mnmf.iterations=3"]}
+    wanted, step = torchsep.separate(MIXTURE, RATE, "lgm-mnmf", **settings).images, nmf.multichannel_step
+
+    def hungry(parts, *factors):
+        if len(parts) == 1:
+            raise torch.cuda.OutOfMemoryError
+        return step(parts, *factors)
+
+    monkeypatch.setattr("torchsep.pipeline.job.within_memory", lambda work, _: devices.within_memory(work, GPU))
+    monkeypatch.setattr(blocks, "block_bytes", lambda _: blocks.gpu_block_bytes.get() // 100)
+    monkeypatch.setattr("torchsep.methods.mnmf.multichannel_step", hungry)
+    torch.testing.assert_close(torchsep.separate(MIXTURE, RATE, "lgm-mnmf", **settings).images, wanted)
+
+
+def test_tf32_and_autocast_are_off_inside_and_back_afterwards(monkeypatch, tmp_path):
+    seen, rescale = set(), nmf.rescale
+
+    def watching(*arguments):
+        seen.add((torch.backends.cuda.matmul.allow_tf32, arguments[1].dtype))
+        return rescale(*arguments)
+
+    for module in ("nmf", "dictionary"):
+        monkeypatch.setattr(f"torchsep.kernels.{module}.rescale", watching)
+    torch.set_float32_matmul_precision("high")
+    try:
+        with torch.autocast("cpu"):
+            torchsep.separate(MIXTURE, RATE, "lgm-nmf", n_sources=3)
+            separating, seen = seen, set()
+            torchsep.train(write_corpus(tmp_path, "piano", [1]), "nmf", overrides=["model.iterations=1"])
+        assert separating == {(False, torch.float32)}
+        assert seen == {(False, torch.float32), (False, torch.float64)}
+        assert torch.backends.cuda.matmul.allow_tf32
+        assert torch.backends.cudnn.allow_tf32
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_cuda_without_a_gpu_is_named(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    with pytest.raises(ConfigError, match="device=cuda, but PyTorch finds no CUDA devices here; use device=cpu"):
+        torchsep.separate(MIXTURE, RATE, overrides=["device=cuda"])
+
+
+with_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+
+
+@with_gpu
+@pytest.mark.parametrize("method", ["panned", "lgm-nmf-gmm-gsmm-global-gmm", "room", "kmeans", "voice", "voice-paper"])
+@pytest.mark.parametrize("blocks", ["null", "2"])
+def test_cuda_equals_cpu(method, blocks):
+    images = song(0, 7) if "voice" in method else talk() if method in ("room", "kmeans") else band(pan(15, 45, 75), 5)
+    settings = {"n_sources": len(images), "overrides": ["dtype=float64", f"block_seconds={blocks}"]}
+    cpu, cuda = (torchsep.separate(images.sum(0), RATE, method, **settings, device=on) for on in ("cpu", "cuda"))
+    assert cuda.images.is_cuda
+    torch.testing.assert_close(cuda.images.cpu(), cpu.images, rtol=0, atol=1e-5)
+
+
+@with_gpu
+@pytest.mark.parametrize("kind", ["gmm", "gsmm", "ar", "nmf", "auto"])
+def test_cuda_trains_and_decodes_as_the_cpu_does(kind, tmp_path):
+    def stems(device):
+        settings = {"overrides": ["dtype=float64"], "device": device}
+        models = [torchsep.train(write_corpus(tmp_path, name), kind, **settings) for name in ("piano", "drums")]
+        return torchsep.separate(MIXTURE, RATE, models=models, **settings).images.cpu()
+
+    torch.testing.assert_close(stems("cuda"), stems("cpu"), rtol=0, atol=1e-4)

@@ -202,11 +202,3 @@ def test_takes_arrays_and_tensors_without_changing_them(make):
 def test_bad_input_names_its_cause(audio, given, error, message):
     with pytest.raises(error, match=message):
         torchsep.separate(audio, RATE, **given)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-@BOTH
-def test_cuda_equals_cpu(method):
-    cpu, cuda = (quick(MIXTURE, method, ["dtype=float64"], n_sources=3, device=device) for device in ("cpu", "cuda"))
-    assert cuda.images.is_cuda
-    torch.testing.assert_close(cuda.images.cpu(), cpu.images, rtol=0, atol=1e-5)

@@ -110,6 +110,11 @@ def test_mono_saved_as_stereo_separates_as_mono_does(gains):
     assert stereo == pytest.approx(mono, abs=0.5)
 
 
+def test_auto_takes_mono_saved_as_stereo_for_a_song(caplog):
+    assert torchsep.separate(SONG.sum(0)[[0, 0], :RATE], RATE).method == "voice"
+    assert "channels are identical" in caplog.text
+
+
 @pytest.mark.parametrize("method", ["voice", "voice-paper"])
 def test_level_does_not_matter_and_a_batch_equals_its_items(method):
     first, second = (np.concatenate([x.sum(0), x[0] - 0.3 * x[1]])[:, : 7 * RATE] for x in (SONG, song(1, 7, 0.02)))

@@ -1,9 +1,10 @@
 """Writing stems, a stretch at a time. A failure to write is an OSError."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
@@ -36,10 +37,10 @@ def write_stems(
     full_scale = 2 ** (encoding.bits - 1)
     peak = max(-low, high * full_scale / (full_scale - 0.5), 1.0)
     for draft, path in zip(drafts, paths, strict=True):
-        with open_audio(draft) as source, _creating(path, rate, shape, encoding) as sound:
+        with open_audio(draft) as source, _creating(path, rate, shape, encoding) as write:
             for chunk in chunks(source, CHUNK_SAMPLES):
                 steps = np.rint(chunk.T.astype(np.float64) * (full_scale / peak)).clip(-full_scale, full_scale - 1)
-                sound.write(steps.astype(np.int32) << (32 - encoding.bits))
+                write(steps.astype(np.int32) << (32 - encoding.bits))
         draft.unlink()
     return 1 / peak
 
@@ -50,26 +51,32 @@ def _write_floats(
     """Returns the lowest and the highest sample."""
     low = high = 0.0
     with ExitStack() as stack:
-        sounds = [stack.enter_context(_creating(path, rate, shape, ENCODINGS["float"])) for path in paths]
+        writers = [stack.enter_context(_creating(path, rate, shape, ENCODINGS["float"])) for path in paths]
         for stretch in stretches:
             low, high = float(stretch.min(initial=low)), float(stretch.max(initial=high))
-            for sound, stem in zip(sounds, stretch, strict=True):
-                sound.write(stem.T)
+            for write, stem in zip(writers, stretch, strict=True):
+                write(stem.T)
     return low, high
 
 
 @contextmanager
-def _creating(path: Path, rate: int, shape: Sequence[int], encoding: Encoding) -> Iterator[soundfile.SoundFile]:
+def _creating(path: Path, rate: int, shape: Sequence[int], encoding: Encoding) -> Iterator[Callable[[Any], None]]:
+    """Yield a function that appends (sample, channel) to a new file."""
     channels, samples = shape
     large = encoding.container == "WAV" and channels * samples * encoding.bits // 8 > MAX_WAV_BYTES
+    settings = rate, channels, encoding.subtype, None, "RF64" if large else encoding.container
     with path.open("w+b", buffering=0) as file:
-        settings = rate, channels, encoding.subtype, None, "RF64" if large else encoding.container
-        try:
-            with soundfile.SoundFile(file.fileno(), "w", *settings, closefd=False) as sound:
-                yield sound
-        except soundfile.LibsndfileError as error:
-            # libsndfile does not say why. The system does, if the disk is full.
-            file.seek(0, os.SEEK_END)
-            file.write(bytes(4096))
-            raise OSError(error.error_string.rstrip(".") or "the audio could not be written") from None
+
+        @contextmanager
+        def explained() -> Iterator[None]:
+            try:
+                yield
+            except soundfile.LibsndfileError as error:
+                # libsndfile does not say why. The system does, if the disk is full.
+                file.seek(0, os.SEEK_END)
+                file.write(bytes(4096))
+                raise OSError(error.error_string.rstrip(".") or "the audio could not be written") from None
+
+        with explained(), soundfile.SoundFile(file.fileno(), "w", *settings, closefd=False) as sound:
+            yield explained()(sound.write)
         os.fsync(file.fileno())

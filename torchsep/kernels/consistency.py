@@ -10,21 +10,29 @@ the other sources. The system is solved by conjugate gradients, with the pointwi
 """
 
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torchsep.audio.stft import Stft
 from torchsep.kernels.planes import add_up, cholesky, gram, inverse_rows, multiply
 
 # The preconditioner need not be exact, but it must stay positive definite in float32.
 LOADING = 1e-5
 
 
+class Transform(Protocol):
+    """An STFT, between (..., sample) and (..., frame, freq)."""
+
+    def analyse(self, signal: Tensor) -> Tensor: ...
+
+    def adjoint(self, spectrum: Tensor, samples: int) -> Tensor: ...
+
+
 def consistent_sources(
     sources: Tensor,
     mixing: Tensor,
-    models: Sequence[tuple[Stft, Tensor]],
+    models: Sequence[tuple[Transform, Tensor]],
     iterations: int,
     tick: Callable[[], None] = lambda: None,
 ) -> Tensor:

@@ -61,10 +61,7 @@ class FullRankFilter:
     def _sandwich(self, inverse: Tensor) -> Tensor:
         """U"""
         if packed.order(inverse, -3) == 2:
-            # For two by two matrices, A O A = tr(A O) A - det(A) adj(O).
-            det = dot(inverse, packed.adjugate(inverse, -3)).unsqueeze(-3) / 2
-            product = inverse * dot(inverse, self.observed).unsqueeze(-3)
-            return product.addcmul_(packed.adjugate(self.observed, -3), det, value=-1)
+            return packed.sandwich(inverse, self.observed, -3)
         return observe(multiply(packed.unpack(inverse, -3).unsqueeze(-5), self.parts)).covariance
 
     @cached_property
@@ -84,8 +81,8 @@ def posterior_mean(spectrum: Tensor, shapes: Tensor, prior: Tensor) -> Tensor:
 
 def posterior_variance(shapes: Tensor, prior: Tensor) -> Tensor:
     """The trace of each image's posterior covariance, (..., source, frame, freq)."""
-    matrices = packed.unpack(shapes.mT)
-    resolved = transform(packed.pack(matrices @ matrices).mT.contiguous(), _invert_covariance(shapes, prior)[0])
+    squares = packed.sandwich(shapes.mT, packed.identity(shapes.mT)).mT.contiguous()
+    resolved = transform(squares, _invert_covariance(shapes, prior)[0])
     return prior * (1 - resolved.mul_(prior)).clamp_min_(0)
 
 
@@ -95,7 +92,7 @@ def update_shapes(shapes: Tensor, gain: Tensor, loss: Tensor) -> tuple[Tensor, T
     Returns it at trace 1, and its trace (..., source, 1, freq) for the variances to take over.
     """
     old, gain, loss = (matrices.mT.double() for matrices in (shapes, gain, loss))
-    target = packed.pack(packed.unpack(old) @ packed.unpack(gain) @ packed.unpack(old))
+    target = packed.sandwich(old, gain)
     scale = (packed.trace(target) / packed.trace(loss)).clamp_min(1e-24).sqrt()
     new = _geometric_mean(packed.invert(packed.conditioned(loss, 1e-9))[0], packed.conditioned(target, 1e-6))
     return packed.conditioned(new, LOADING).mT.to(shapes.dtype).contiguous(), (scale * packed.trace(new)).mT.to(

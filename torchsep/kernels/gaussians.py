@@ -18,8 +18,8 @@ def expect(features: Tensor, weights: Tensor, means: Tensor, variances: Tensor) 
     """The responsibilities (..., frame, state) and each frame's log-likelihood."""
     precisions = variances.reciprocal()
     constants = weights.log() - (means.square() * precisions + (2 * math.pi * variances).log()).sum(-1) / 2
-    quadratic = features @ (means * precisions).mT - features.square() @ precisions.mT / 2
-    return markov.normalised(quadratic + constants.unsqueeze(-2))
+    quadratic = (features @ (means * precisions).mT).add_(features.square() @ precisions.mT, alpha=-0.5)
+    return markov.normalised(quadratic.add_(constants.unsqueeze(-2)))
 
 
 def moments(features: Tensor, responsibilities: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -72,28 +72,30 @@ def refine(
     repulsion: Repulsion | None = None,
 ) -> tuple[list[Tensor], Tensor]:
     """Eq. 3.8 on each source's shapes (..., freq) and gains (...). Returns the new gains and their scores."""
-    loudest = torch.stack(list(gains)).amax(0)
-    low, high = (bound * loudest for bound in GAIN_RANGE)
-    gains, still = list(gains), torch.zeros_like(loudest)
+    levels, table = torch.stack(list(gains), -1), torch.stack(torch.broadcast_tensors(*shapes), -2)
+    low, high = (bound * levels.amax(-1, keepdim=True) for bound in GAIN_RANGE)
+    planes = table.new_empty(*levels.shape[:-1], 2, table.shape[-1])
+    expected, observed = planes.unbind(-2)
 
-    def parts() -> list[Tensor]:
-        return [gain.unsqueeze(-1) * shape for gain, shape in zip(gains, shapes, strict=True)]
+    def total() -> Tensor:
+        torch.mul(levels[..., :1], shapes[0], out=expected)
+        for level, shape in zip(levels.split(1, -1)[1:], shapes[1:], strict=True):
+            expected.addcmul_(level, shape)
+        return expected
 
     for _ in range(iterations):
-        variances = parts()
-        inverse = add_up(variances).reciprocal()
-        expected = inverse if bin_weights is None else inverse * bin_weights
-        observed = (expected * inverse).mul_(power)
-        pushes = repulsion.slopes(*variances) if repulsion else [(still, still)] * len(gains)
-        gains = [
-            (gain * ((part * observed).sum(-1) + up) / ((part * expected).sum(-1) + down)).clamp(low, high)
-            for gain, part, (up, down) in zip(gains, variances, pushes, strict=True)
-        ]
-    variances = parts()
-    total = add_up(variances)
-    cost = (power / total).add_((total * math.pi).log_())
+        torch.mul(total().reciprocal_(), power, out=observed)
+        observed *= expected if bin_weights is None else expected.mul_(bin_weights)
+        down, up = (planes @ table.mT).unbind(-2)
+        if repulsion:
+            pushes = zip(*repulsion.slopes(*(levels.unsqueeze(-1) * table).unbind(-2)), strict=True)
+            up, down = (slope + torch.stack(push, -1) / levels for slope, push in zip((up, down), pushes, strict=True))
+        levels = (levels * up / down).clamp(low, high)
+    cost = torch.div(power, total(), out=observed).add_(expected.mul_(math.pi).log_())
     scores = -(cost if bin_weights is None else cost.mul_(bin_weights)).sum(-1)
-    return gains, scores + repulsion.reward(*variances) if repulsion else scores
+    if repulsion:
+        scores += repulsion.reward(*(levels.unsqueeze(-1) * table).unbind(-2))
+    return list(levels.unbind(-1)), scores
 
 
 class ScaledStates:
@@ -178,7 +180,7 @@ class ScaledStates:
         count = torch.full_like(power[..., :1], power.shape[-1]) if bin_weights is None else bin_weights.sum(-1, True)
         weighted = (power if bin_weights is None else power * bin_weights) / count
         best = power.new_full((*power.shape[:-1], math.prod(self.sizes)), -math.inf)
-        ratios, scales = torch.zeros_like(best, dtype=torch.int16), torch.zeros_like(best)
+        ratios, scales = torch.zeros_like(best), torch.zeros_like(best)
         for row, spectra in enumerate(self._ratios()):
             inverse = joint_sum(spectra).reciprocal_()
             scale = weighted @ inverse.mT
@@ -189,8 +191,9 @@ class ScaledStates:
             if self.repulsion:
                 reward = self.repulsion.reward(spectra[0].unsqueeze(-2), spectra[1].unsqueeze(-3)).flatten(-2)
                 score += reward.unsqueeze(-2) * (scale.square() if self.repulsion.distance == "l2" else 1)
-            better = score > best
-            ratios.masked_fill_(better, row)
-            torch.where(better, scale, scales, out=scales)
+            # Arithmetic on ones and zeros is several times as fast as a masked write.
             torch.maximum(best, score, out=best)
+            better = score.eq_(best)
+            scales.lerp_(scale, better)
+            torch.maximum(ratios, better.mul_(row), out=ratios)
         return best.sub_(count * (1 + math.log(math.pi))), ratios, scales

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.kernels.noisy import NoisyPower, trusted
-from torchsep.kernels.planes import FLOOR
+from torchsep.kernels.planes import FLOOR, add_up
 from torchsep.kernels.wiener import Likelihood
 
 # Keeps multiplicative updates off zero, and products of two factors out of the slow denormal range.
@@ -17,8 +17,7 @@ MIN_FACTOR = 1e-12
 
 def product(activations: Tensor, bases: Tensor) -> Tensor:
     """The model's variances (Arberet 2012, eq. 10), (..., frame, freq)."""
-    # The floor rides along as one more component, which spares a pass over the result.
-    return pad(activations, (0, 1), value=1) @ pad(bases, (0, 0, 0, 1), value=FLOOR)
+    return pad(activations, (0, 1), value=1) @ _floored(bases)
 
 
 def normalise(activations: Tensor, bases: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,10 +44,10 @@ def em_step(data: NoisyPower, activations: Tensor, bases: Tensor) -> tuple[Tenso
     """
     frames, bins = data.power.shape[-2:]
     total = (activations @ bases).add_(data.noise)
-    ratio = data.power / total
-    cost = ratio.sum((-2, -1))
-    slope = ratio.sub_(1).div_(total)
-    log_likelihood = -cost - total.mul_(math.pi).log_().sum((-2, -1))
+    slope = torch.addcdiv(total.new_full((), -1), data.power, total)
+    cost = slope.sum((-2, -1))
+    slope.div_(total)
+    log_likelihood = -cost - total.log_().sum((-2, -1)) - frames * bins * (1 + math.log(math.pi))
     new_bases = (bases * trusted(1 + bases * (activations.mT @ slope) / frames)).clamp_min_(MIN_FACTOR)
     change = bases / new_bases
     factor = change.mean(-1).unsqueeze(-2) + activations * (slope @ (bases * change).mT) / bins
@@ -65,17 +64,25 @@ def multichannel_step(
     """
     rows, scores = [], []
     gain, loss = torch.zeros_like(bases), torch.zeros_like(bases)
+    floored = _floored(bases)
     for frames, wiener, weights in blocks:
         row = activations[..., frames, :]
-        slope = wiener.gradient(product(row, bases), True, weights)
+        slope = wiener.gradient(pad(row, (0, 1), value=1) @ floored, True, weights)
         assert slope.log_likelihood is not None
         scores.append(slope.log_likelihood.sum((-2, -1)))
         row = rescale(row, slope.gain @ bases.mT, slope.loss @ bases.mT)
-        slope = wiener.gradient(product(row, bases), False, weights)
+        del slope  # its memory is still in the cache, and the next planes can have it
+        slope = wiener.gradient(pad(row, (0, 1), value=1) @ floored, False, weights)
         gain += row.mT @ slope.gain
         loss += row.mT @ slope.loss
         rows.append(row)
-    return *normalise(torch.cat(rows, -2), rescale(bases, gain, loss)), torch.stack(scores).sum(0)
+        del slope
+    return *normalise(torch.cat(rows, -2), rescale(bases, gain, loss)), add_up(scores)
+
+
+def _floored(bases: Tensor) -> Tensor:
+    """The floor rides along as one more basis, which spares a pass over the product."""
+    return pad(bases, (0, 0, 0, 1), value=FLOOR)
 
 
 def rescale(factor: Tensor, gain: Tensor, loss: Tensor) -> Tensor:

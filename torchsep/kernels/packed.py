@@ -96,6 +96,19 @@ def adjugate(packed: Tensor, axis: int = -1) -> Tensor:
     return torch.stack([b, a, -re, -im], axis)
 
 
+def sandwich(outside: Tensor, inside: Tensor, axis: int = -1) -> Tensor:
+    """A B A. For two by two matrices that is tr(A B) A - det(A) adj(B), and `axis` may be any."""
+    if order(outside, axis) != 2:
+        return pack(unpack(outside) @ unpack(inside) @ unpack(outside))
+    a, b, re, im = outside.split(1, axis)
+    det = (a * b).addcmul_(re, re, value=-0.5).addcmul_(im, im, value=-0.5)
+    first, *others = zip((a, b, re, im), inside.split(1, axis), strict=True)
+    product = torch.mul(*first)
+    for pair in others:
+        product.addcmul_(*pair)
+    return (outside * product).addcmul_(adjugate(inside, axis), det, value=-1)
+
+
 def principal(packed: Tensor) -> Tensor:
     """The unit eigenvectors (..., M) of the largest eigenvalues, by repeated squaring."""
     matrices = unpack(packed)

@@ -72,13 +72,13 @@ def stereo_gradient(
     Where the gain is under the rounding error of its terms, it may be a little below zero.
     """
     loss = transform(separation, prior)
-    inverse = dot(prior, loss).reciprocal_()  # of twice det C, since the sum counts each pair twice
-    quadratic = dot(prior, cancelled).mul_(inverse)
-    scale = (inverse * 2 if weights is None else (inverse * weights).mul_(2)).unsqueeze(-3)
-    gain = torch.addcmul(cancelled, loss, quadratic.mul_(2).unsqueeze(-3), value=-1).mul_(scale.neg())
+    det = dot(prior, loss).mul_(0.5)  # the sum counts each pair twice
+    quadratic = dot(prior, cancelled).div_(det)
+    scale = (det.reciprocal() if weights is None else weights / det).unsqueeze(-3)
+    gain = torch.addcmul(cancelled, loss, quadratic.unsqueeze(-3), value=-1).mul_(scale.neg())
     log_likelihood = None
     if score:
-        log_likelihood = inverse.mul_(2 / math.pi**2).log_().sub_(quadratic)
+        log_likelihood = det.mul_(math.pi**2).log_().add_(quadratic).neg_()
         log_likelihood = log_likelihood if weights is None else log_likelihood.mul_(weights)
     return Gradient(gain, loss.mul_(scale), log_likelihood)
 

@@ -1,0 +1,71 @@
+"""Imports point down the table in docs/architecture.md, and only at libraries that an install brings."""
+
+import ast
+import graphlib
+import re
+import sys
+import tomllib
+from importlib.metadata import packages_distributions
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "torchsep").rglob("*.py")}
+
+
+def imports(module):
+    """Wherever in the module they stand."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            inner = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in inner)
+
+
+def levels():
+    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.MULTILINE)
+    return {part: level for level, row in enumerate(rows) for part in re.findall(r"`(\w+)(?:/|\.py)`", row)}
+
+
+def part_of(module):
+    return [*module.split("."), "__init__"][1]
+
+
+def test_imports_point_down_the_table():
+    level = levels()
+    assert set(level) == set(map(part_of, MODULES))
+    wrong = [
+        f"{module} imports {name}"
+        for module in MODULES
+        for name in imports(module)
+        if name.startswith("torchsep") and level[part_of(name)] < level[part_of(module)]
+    ]
+    assert not wrong
+
+
+def test_no_two_parts_need_each_other():
+    needs = {part: set() for part in map(part_of, MODULES)}
+    for module in MODULES:
+        needs[part_of(module)] |= {part_of(name) for name in imports(module) if name.startswith("torchsep")}
+    order = graphlib.TopologicalSorter({part: others - {part} for part, others in needs.items()}).static_order()
+    assert len(list(order)) == len(needs)
+
+
+def test_kernels_use_nothing_but_torch_and_each_other():
+    used = {name for module in MODULES if part_of(module) == "kernels" for name in imports(module)}
+    pure = {"collections", "contextvars", "functools", "itertools", "math", "torch", "typing"}
+    assert {
+        name for name in used if not name.startswith("torchsep.kernels") and name.split(".")[0] not in pure
+    } == set()
+
+
+def test_every_library_and_folder_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+    requirements = project["project"]["dependencies"] + project["project"]["optional-dependencies"]["rooms"]
+    declared = {re.match(r"[\w-]+", line)[0] for line in requirements} | {"omegaconf"}  # which is part of Hydra
+    used = {name.split(".")[0] for module in MODULES for name in imports(module)} - sys.stdlib_module_names
+    providers = packages_distributions()
+    assert {name for name in used - {"torchsep"} if not declared & {own.lower() for own in providers[name]}} == set()
+    folders = {module.removesuffix(".__init__") for module in MODULES if module.endswith("__init__")}
+    assert folders <= set(project["tool"]["setuptools"]["packages"])
