@@ -8,16 +8,27 @@ import torch
 from helpers import RATE, band, pan
 
 import torchsep
-from torchsep.compiler import can_compile, worth_compiling
+from torchsep.compiler import can_compile
 from torchsep.kernels import gsmm
+from torchsep.pipeline.job import Job
+from torchsep.pipeline.recording import in_memory
+from torchsep.pipeline.request import Request
 
 
-def test_auto_compiles_long_jobs_only():
-    cpu, ten_seconds = torch.device("cpu"), 3 * 158 * 1025 * 8 * 40
-    assert not worth_compiling("auto", ten_seconds, cpu)
-    assert worth_compiling("auto", 360 * ten_seconds, cpu)
-    assert worth_compiling(True, 1, cpu)
-    assert not worth_compiling(False, 1e20, cpu)
+@pytest.mark.parametrize(
+    ("minutes", "method", "setting", "compiles"),
+    [
+        (0.2, "lgm-gsmm", "auto", False),
+        (0.2, "lgm-gsmm", "true", True),
+        (2, "lgm-gsmm", "auto", True),
+        (2, "lgm-gsmm", "false", False),
+        (2, "lgm-nmf", "auto", False),
+    ],
+)
+def test_auto_compiles_long_jobs_only(minutes, method, setting, compiles):
+    request = Request.checked(in_memory(torch.zeros(2, int(60 * minutes * RATE)), RATE), mixing=pan(15, 45, 75))
+    overrides = [f"compile={setting}", *["gsmm.states=200"] * (method == "lgm-gsmm")]
+    assert Job(request, method, overrides, "cpu").plan.run.compile is compiles
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="there is no C++ compiler")

@@ -7,8 +7,6 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchsep.compiler import CompileMode
-
 State = TypeVar("State")
 Held = Mapping[Hashable, Tensor]
 
@@ -22,7 +20,7 @@ class Fitting:
     """
 
     generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
-    compile: CompileMode = False
+    compile: bool = False
     tick: Callable[[], None] = lambda: None
     held: Held = field(default_factory=dict)
     found: dict[Hashable, Tensor] = field(default_factory=dict)

@@ -60,6 +60,10 @@ class DecoupledGmm(Decoupled):
 
     states: int = option(8, low=1, high=1024)
 
+    @property
+    def compilable_passes(self) -> int:
+        return self.states * self.iterations
+
     def fit(self, observed: Tensor, noise: Tensor, fitting: Fitting) -> tuple[Tensor, Tensor]:
         fit = fit_gmm(
             observed, noise, states=self.states, iterations=self.iterations, scaled=self.scaled, fitting=fitting

@@ -65,6 +65,11 @@ class Layer(Options, ABC):
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         """Return a better estimate."""
 
+    @property
+    def compilable_passes(self) -> int:
+        """How often a kernel that `torch.compile` speeds up visits each source's points."""
+        return 0
+
     def walk(self) -> Iterator["Layer"]:
         """This layer and all inside it."""
         yield self

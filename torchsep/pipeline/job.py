@@ -13,6 +13,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torchsep.compiler import worth_compiling
 from torchsep.devices import exact_arithmetic, pick_device, within_memory
 from torchsep.errors import ConfigError
 from torchsep.files.names import distinct
@@ -55,6 +56,7 @@ class Job:
             self.plan, sources = choose(request, name, overrides, device, self.look.scene)
             self.stage = _set_stage(request, self.plan, sources, self.look)
         self.blocks = Blocks.of(recording.samples, recording.rate, self._block_seconds())
+        self.plan = self._compiled_if_it_pays()
         self._notes: list[Notes] = []
         self._rehearsed: Histories = {}
 
@@ -115,7 +117,7 @@ class Job:
         run = self.plan.run
         with torch.no_grad(), exact_arithmetic():
             return within_memory(
-                lambda: work(Fitting(torch.Generator().manual_seed(run.seed), run.compile, tick, held)),
+                lambda: work(Fitting(torch.Generator().manual_seed(run.seed), run.compile is True, tick, held)),
                 self.plan.device,
             )
 
@@ -140,6 +142,14 @@ class Job:
             spans = [(max(start - now, 0), end - now) for start, end in spans if end > now]
         images, notes = self.stage.separate(audio - offset.to(audio), spans, fitting, variance)
         return images.add_(offset.to(images).unsqueeze(-3) / self.stage.sources), notes
+
+    def _compiled_if_it_pays(self) -> Plan:
+        """No layer can tell from one block or group, since compiling once serves them all."""
+        plan, recording, stft = self.plan, self.request.recording, self.stage.stft
+        points = stft.frames(round(recording.seconds * self.stage.modelled_rate)) * stft.bins
+        passes = sum(layer.compilable_passes for top in plan.layers for layer in top.walk())
+        elements = math.prod(recording.shape[:-2]) * self.stage.sources * points * passes
+        return replace(plan, run=replace(plan.run, compile=worth_compiling(plan.run.compile, elements, plan.device)))
 
     def _block_seconds(self) -> float:
         seconds, recording = self.plan.run.block_seconds, self.request.recording

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsep.compiler import run_compiled, worth_compiling
+from torchsep.compiler import run_compiled
 from torchsep.fitting import Fitting
 from torchsep.kernels import gsmm
 from torchsep.kernels.adaptation import reestimate
@@ -56,8 +56,7 @@ def fit_gmm(
     """
     standard = standardise(power, noise)
     model, gains = kmeans_start(standard.filled(), states, scaled, fitting)
-    compiled = worth_compiling(fitting.compile, power.numel() * states * iterations, power.device)
-    expect = expectation(standard.data, scaled, compiled)
+    expect = expectation(standard.data, scaled, fitting.compile)
     (model, gains), history = fitting.iterate(functools.partial(em_step, expect), (model, gains), iterations)
     return GmmFit(
         Gmm(model.weights, model.spectra * standard.level),
