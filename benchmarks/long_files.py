@@ -47,7 +47,8 @@ def images_of(case: str, data: Path, seconds: int) -> np.ndarray:
         folders = "stems/drums", "stems/mono", "stems/poly", "test/speech"
         return panned([of(folder, seed, True) for seed, folder in enumerate(folders)], (0, 30, 60, 90))
     if case == "room":
-        talkers = np.stack([of("test/speech", seed, True) for seed in range(4)])
+        voices = audio_files([data / "test/speech"])
+        talkers = np.stack([stream(voices[seed::4], seconds, seed, True) for seed in range(4)])
         return room_images(talkers, RATE, rt60=0.25, spacing=0.2)
     if case == "voice":
         stems = [stream(sorted(data.glob(f"songs/*/{name}.flac")), seconds, 0) for name in ("voice", "music")]

@@ -31,7 +31,7 @@ GPU, MODELS = torch.device("cuda:0"), Path(__file__).parent / "models"
 MIXTURE = band(pan(15, 45, 75), 1).sum(0)
 # (channels, models, layers)
 STACKS = [
-    (2, 0, "duet, lgm, mnmf, nmf, gmm, gsmm, {layer: fusion, members: [duet], windows: [2], consistency: 1}"),
+    (2, 0, "duet, mnmf, nmf, gmm, gsmm, presence, {layer: fusion, members: [duet], windows: [2], consistency: 1}"),
     (2, 0, "duet, global-gmm, {layer: per_source, models: [{layer: gmm, iterations: 1}, {layer: gmm, iterations: 1}]}"),
     (2, 0, "ild-ipd, lgm, full-rank, gmm"),
     (3, 0, "lgm, kmeans, ild-ipd, full-rank, lgm"),

@@ -2,12 +2,14 @@ needs: a panned mix, or --mixing
 good_for: long studio mixes; panned under fewer windows, in 60% of the time
 layers:
   - {layer: lgm, iterations: 10}
+  - presence
   - layer: fusion
     windows: [0.35, 1.4]
     consistency: 4
     members:
       - {layer: mnmf, rank: 8, start: magnitude, start_iterations: 8, iterations: 12, emphasis: 0.2}
       - {layer: mnmf, rank: 16, start: magnitude, start_iterations: 15, iterations: 8, emphasis: 0.2}
+  - presence
   - layer: fusion
     windows: [0.25, 0.7, 2]
     consistency: 8

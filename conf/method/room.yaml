@@ -8,8 +8,10 @@ layers:
     overlap: 0.5
     members:
       - {layer: full-rank, iterations: 10}
+  - {layer: presence, threshold: 0.15}
   - layer: fusion
     windows: [1, 2]
     overlap: 0.5
     members:
       - {layer: full-rank, rank: 32, iterations: 8}
+  - {layer: presence, threshold: 0.15}

@@ -1,7 +1,8 @@
-"""Averages over a rectangle of time-frequency points."""
+"""Averages over nearby time-frequency points."""
 
 import torch
 from torch import Tensor
+from torch.nn.functional import conv1d
 
 
 def local_mean(values: Tensor, neighbourhood: tuple[int, int]) -> Tensor:
@@ -29,3 +30,11 @@ def local_covariance(spectrum: Tensor, neighbourhood: tuple[int, int], real: boo
     else:
         outer = spectrum.unsqueeze(-3) * spectrum.conj().unsqueeze(-4)
     return local_mean(outer, neighbourhood)
+
+
+def smooth(values: Tensor, size: float) -> Tensor:
+    """The sum of (..., frame) under a Hann window of about this many frames and of sum 1."""
+    half = max(1, round(size / 2))
+    window = torch.hann_window(2 * half + 1, periodic=False, dtype=values.dtype, device=values.device)
+    rows = conv1d(values.reshape(-1, 1, values.shape[-1]), (window / window.sum()).view(1, 1, -1), padding=half)
+    return rows.view(values.shape)

@@ -4,7 +4,7 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d, pad
+from torch.nn.functional import pad
 
 from torchsep.kernels.median import running_median
 from torchsep.kernels.planes import FLOOR, add_up
@@ -64,14 +64,6 @@ def glide(spectrum: Tensor, pitch: Tensor, hertz: Tensor, spacing: float, hop_se
         for own in (weights * (order % 2), weights * (1 - order % 2))
     )
     return odd, even
-
-
-def smooth(values: Tensor, size: float) -> Tensor:
-    """The sum of (..., frame) under a Hann window of about this many frames and of sum 1."""
-    half = max(1, round(size / 2))
-    window = torch.hann_window(2 * half + 1, periodic=False, dtype=values.dtype, device=values.device)
-    rows = conv1d(values.reshape(-1, 1, values.shape[-1]), (window / window.sum()).view(1, 1, -1), padding=half)
-    return rows.view(values.shape)
 
 
 def _bell(distance: Tensor) -> Tensor:

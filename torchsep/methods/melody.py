@@ -9,6 +9,7 @@ from torchsep.audio.channels import downmix
 from torchsep.audio.spans import count_ticks, frames_to_ticks, sung_share
 from torchsep.fitting import Fitting
 from torchsep.kernels import pitch
+from torchsep.kernels.neighbourhood import smooth
 from torchsep.kernels.planes import add_up, power
 from torchsep.methods.band import SHARPNESS, masked_images, wiener_masks
 from torchsep.methods.layer import Layer, Outcome
@@ -57,7 +58,7 @@ class MelodyMask(Layer):
         fitting.tick()
         images = add_up(self._separate(mixture, melody, window, fitting) for window in self.windows) / len(self.windows)
         if allowed is None:
-            sung = pitch.smooth(melody.posterior.sum(-1), PHRASE_SECONDS * rate / melody.stft.hop)
+            sung = smooth(melody.posterior.sum(-1), PHRASE_SECONDS * rate / melody.stft.hop)
             odds = sung.logit(1e-6) - torch.full_like(sung, SUNG).logit()
             mixture = replace(mixture, vocal=frames_to_ticks(odds, melody.stft, rate, count_ticks(samples, rate)))
         return Outcome(mixture.adopt(images), mixture=mixture)

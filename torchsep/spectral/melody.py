@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from torchsep.audio.stft import Stft
 from torchsep.kernels import markov, pitch
 from torchsep.kernels.blocks import frame_blocks
+from torchsep.kernels.neighbourhood import smooth
 from torchsep.kernels.planes import FLOOR, add_up, sounding
 
 WINDOW_MS, HOP_MS = 64, 16
@@ -81,7 +82,7 @@ def follow_melody(signal: Tensor, sample_rate: float, threshold: float, allowed:
             (gliding * loudness, loudness, GLIDE_RANGE),
             (moving, strength, UNSTEADY_RANGE),
         ):
-            share = pitch.smooth(part, span) / pitch.smooth(whole, span).clamp_min(FLOOR)
+            share = smooth(part, span) / smooth(whole, span).clamp_min(FLOOR)
             posterior = posterior * ((share - low) / (high - low)).clamp(0, 1).unsqueeze(-1)
     return Melody(stft, pitches, posterior)
 
