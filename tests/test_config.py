@@ -47,7 +47,7 @@ def test_overrides_reach_a_kind_of_layer_or_one_layer():
     assert [layer.states for layer in plan.layers[1:]] == [4, 6]
     assert plan.stft.overlap == 0.75
     nested = make_plan("panned", ["mnmf.rank=3", "method.layers.2.members.0.rank=5"])
-    assert [member.rank for member in nested.layers[1].members] == [5, 3]
+    assert [member.rank for member in nested.layers[2].members] == [5, 3]
 
 
 def test_layers_can_be_listed_on_the_command_line():
