@@ -81,6 +81,13 @@ def test_every_bad_input_gets_its_line_and_the_rest_go_on(capsys):
     assert [path.name for path in Path("separated").iterdir()] == ["g good"]
 
 
+def test_a_setting_that_does_not_suit_one_file_leaves_the_others(capsys):
+    write("mono.wav", MIXTURE[:1])
+    assert run("separate", "mono.wav", "mix.wav", "--sources", "2", "lgm.iterations=2") == 2
+    assert "mono.wav: cannot set lgm.iterations" in capsys.readouterr().err
+    np.testing.assert_allclose(total("separated/mix"), MIXTURE, atol=1e-6)
+
+
 def test_a_rerun_skips_only_what_is_finished_and_unchanged(capsys):
     def skipped(*more):
         assert run("separate", "mix.wav", *DUET, "--skip-finished", *more) == 0

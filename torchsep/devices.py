@@ -35,7 +35,8 @@ def pick_device(name: str) -> torch.device:
 
 def free_bytes(device: torch.device) -> int:
     """Of a GPU, with what torch has reserved and does not use."""
-    return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    idle = torch.cuda.memory_reserved(device.index) - torch.cuda.memory_allocated(device.index)
+    return torch.cuda.mem_get_info(device.index)[0] + idle
 
 
 def within_memory(work: Callable[[], Result], device: torch.device) -> Result:

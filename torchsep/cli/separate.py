@@ -1,5 +1,6 @@
 """`torchsep separate`"""
 
+import math
 import os
 import threading
 import time
@@ -19,7 +20,7 @@ from torchsep.cli import batch
 from torchsep.cli.status import DONE, report
 from torchsep.cli.stems import LABELS_NAME, REPORT_NAME, delivering, is_finished
 from torchsep.devices import pick_device
-from torchsep.errors import ConfigError, InputError
+from torchsep.errors import ConfigError, InputError, TorchsepError
 from torchsep.files.atomic import check_writable
 from torchsep.files.labels import format_labels, read_labels
 from torchsep.files.mixing import read_mixing
@@ -28,6 +29,7 @@ from torchsep.pipeline import inputs
 from torchsep.pipeline.job import Job
 from torchsep.pipeline.recording import in_file
 from torchsep.pipeline.request import Request
+from torchsep.pipeline.separation import Findings
 from torchsep.plan import run_options
 from torchsep.report.places import places
 
@@ -51,8 +53,8 @@ def run(arguments: Namespace) -> int:
     for index in batch.own_share(paths):
         try:
             command.separate(paths[index], folders[index])
-        except InputError as error:
-            status = report(error)
+        except TorchsepError as error:  # a setting, too, may suit some files and not others
+            status = max(status, report(error))
     batch.wait_for_others()
     return status
 
@@ -109,13 +111,9 @@ class Command:
 
                 write_report(delivery.stage.draft(REPORT_NAME), path.name, drafts, recording, findings, gain)
 
-        counted = "found " * (arguments.sources is None and self.mixing is None and not job.stage.models)
-        count, seconds = f"{len(stems)} source{'s' * (len(stems) > 1)}", time.perf_counter() - start
-        lines = [f"{path}: {counted}{count}, separated by method {findings.method} in {seconds:.1f} s"]
-        lines += [f"  {folder / name}  {place}".rstrip() for name, place in zip(stems, places(findings), strict=True)]
-        if gain != 1:
-            decibels = 20 * torch.tensor(gain).log10()
-            lines.append(f"  every stem has a gain of {gain:.6f} ({decibels:.2f} dB), without which one would clip")
+        counted = arguments.sources is None and self.mixing is None and not job.stage.models
+        lines = _describe(findings, [folder / name for name in stems], gain, counted)
+        lines[0] = f"{path}: {lines[0]} in {time.perf_counter() - start:.1f} s"
         if delivery.labels is not None:
             lines.append(
                 f"  {folder / LABELS_NAME}  when the voice sings; correct it in Audacity and pass it as --labels"
@@ -124,12 +122,22 @@ class Command:
         print("\n".join(lines), flush=True)  # in one piece, as other processes may print too
 
 
+def _describe(findings: Findings, stems: list[Path], gain: float, counted: bool) -> list[str]:
+    lines = [f"{'found ' * counted}{len(stems)} source{'s' * (len(stems) > 1)}, separated by method {findings.method}"]
+    lines += [f"  {stem}  {place}".rstrip() for stem, place in zip(stems, places(findings), strict=True)]
+    if counted and len(stems) == 1:
+        lines.append("  only one position stands out; for a song use method=voice, or give --sources")
+    if gain != 1:
+        lines.append(f"  every stem has a gain of {gain:.6f} ({20 * math.log10(gain):.2f} dB), or one would clip")
+    return lines
+
+
 @contextmanager
 def _naming(path: Path) -> Iterator[None]:
     try:
         yield
-    except InputError as error:
-        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+    except TorchsepError as error:
+        raise type(error)(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
     except (MemoryError, RuntimeError) as error:
         # torch has no error type for a CPU that is out of memory.
         if not isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) and "allocate memory" not in str(error):
