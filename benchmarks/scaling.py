@@ -2,6 +2,7 @@
 
 import harness  # isort: skip
 
+import compileall
 import statistics
 import subprocess
 import sys
@@ -32,12 +33,13 @@ main.main()
 
 def start_up() -> list[bool]:
     met = []
+    compileall.compile_dir(Path(torchsep.__file__).parent, quiet=1)  # as pip does when it installs
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "mix.wav"
         soundfile.write(path, 0.1 * resample_poly(harness.panned_band(10, 4)[0].sum(0), 441, 160, axis=-1).T, 44_100)
         for words in ([], ["method=voice"], ["--sources=4", "method=lgm-gsmm", "seed=1"]):
             command = [sys.executable, "-c", UNTIL_THE_FIRST_LAYER, "separate", path, "-o", folder, *words]
-            seconds = statistics.median(float(subprocess.check_output(command)) for _ in range(3))
+            seconds = statistics.median(float(subprocess.check_output(command)) for _ in range(5))
             met.append(harness.verdict(f"start of `{' '.join(['separate', *words])}`, s", seconds, at_most=1))
     return met
 

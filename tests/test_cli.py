@@ -40,7 +40,7 @@ def test_answers_without_torch(words):
 
 
 def test_a_short_job_loads_no_compiler_nor_anything_else_that_it_can_do_without():
-    command = [sys.executable, "-X", "importtime", "-m", "torchsep", "separate", "mix.wav", "method=lgm-gsmm"]
+    command = [sys.executable, "-X", "importtime", "-m", "torchsep", "separate", "mix.wav", "method=lgm-gsmm", "seed=1"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "torch" in imported

@@ -4,12 +4,13 @@ import hydra
 import pytest
 import torch
 from helpers import QUICK, RATE, band, pan, sdr
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
 import torchsep
 from torchsep import ConfigError
 from torchsep.catalogue import builtin
-from torchsep.overrides import compose_file
+from torchsep.overrides import compose_file, parse
 from torchsep.plan import make_plan
 
 GAINS = pan(15, 45, 75)
@@ -145,3 +146,31 @@ def test_reading_our_own_files_equals_hydras_composition(name, group):
     for choice, content in builtin(group).items():
         text = (files("torchsep.conf") / group / f"{choice}.yaml").read_text("utf-8")
         assert content == OmegaConf.to_container(OmegaConf.create(text), resolve=True)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        "0",
+        "16",
+        "0.75",
+        "1.0",
+        "true",
+        "false",
+        "null",
+        "cuda",
+        "cuda:1",
+        "float64",
+        "none",
+        "no",
+        "inf",
+        "007",
+        "1e-3",
+        "e5",
+    ],
+)
+@pytest.mark.parametrize("key", ["seed", "ild-ipd.start_iterations", "method.layers.1.rank"])
+def test_so_does_reading_a_plain_override(key, value):
+    wanted = OverridesParser.create().parse_overrides([f"{key}={value}"])[0]
+    path, found = parse(f"{key}={value}")
+    assert (".".join(path), found, type(found)) == (wanted.key_or_group, wanted.value(), type(wanted.value()))

@@ -3,6 +3,7 @@
 Loading Hydra takes longer than a quick method does, so it is imported only where there is something for it to do.
 """
 
+import re
 import threading
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,6 +17,11 @@ from torchsep.files.text import read_text
 
 Config = dict[str, Any]
 _hydra_lock = threading.Lock()
+# The overrides whose meaning in Hydra's grammar is beyond doubt: a decimal number or a lower-case word.
+_PLAIN = re.compile(
+    r"(?P<key>[a-z][a-z_-]*(\.[a-z0-9_]+)*)="
+    r"((?P<number>(0|[1-9][0-9]*)(\.[0-9]+)?)|(?P<word>(?!inf$|nan$)[a-z][a-z0-9]*(:[0-9]+)?))"
+)
 
 
 class NoSuchChoiceError(ConfigError):
@@ -87,6 +93,8 @@ def read_yaml(path: Path, wanted: str) -> Config:
 
 def parse(override: str) -> tuple[list[str], Any]:
     """The keys that lead to a setting, and its value."""
+    if plain := _PLAIN.fullmatch(override):
+        return plain["key"].split("."), yaml.safe_load(plain["number"]) if plain["number"] else _word(plain["word"])
     from hydra.core.override_parser.overrides_parser import OverridesParser
     from hydra.errors import HydraException
 
@@ -97,6 +105,10 @@ def parse(override: str) -> tuple[list[str], Any]:
     if parsed.is_sweep_override() or parsed.is_delete():
         raise ConfigError(f"{override!r} must set one value; write key=value, or key=[1,2] for a list")
     return parsed.key_or_group.split("."), parsed.value()
+
+
+def _word(word: str) -> str | bool | None:
+    return {"true": True, "false": False, "null": None}.get(word, word)
 
 
 def set_key(node: Any, path: list[str], depth: int, value: Any) -> None:
