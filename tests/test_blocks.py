@@ -46,10 +46,10 @@ def both_ways(images, method, seconds, overrides=(), **given):
     return results
 
 
-@pytest.mark.parametrize("samples", [2000, 2001, 7919])
+@pytest.mark.parametrize("samples", [2500, 2501, 7919])
 def test_blocks_cover_the_recording_and_join_without_a_trace(samples):
     blocks, signal = Blocks.of(samples, 100, 10), torch.randn(2, samples, dtype=torch.float64)
-    assert (len(blocks.ranges) > 1) == (samples > 2000)
+    assert (len(blocks.ranges) > 1) == (samples > 2500)
     stretches = list(in_memory(signal, 100).stretches(blocks.ranges))
     ticks = [stretch.clone() for stretch in stretches]
     torch.testing.assert_close(blocks.splice(ticks, 1, samples, -1), signal)
@@ -100,7 +100,7 @@ def test_talkers_in_a_room_keep_their_stems(method, channels, monkeypatch):
 def test_a_song_keeps_its_spans(labelled):
     images = song(0)
     spans = sung_spans(images[0, 0], RATE) if labelled else None
-    whole, blocks = both_ways(images, "voice", 6, vocal_spans=spans)
+    whole, blocks = both_ways(images, "voice", 5, vocal_spans=spans)
     assert sdr(images, blocks.images)[0] > 9  # benchmarks/long_files.py compares blocks of full length with the whole
     assert ((blocks.vocal_scores > 0) == (whole.vocal_scores > 0)).float().mean() > (0.999 if spans else 0.9)
 
@@ -115,7 +115,7 @@ def test_models_are_matched_to_positions_once():
 def test_a_batch_equals_its_items_with_any_number_of_workers(two_threads, monkeypatch):
     monkeypatch.setattr(look, "SURVEY_SECONDS", 3)
     items = np.stack([in_turns(band(GAINS, 5)).sum(0), 9 * band(pan(0, 30, 80), 5, seed=1).sum(0)])
-    settings = {"n_sources": 3, "overrides": ["block_seconds=2", "dtype=float64", "lgm.iterations=3"]}
+    settings = {"n_sources": 3, "overrides": ["block_seconds=1.7", "dtype=float64", "lgm.iterations=3"]}
     together = torchsep.separate(items, RATE, "lgm", **settings)
     monkeypatch.setattr("torchsep.pipeline.workers.WORKERS", 1)
     for index, item in enumerate(items):

@@ -218,7 +218,7 @@ with_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no
 
 @with_gpu
 @pytest.mark.parametrize("method", ["panned", "lgm-nmf-gmm-gsmm-global-gmm", "room", "kmeans", "voice", "voice-paper"])
-@pytest.mark.parametrize("blocks", ["null", "2"])
+@pytest.mark.parametrize("blocks", ["null", "1.7"])
 def test_cuda_equals_cpu(method, blocks):
     images = song(0, 7) if "voice" in method else talk() if method in ("room", "kmeans") else band(pan(15, 45, 75), 5)
     settings = {"n_sources": len(images), "overrides": ["dtype=float64", f"block_seconds={blocks}"]}

@@ -86,7 +86,7 @@ class Plan:
         """Blind models do best on short stretches, adapted ones need more, and those of a song want all of it."""
         if self.layers[0].spatial:
             return 15 if self.layers[0].blind else 10
-        return 150 if self.song else 60
+        return 120 if self.song else 60
 
 
 def make_plan(method: str, overrides: Sequence[str], device: str | torch.device | None = None) -> Plan:

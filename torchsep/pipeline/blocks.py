@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+# A recording of up to this many blocks stays whole: it takes no more memory than two workers do.
+WHOLE = 2.5
 # Neighbours share this much of a block, within these bounds in seconds.
 OVERLAP, OVERLAP_SECONDS = 0.04, (0.6, 4.0)
 
@@ -21,8 +23,8 @@ class Blocks:
 
     @staticmethod
     def of(samples: int, rate: float, seconds: float) -> "Blocks":
-        """Equal blocks of at most this length. A recording of up to twice the length stays whole."""
-        count = math.ceil(samples / (seconds * rate)) if samples > 2 * seconds * rate else 1
+        """Equal blocks of at most this length."""
+        count = math.ceil(samples / (seconds * rate)) if samples > WHOLE * seconds * rate else 1
         overlap = min(max(OVERLAP * seconds, OVERLAP_SECONDS[0]), OVERLAP_SECONDS[1], seconds / 2)
         return Blocks([samples * index // count for index in range(count + 1)], round(overlap * rate / 2))
 
