@@ -52,7 +52,7 @@ def apart(task: Callable[[], Result]) -> Result:
 
 
 def _tidily(task: Callable[[], Result]) -> Result:
-    """glibc keeps what each thread has freed, so the memory would creep up from one task to the next."""
+    """Afterwards, hand back to the system what glibc keeps of the memory that the task freed."""
     result = task()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
