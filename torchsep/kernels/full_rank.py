@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchsep.kernels import packed
-from torchsep.kernels.planes import add_up, cholesky, dot, inverse_rows, multiply, power, transform
+from torchsep.kernels.planes import FLOOR, add_up, cholesky, dot, inverse_rows, multiply, power, transform
 from torchsep.kernels.wiener import Gradient, stereo_gradient, weighted
 
 # The least eigenvalue of a shape, relative to their mean. It bounds the condition of C for float32.
@@ -77,6 +77,15 @@ def posterior_mean(spectrum: Tensor, shapes: Tensor, prior: Tensor) -> Tensor:
     whitened = multiply(packed.unpack(inverse, -3), spectrum)
     images = transform(packed.unpack(shapes, -2), whitened.unsqueeze(-4))
     return images.mul_(prior.unsqueeze(-3))
+
+
+def refined_mean(spectrum: Tensor, shapes: Tensor, prior: Tensor, iterations: int) -> Tensor:
+    """`posterior_mean`, after updates that move each point's variance towards the source whose position it fits."""
+    wiener = FullRankFilter(observe(spectrum.unsqueeze(-4)), shapes)
+    for _ in range(iterations):
+        slope = wiener.gradient(prior)
+        prior = (prior * (slope.gain / slope.loss).clamp_min(0).sqrt()).clamp_min(FLOOR)
+    return posterior_mean(spectrum, shapes, prior)
 
 
 def posterior_variance(shapes: Tensor, prior: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """A running median as minima and maxima of whole planes, which is several times as fast as selecting in each window."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -9,19 +9,25 @@ from torch import Tensor
 from torchsep.kernels.blocks import frame_blocks
 
 
-def running_median(values: Tensor, size: int, axis: int) -> Tensor:
-    """Of (..., frame, freq) along axis -2 or -1, over an odd `size`, with the ends repeated."""
+def running_median(values: Tensor, size: int, axis: int, mirrored: bool = False) -> Tensor:
+    """Of (..., frame, freq) along axis -2 or -1, over an odd `size`, with the ends repeated or `mirrored`."""
     length, half = values.shape[axis], size // 2
-    padded = values.index_select(axis, torch.arange(-half, length + half, device=values.device).clamp(0, length - 1))
-    windows, medians = padded.unfold(axis, size, 1), []
-    for block in frame_blocks(values.shape[-2], half * values[..., 0, :].numel() + 1, values):
-        wires = list(windows[..., block, :, :].unbind(-1))
-        for low, high, keep_low, keep_high in _network(size):
-            first, second = wires[low], wires[high]
-            wires[low] = torch.minimum(first, second) if keep_low else first
-            wires[high] = torch.maximum(first, second) if keep_high else second
-        medians.append(wires[half])
-    return torch.cat(medians, -2)
+    places = torch.arange(-half, length + half, device=values.device)
+    if mirrored:
+        places = (places % (2 * length)).minimum((-1 - places) % (2 * length))
+    windows = values.index_select(axis, places.clamp(0, length - 1)).unfold(axis, size, 1)
+    blocks = frame_blocks(values.shape[-2], half * values[..., 0, :].numel() + 1, values)
+    return torch.cat([median_of(windows[..., block, :, :].unbind(-1)) for block in blocks], -2)
+
+
+def median_of(planes: Sequence[Tensor]) -> Tensor:
+    """At each point of an odd number of planes."""
+    wires = list(planes)
+    for low, high, keep_low, keep_high in _network(len(wires)):
+        first, second = wires[low], wires[high]
+        wires[low] = torch.minimum(first, second) if keep_low else first
+        wires[high] = torch.maximum(first, second) if keep_high else second
+    return wires[len(wires) // 2]
 
 
 @functools.cache

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.kernels.median import running_median
 from torchsep.kernels.planes import FLOOR, add_up
 
 HARMONICS, DECAY = 20, 0.85
@@ -39,13 +38,9 @@ def transitions(pitches: Tensor, step_cents: float, switch: float) -> Tensor:
     return torch.cat([sung, silent.unsqueeze(0)])
 
 
-def unsteady_share(magnitude: Tensor, frames: int, bins: int) -> Tensor:
-    """The mask (..., frame, freq) of what is smooth across frequency and not across time (Fitzgerald 2010).
-
-    Under a long window held notes are lines, while a voice never holds still and smears.
-    """
-    steady, smeared = running_median(magnitude, frames, -2).square(), running_median(magnitude, bins, -1).square()
-    return smeared / (steady + smeared + FLOOR**2)
+def phase_curvature(spectrum: Tensor) -> Tensor:
+    """X[t+1] X[t-1] conj(X[t])^2 of (..., frame, freq). Its angle is 0 on a steady partial, and follows a glide."""
+    return pad(spectrum[..., 2:, :] * spectrum[..., :-2, :] * spectrum[..., 1:-1, :].conj().square(), (0, 0, 1, 1))
 
 
 def glide(spectrum: Tensor, pitch: Tensor, hertz: Tensor, spacing: float, hop_seconds: float) -> tuple[Tensor, Tensor]:
@@ -54,7 +49,7 @@ def glide(spectrum: Tensor, pitch: Tensor, hertz: Tensor, spacing: float, hop_se
     The two agree where a voice glides, and not where other notes beat against a held one. Both read about a
     tenth low, because the bins beside a peak count too.
     """
-    turn = pad(spectrum[..., 2:, :] * spectrum[..., :-2, :] * spectrum[..., 1:-1, :].conj().square(), (0, 0, 1, 1))
+    turn = phase_curvature(spectrum)
     slopes = turn.angle() / (2 * math.pi * hop_seconds**2)
     order = (hertz / pitch.unsqueeze(-1)).round()
     weights = _bell((hertz - order * pitch.unsqueeze(-1)) / spacing) * turn.abs().sqrt().sqrt() * hertz

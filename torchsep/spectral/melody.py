@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from torchsep.audio.stft import Stft
 from torchsep.kernels import markov, pitch
 from torchsep.kernels.blocks import frame_blocks
+from torchsep.kernels.hpss import percussive_share
 from torchsep.kernels.neighbourhood import smooth
 from torchsep.kernels.planes import FLOOR, add_up, sounding
 
@@ -36,6 +37,7 @@ class Melody:
     stft: Stft
     pitches: Tensor  # (pitch,), in hertz
     posterior: Tensor  # (..., frame, pitch)
+    unsteady: list[Tensor]  # magnitudes (..., frame, freq up to TOP_HZ) without the held notes, for each long window
 
 
 def melody_stft(sample_rate: float) -> Stft:
@@ -57,10 +59,8 @@ def follow_melody(signal: Tensor, sample_rate: float, threshold: float, allowed:
     steps = torch.arange(round(OCTAVES * STEPS_PER_OCTAVE), dtype=signal.dtype, device=signal.device)
     pitches = LOWEST_HZ * 2 ** (steps / STEPS_PER_OCTAVE)
     spectrum = stft.analyse(signal)[..., : len(hertz)].contiguous()
-    unsteady = add_up(
-        share * stft.analyse(_unsteady(signal, sample_rate, *sizes))[..., : len(hertz)].abs()
-        for *sizes, share in UNSTEADY
-    )
+    parts = [stft.analyse(_unsteady(signal, sample_rate, *sizes))[..., : len(hertz)].abs() for *sizes, _ in UNSTEADY]
+    unsteady = add_up(share * part for (*_, share), part in zip(UNSTEADY, parts, strict=True))
     tilt, sieve = hertz / (hertz.square() + KNEE_HZ**2).sqrt(), pitch.sieve(pitches, hertz, spacing).mT
     plain, unsteady = ((magnitude * tilt).pow_(COMPRESSION) for magnitude in (spectrum.abs(), unsteady))
     level = _level(plain, spacing)
@@ -84,14 +84,15 @@ def follow_melody(signal: Tensor, sample_rate: float, threshold: float, allowed:
         ):
             share = smooth(part, span) / smooth(whole, span).clamp_min(FLOOR)
             posterior = posterior * ((share - low) / (high - low)).clamp(0, 1).unsqueeze(-1)
-    return Melody(stft, pitches, posterior)
+    return Melody(stft, pitches, posterior, parts)
 
 
 def _unsteady(signal: Tensor, sample_rate: float, length_ms: float, frames: int, bins: int) -> Tensor:
+    """Under a long window held notes are lines, while a voice never holds still and smears as a drum does."""
     stft = Stft.near(length_ms * sample_rate / 1000, 0.75, "hann")
     spectrum = stft.analyse(signal)
     band = spectrum[..., : round(TOP_HZ * stft.length / sample_rate) + bins]
-    band *= pitch.unsteady_share(band.abs(), frames, bins)
+    band *= percussive_share(band.abs(), frames, bins)
     return stft.synthesise(spectrum, signal.shape[-1])
 
 
