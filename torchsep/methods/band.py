@@ -11,7 +11,7 @@ from torchsep.errors import ConfigError, InputError
 from torchsep.kernels.planes import FLOOR, add_up, power, sounding
 from torchsep.methods.mixture import Mixture
 from torchsep.spectral.codebook import Codebook
-from torchsep.spectral.model import Model, codebooks
+from torchsep.spectral.model import Model, codebooks, role
 
 # Masks from NMF magnitudes use this exponent: between the ratio of magnitudes and the Wiener filter.
 SHARPNESS = 1.5
@@ -23,7 +23,7 @@ def pick_codebooks(models: Sequence[Model], kinds: Sequence[str], index: int, us
     for model in models:
         fitting = [book for kind in kinds for book in codebooks(model) if book.kind == kind]
         if not fitting:
-            held = " and ".join(book.kind for book in codebooks(model)) or "a segmenter"
+            held = " and ".join(book.kind for book in codebooks(model)) or f"a {role(model)}"
             raise ConfigError(
                 f"the {user} layer needs {' or '.join(kinds)} codebooks, but model {model.name} holds {held}; "
                 f"train it with model={kinds[0]}, or use method=auto"

@@ -16,16 +16,18 @@ from torchsep.audio.stft import Stft
 from torchsep.errors import InputError, one_line
 from torchsep.files.atomic import replacing
 from torchsep.spectral.codebook import Codebook
+from torchsep.spectral.cues import CUES
+from torchsep.spectral.mask_net import MaskNet
 from torchsep.spectral.segmenter import Segmenter
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADER_KEY = "torchsep"
 LEVEL = "each file at unit power, windows at unit energy"
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """What one source sounds like, or how singing differs from its absence. Get one from `train` or `load_model`.
+    """What one source sounds like, or when or where a voice sings. Get one from `train` or `load_model`.
 
     Attributes:
         name: What its stem is called: the model file's name, or else the training folder's.
@@ -40,16 +42,16 @@ class Model:
     training: dict[str, Any] = field(repr=False)
     _codebooks: tuple[Codebook, ...] = field(repr=False)
     _segmenter: Segmenter | None = field(default=None, repr=False)
+    _mask_net: dict[str, Tensor] | None = field(default=None, repr=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file. It appears whole or not at all."""
-        parts: dict[str, Codebook | Segmenter] = {str(index): book for index, book in enumerate(self._codebooks)}
-        if self._segmenter:
-            parts["segmenter"] = self._segmenter
+        parts = {str(index): vars(book) for index, book in enumerate(self._codebooks)}
+        parts |= {"segmenter": vars(self._segmenter) if self._segmenter else {}, "mask_net": self._mask_net or {}}
         tensors = {
             f"{key}.{name}": value.detach().cpu().contiguous().clone()
             for key, part in parts.items()
-            for name, value in vars(part).items()
+            for name, value in part.items()
             if isinstance(value, Tensor)
         }
         header = {
@@ -59,6 +61,7 @@ class Model:
             "level": LEVEL,
             "codebooks": [_settings(book) for book in self._codebooks],
             "segmenter": self._segmenter and _settings(self._segmenter),
+            "mask_net": {"cues": CUES} if self._mask_net else None,
             "training": self.training,
         }
         header["sha256"] = _digest(header, tensors)
@@ -70,9 +73,19 @@ def codebooks(model: Model) -> tuple[Codebook, ...]:
     return model._codebooks
 
 
+def role(model: Model) -> str:
+    """What the model is to a voice method."""
+    return "source" if model._codebooks else "segmenter" if model._segmenter else "mask-net"
+
+
 def segmenter(model: Model) -> Segmenter:
-    assert model._segmenter is not None, "a model without codebooks is a segmenter"
+    assert model._segmenter is not None
     return model._segmenter
+
+
+def mask_net(model: Model, like: Tensor) -> MaskNet:
+    assert model._mask_net is not None
+    return MaskNet.holding(model._mask_net, like).requires_grad_(False)
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
@@ -93,7 +106,11 @@ def load_model(path: str | os.PathLike[str]) -> Model:
             Codebook(**_fields(entry, tensors, str(index))) for index, entry in enumerate(header["codebooks"])
         )
         own = Segmenter(**_fields(header["segmenter"], tensors, "segmenter")) if header["segmenter"] else None
-        return Model(path.stem, str(header["kind"]), int(header["sample_rate"]), header["training"], books, own)
+        weights = _part(tensors, "mask_net") if header.get("mask_net") else None
+        if not (books or own or weights):
+            raise ValueError("it holds no model")
+        kind, rate = str(header["kind"]), int(header["sample_rate"])
+        return Model(path.stem, kind, rate, header["training"], books, own, weights)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError) as error:
@@ -121,8 +138,11 @@ def _settings(part: Codebook | Segmenter) -> dict[str, Any]:
 
 
 def _fields(settings: dict[str, Any], tensors: dict[str, Tensor], key: str) -> dict[str, Any]:
-    own = {name.partition(".")[2]: tensor for name, tensor in tensors.items() if name.startswith(f"{key}.")}
-    return {**settings, **own, "stft": Stft(**settings["stft"])}
+    return {**settings, **_part(tensors, key), "stft": Stft(**settings["stft"])}
+
+
+def _part(tensors: dict[str, Tensor], key: str) -> dict[str, Tensor]:
+    return {name.partition(".")[2]: tensor for name, tensor in tensors.items() if name.startswith(f"{key}.")}
 
 
 def _digest(header: dict[str, Any], tensors: dict[str, Tensor]) -> str:
