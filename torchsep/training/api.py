@@ -18,6 +18,8 @@ from torchsep.training.checkpoints import Checkpoints
 from torchsep.training.corpus import cut, survey
 from torchsep.training.learners import CodebookLearner
 from torchsep.training.loop import Job, fit_codebook
+from torchsep.training.mask_net import MaskNetLearner, fit_mask_net
+from torchsep.training.multitracks import find_multitracks
 from torchsep.training.recipe import make_recipe
 from torchsep.training.songs import SegmenterLearner, find_songs, fit_segmenter
 from torchsep.training.team import join
@@ -42,6 +44,7 @@ def train(
             or is silent is logged as a warning and skipped.
         model: "auto", "gmm", "gsmm", "ar", "nmf", "song" (for the voice methods), or the path of a YAML file.
             "segmenter" learns instead from songs with label files, or from folders with a voice and a music stem.
+            "mask-net", the network of the `voice` method, learns from a folder of stems for each song.
         overrides: Hydra overrides, as on the command line: `["model.states=64", "stft.length_ms=64"]`.
         device: "auto", "cpu", "cuda" or a `torch.device`. It outranks a `device=` override.
         checkpoint: A folder that is written to after every iteration. The same call resumes from it.
@@ -61,14 +64,16 @@ def train(
         check_writable(Path(checkpoint))
     first, stft = recipe.codebooks[0]
     songs = find_songs(recordings) if isinstance(first, SegmenterLearner) else []
+    multitracks = find_multitracks(recordings) if isinstance(first, MaskNetLearner) else []
     recordings = [recording for song in songs for recording in song.recordings] or recordings
-    pieces = [] if songs else cut(recordings)
+    pieces = [] if songs or multitracks else cut(recordings)
     audio = [[recording.rate, recording.samples, recording.level] for recording in recordings]
-    identity = json.dumps([settings, audio, [song.spans for song in songs], team.size])
+    labels = [*(song.spans for song in songs), *([own.path.name for own in song.voices] for song in multitracks)]
+    identity = json.dumps([settings, audio, labels, team.size])
     fingerprint = hashlib.sha256(identity.encode()).hexdigest()
 
     like = torch.empty(0, dtype=run.torch_dtype, device=team.device)
-    units = len(range(team.rank, len(songs) + len(pieces), team.size))
+    units = len(range(team.rank, len(songs) + len(pieces), team.size)) + len(multitracks)
     steps = sum(units + learner.iterations for learner, _ in recipe.codebooks)
     bar = progress_bar(recipe.name, steps, run.progress if team.rank == 0 else False)
     with torch.no_grad(), exact_arithmetic(), bar as tick:
@@ -77,7 +82,11 @@ def train(
             saved = None if checkpoint is None else Checkpoints(Path(checkpoint), index, fingerprint, team)
             return Job(run.seed + index, like, run.memory_mb * 2**20, team, saved, tick)
 
-        segmenter = fit_segmenter(first, songs, stft.at(run.sample_rate), run.sample_rate, job(0)) if songs else None
+        segmenter = weights = None
+        if isinstance(first, SegmenterLearner):
+            segmenter = fit_segmenter(first, songs, stft.at(run.sample_rate), run.sample_rate, job(0))
+        if isinstance(first, MaskNetLearner):
+            weights = fit_mask_net(first, multitracks, job(0))
         books = [
             fit_codebook(learner, pieces, options.at(run.sample_rate), run.sample_rate, job(index))
             for index, (learner, options) in enumerate(recipe.codebooks)
@@ -85,7 +94,7 @@ def train(
         ]
     seconds = round(sum(recording.samples / recording.rate for recording in recordings), 3)
     facts = {"files": len(recordings), "skipped": len(files) - len(recordings), "seconds": seconds}
-    return Model(_name(files), recipe.name, run.sample_rate, settings | facts, tuple(books), segmenter)
+    return Model(_name(files), recipe.name, run.sample_rate, settings | facts, tuple(books), segmenter, weights)
 
 
 def _files(paths: PathLike | Iterable[PathLike]) -> list[Path]:

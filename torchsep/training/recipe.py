@@ -12,8 +12,14 @@ from torchsep.errors import ConfigError, unknown_name
 from torchsep.options import option
 from torchsep.overrides import Config, compose_file, parse, read_yaml, set_key, split_choice
 from torchsep.plan import CommonOptions
+from torchsep.spectral.cues import RATE, STFT
 from torchsep.training.learners import LEARNERS, Learner
+from torchsep.training.mask_net import MaskNetLearner
 from torchsep.training.songs import SegmenterLearner
+
+
+def _kinds() -> dict[str, type[Learner] | type[MaskNetLearner]]:
+    return {**LEARNERS, MaskNetLearner.kind: MaskNetLearner}
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,7 @@ class Recipe:
 
     name: str
     run: TrainOptions
-    codebooks: list[tuple[Learner, StftOptions]]
+    codebooks: list[tuple[Learner | MaskNetLearner, StftOptions]]
 
     def summary(self) -> Config:
         """The settings that decide the model, as plain data."""
@@ -65,23 +71,31 @@ def make_recipe(model: str, overrides: Sequence[str]) -> Recipe:
         _apply(config, *parse(override))
     entries = config.pop("model")["codebooks"]
     built = [_build(_expand(entry, stft)) for entry in entries]
-    if len(built) > 1 and any(isinstance(learner, SegmenterLearner) for learner, _ in built):
-        raise ConfigError("a segmenter learns from whole songs and not from one source; give it a model of its own")
-    return Recipe(name, TrainOptions.from_config(config, "config"), built)
+    run = TrainOptions.from_config(config, "config")
+    for learner, options in built:
+        if len(built) > 1 and isinstance(learner, SegmenterLearner | MaskNetLearner):
+            raise ConfigError(
+                f"a {learner.kind} learns from whole songs and not from one source; give it a model of its own"
+            )
+        if isinstance(learner, MaskNetLearner) and (run.sample_rate, options.at(RATE)) != (RATE, STFT):
+            raise ConfigError("a mask-net's cues fix its sample rate and STFT; leave sample_rate and stft as they are")
+    return Recipe(name, run, built)
 
 
 def _expand(entry: Any, stft: Config) -> Config:
     if not isinstance(entry, dict) or not isinstance(entry.get("stft", {}), dict):
         raise ConfigError(f"a codebook is a mapping such as {{kind: gmm, stft: {{length_ms: 64}}}}, not {entry!r}")
-    if str(entry.get("kind")) not in LEARNERS:
-        raise unknown_name("kind of codebook", entry.get("kind"), LEARNERS)
-    defaults = {field.name: field.default for field in dataclasses.fields(LEARNERS[entry["kind"]])}
+    if str(entry.get("kind")) not in _kinds():
+        raise unknown_name("kind of codebook", entry.get("kind"), _kinds())
+    defaults = {field.name: field.default for field in dataclasses.fields(_kinds()[entry["kind"]])}
+    if entry["kind"] == MaskNetLearner.kind:
+        stft = {"window": STFT.window, "length_ms": 1000 * STFT.length / RATE, "overlap": 1 - STFT.hop / STFT.length}
     return defaults | entry | {"stft": stft | entry.get("stft", {})}
 
 
-def _build(entry: Config) -> tuple[Learner, StftOptions]:
+def _build(entry: Config) -> tuple[Learner | MaskNetLearner, StftOptions]:
     kind, stft = entry.pop("kind"), entry.pop("stft")
-    return LEARNERS[kind].from_config(entry, kind), StftOptions.from_config(stft, "stft")
+    return _kinds()[kind].from_config(entry, kind), StftOptions.from_config(stft, "stft")
 
 
 def _apply(config: Config, path: list[str], value: Any) -> None:
