@@ -62,7 +62,8 @@ def test_kernels_use_nothing_but_torch_and_each_other():
 
 def test_every_library_and_folder_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
-    requirements = project["project"]["dependencies"] + project["project"]["optional-dependencies"]["rooms"]
+    extras = project["project"]["optional-dependencies"]
+    requirements = project["project"]["dependencies"] + extras["rooms"] + extras["rebuild"]
     declared = {re.match(r"[\w-]+", line)[0] for line in requirements} | {"omegaconf"}  # which is part of Hydra
     used = {name.split(".")[0] for module in MODULES for name in imports(module)} - sys.stdlib_module_names
     providers = packages_distributions()

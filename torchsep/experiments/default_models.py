@@ -30,20 +30,30 @@ FREE = re.compile(r"CC0|public domain|Creative Commons (0|Attribution \d)|CC[- ]
 CREDITS = """\
 # Credits for the default models
 
-`voice`, `music` and `segmenter` hold statistics, not audio. They were trained on synthesised sound and on the
-recordings below, shifted in pitch, stretched and mixed. The segmenter's vocal spans were computed from the level of
-each voice. To rebuild them, run `python -m torchsep.experiments.default_models DATA torchsep/pretrained`.
+The models hold statistics and weights, not audio. They were trained on synthesised sound and on the works below,
+shifted in pitch, stretched, resynthesised and mixed. Vocal spans were computed from the level of each voice.
 
-| credit | licence | files |
+| models | trained on | rebuilt by |
 |---|---|---|
-"""
+| `voice`, `music`, `segmenter` | The recordings | `python -m torchsep.experiments.default_models DATA torchsep/pretrained` |
+| `mask-net` | All three tables | `python -m torchsep.experiments.voice_model DATA WORK torchsep/pretrained` |
+
+## From Debian
+
+| credit | licence | package |
+|---|---|---|
+| Sectoid: Escape from chaosland, Feelings, Metal madness, War of freedom; (c) 2006/2007 Carlos Viola Iborra | MIT | fretsonfire-songs-sectoid |
+| K-Pone: CrushedIceCocktail, IslandDreams, LucidDream, Motorway, Offshore, TheSkylands, UrbanBolero | CC BY 3.0, https://creativecommons.org/licenses/by/3.0/ | openclonk-data |
+| Fluid (R3) General MIDI SoundFont; (c) 2000-2002, 2008 Frank Wen, (c) 2008 Toby Smithe | MIT | fluid-soundfont-gm |
+| MuseScore General SoundFont; (c) 2018-2021 S. Christian Collins, after Frank Wen, Michael Cowgill, Ethan Winer and Michael Schorsch | MIT, parts public domain or CC0 | musescore-general-soundfont-small |
+"""  # noqa: E501
 
 
-def free_files(data: Path) -> list[dict[str, str]]:
+def free_files(data: Path, folder: str = "train") -> list[dict[str, str]]:
     """The manifest's rows for training audio that anyone may build on."""
     with (data / "manifest.tsv").open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE))
-    return [row for row in rows if row["file"].startswith("train/") and FREE.search(row["licence"])]
+    return [row for row in rows if row["file"].startswith(f"{folder}/") and FREE.search(row["licence"])]
 
 
 def transposed(wave: Wave, semitones: float, stretch: float = 1) -> Wave:
@@ -100,12 +110,20 @@ def rebuild(data: Path, output: Path) -> None:
             write(f"songs/{index:03}/voice.wav", sung)
             write(f"songs/{index:03}/music.wav", np.resize(waves["music"][backing], len(sung)))
         train(scratch / "songs", "segmenter").save(output / "segmenter.safetensors")
-    credited = defaultdict(list)
-    for row in rows:
-        credited[row["credit"], row["licence"]].append(Path(row["file"]).stem)
-    lines = [[*key, ", ".join(names)] for key, names in sorted(credited.items())]
-    table = "".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |\n" for line in lines)
-    (output / "CREDITS.md").write_text(CREDITS + table, "utf-8")
+    write_credits(data, output)
+
+
+def write_credits(data: Path, output: Path) -> None:
+    text = CREDITS
+    for title, folder in (("Multitracks", "multitracks"), ("Recordings", "train")):
+        credited: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)
+        for row in free_files(data, folder):
+            path = Path(row["file"])
+            credited[row["credit"], row["licence"]][path.stem if folder == "train" else path.parent.name] = None
+        lines = [[*key, ", ".join(names)] for key, names in sorted(credited.items())]
+        text += f"\n## {title}\n\n| credit | licence | files |\n|---|---|---|\n"
+        text += "".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |\n" for line in lines)
+    (output / "CREDITS.md").write_text(text, "utf-8")
 
 
 if __name__ == "__main__":
