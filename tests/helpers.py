@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import soundfile
 import torch
-from scipy.signal import resample_poly
+from scipy.signal import fftconvolve, resample_poly
 
 from torchsep.cli.main import main
 from torchsep.experiments.piece import play
@@ -111,3 +111,16 @@ def write_corpus(folder, name, seeds=(1, 2), rate=RATE):
 def song(seed, seconds=14, pause=3.0, rate=RATE):
     """The images (2, 1, sample) of a synthesised singer and backing track, equally loud."""
     return 0.05 * np.stack([sing(seconds, rate, seed, pause), sum(accompany(seconds, rate, seed).values())])[:, None]
+
+
+@functools.cache
+def produced(seed, seconds=8, rate=RATE):
+    """The images (2, 2, sample) of such a song with the voice in the centre, a wide looped band, and reverberation."""
+    rng, time = np.random.default_rng(seed), np.arange(rate) / rate
+    parts = {name: np.resize(part, seconds * rate) for name, part in accompany(2, rate, seed).items()}
+    piano = parts["piano"]
+    music = parts["bass"] + parts["drums"] + np.stack([piano, 0.7 * np.roll(piano, rate // 50)])
+    dry = np.stack([np.tile(sing(seconds, rate, seed), (2, 1)), music])
+    tails = rng.standard_normal((2, 2, rate)) * np.exp(-6 * time)
+    wet = fftconvolve(dry, tails / np.linalg.norm(tails, axis=-1, keepdims=True), axes=-1)[..., : dry.shape[-1]]
+    return 0.05 * (dry + 0.3 * wet)

@@ -3,7 +3,9 @@
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -16,11 +18,14 @@ from torchsep.audio.extras import torchaudio
 from torchsep.fitting import Fitting
 from torchsep.kernels import blocks, nmf
 from torchsep.methods.layer import LAYERS, build_stack, expand
+from torchsep.pipeline.songs import default_model
 from torchsep.pipeline.stage import Stage
 from torchsep.plan import make_plan
 from torchsep.spatial.models import Anywhere, RankOne
 from torchsep.spatial.panning import all_votes, gains_from
+from torchsep.spectral.mask_net import MaskNet
 from torchsep.spectral.model import codebooks, load_model, segmenter
+from torchsep.training import mask_net, muon, remix
 from torchsep.training.learners import LEARNERS
 from torchsep.training.loop import iterate
 from torchsep.training.songs import SegmenterLearner
@@ -40,6 +45,7 @@ STACKS = [
     (2, 1, "{layer: ensemble, members: [{layer: bases, continuity: 1, weighting: linear}]}"),
     (1, 2, "{layer: scaled, estimator: parameters, distance: is}, {layer: scaled, temperature: 2}"),
     (2, 2, "segment, melody, {layer: song, rounds: 1, mute: true}, {layer: song, learn_from: estimate}, stereo"),
+    (2, 2, "{layer: melody, start: [mask-net], follow: estimate}, repet-sim, ft2d, rpca, centre, hpss"),
     (2, 3, "lgm, priors, {layer: priors, codebook: 1}"),
 ]
 
@@ -58,12 +64,14 @@ def on_fake_cuda(monkeypatch):
         monkeypatch.setattr(f"torchsep.spatial.{name}", 1)
     monkeypatch.setattr("torchsep.methods.relearn.ENCODING_ITERATIONS", 1)
     monkeypatch.setattr("torchsep.kernels.joint_gains.LEVELS_DB", (0, -10))
+    monkeypatch.setattr(torch.backends.cudnn, "enabled", False)  # its LSTM asks the driver
     # This table is made and inspected on the host, where fake tensors have no values either.
     monkeypatch.setattr(torchaudio().functional, "melscale_fbanks", lambda *sizes: torch.empty(sizes[0], sizes[3]))
 
     def run(channels, count, entries):
         plan = replace(make_plan("duet", ["stft.length_ms=8"]), layers=shortened(entries), device=GPU)
         model, finder = load_model(MODELS / "version-1.safetensors"), load_model(MODELS / "segmenter-1.safetensors")
+        network = default_model("mask-net")
         with FakeTensorMode() as mode:
 
             def faked(part):
@@ -71,12 +79,16 @@ def on_fake_cuda(monkeypatch):
 
             models = (replace(model, _codebooks=[faked(book) for book in codebooks(model)]),) * count
             finder = replace(finder, _segmenter=faked(segmenter(finder)))
+            network = replace(network, _mask_net={k: mode.from_tensor(x) for k, x in network._mask_net.items()})
             waveform, first = torch.empty(2, channels, 800, device=GPU), plan.layers[0]
             sources = max(count, 2) if count or "per_source" in entries else 4
             positions = None if first.blind else Anywhere()
             if first.spatial and not first.blind:
                 positions = RankOne(gains_from(all_votes(waveform, 16_000), sources))
-            stage, fitting = Stage(plan, sources, 16_000, 8000, positions, False, models, finder), Fitting()
+            stage, fitting = (
+                Stage(plan, sources, 16_000, 8000, positions, False, models, finder, None, network),
+                Fitting(),
+            )
             images, notes = stage.separate(waveform, None, fitting, True)
             if first.blind:
                 images, notes = stage.separate(waveform, None, Fitting(held=fitting.found), True)
@@ -126,6 +138,23 @@ def test_training_iterations_stay_on_their_device(kind):
             memories.append(memory)
         parameters = iterate(learner, parameters, [features], memories, Team(GPU))
     assert {tensor.device for tensor in parameters.values()} == {GPU}
+
+
+def test_remixing_and_learning_a_mask_stay_on_their_device(monkeypatch):
+    monkeypatch.setattr(torch.backends.cudnn, "enabled", False)
+    monkeypatch.setattr(remix, "MP3", 0)  # the codec runs on the host
+    # Autograd would start a thread for the real device, so zeros stand in for the gradients.
+    monkeypatch.setattr(torch.autograd, "grad", lambda _, weights: [torch.zeros_like(own) for own in weights])
+    weights, rng = MaskNet(1).state_dict(), np.random.default_rng(0)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        like = torch.empty(0, device=GPU)
+        excerpts = Mock(draw=lambda *_: (0, 0), read=lambda *place: torch.empty(2, 2, place[-1]))
+        pairs = [remix.remix(excerpts, rng, like) for _ in range(12)]
+        cues, moments = mask_net.example(*(torch.stack(own)[..., :1280] for own in zip(*pairs, strict=True)))
+        network = MaskNet.holding(weights, like)
+        state = muon.first_state(network.state_dict())
+        error = mask_net.learn(network, state, [cues, moments], 0.01, 1, Mock(team=Team(GPU)))
+    assert {tensor.device for tensor in [error, *state.values(), *network.parameters()]} == {GPU}
 
 
 @pytest.mark.parametrize("channels", [2, 3])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
-from helpers import RATE, sdr, solo, write_corpus
+from helpers import RATE, produced, sdr, solo, write_corpus
 from safetensors import safe_open
 
 import torchsep
@@ -30,6 +30,13 @@ def test_files_of_every_version_open_and_separate(version, method, tmp_path):
     result = torchsep.separate(truth.sum(0), RATE, method, models=[STORED / f"version-{version}.safetensors", drums])
     assert result.names == [f"version-{version}", "drums"]
     assert sdr(truth, result.images).mean() > 7
+
+
+def test_a_stored_mask_network_gives_the_voice_that_it_gave_when_it_was_made():
+    """A change to the cues or the network would silently spoil every network that users have trained."""
+    audio = produced(0, 2, 16_000).sum(0)
+    result = torchsep.separate(audio, 16_000, "mask-net", models=[STORED / "mask-net-2.safetensors"])
+    assert sdr(np.load(STORED / "mask-net-2.npy"), result.images[0, :, ::37]) > 40
 
 
 def test_a_file_holds_its_settings_and_survives_a_round_trip(tmp_path):

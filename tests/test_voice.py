@@ -128,6 +128,26 @@ def test_level_does_not_matter_and_a_batch_equals_its_items(method):
     assert batch.vocal_spans[:2] == [one.vocal_spans, other.vocal_spans]
 
 
+def test_settings_of_the_first_release_still_reach_their_layers():
+    overrides = [
+        "melody.gate=true",
+        "song.mute=true",
+        "stereo.rounds=1",
+        "method.layers.0.rank=8",
+        "method.layers.1.share=0.3",
+    ]
+    result = torchsep.separate(SONG.sum(0)[:, : 2 * RATE], RATE, "voice", overrides=overrides)
+    melody, adapted, _ = result.config["method"]["layers"]
+    assert (melody["rank"], adapted["share"]) == (8, 0.3)
+    assert "1.song" in result.log_likelihoods
+
+
+def test_a_config_saved_by_the_first_release_runs_its_own_stack():
+    result, score = run(str(Path(__file__).parent / "models/voice-config-1.yaml"))
+    assert result.config["method"]["layers"][0]["start"] is None
+    assert score > 9
+
+
 def test_users_models_take_the_place_of_the_default_ones(tmp_path):
     models = []
     for name, stem in zip(("me", "my band"), SONG, strict=True):
@@ -174,6 +194,7 @@ def test_the_default_models_are_small_and_credited():
     assert sum(len(entry.read_bytes()) for entry in folder.iterdir() if entry.is_file()) < 5e6
     credits = (folder / "CREDITS.md").read_text("utf-8")
     assert all(name in credits for name in ("LibriSpeech", "Kimiko Ishizaka", "Kevin MacLeod", "vocadito"))
+    assert all(name in credits for name in ("Software-Entwicklungskit", "Carlos Viola Iborra", "K-Pone", "Frank Wen"))
 
 
 def test_only_free_training_files_are_used_to_rebuild_them(tmp_path):

@@ -89,4 +89,4 @@ def walk(layers: list[Config]) -> Iterator[Config]:
     for layer in layers:
         yield layer
         for name in LAYERS[layer["layer"]].nested:
-            yield from walk(layer[name])
+            yield from walk(layer[name] or [])

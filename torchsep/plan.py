@@ -17,6 +17,7 @@ from torchsep.spectral.model import Model, codebooks
 
 # Up to this length, `auto` takes its time over a panned mix.
 PATIENT_SECONDS = 60
+VOICE_AND_MUSIC = ("voice", "music")
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,15 @@ class Plan:
         return any(layer.song for top in self.layers for layer in top.walk())
 
     @property
+    def stems(self) -> tuple[str, ...]:
+        """Their names, if the method decides them."""
+        return VOICE_AND_MUSIC if self.song else self.layers[0].stems
+
+    @property
+    def stereo(self) -> bool:
+        return any(layer.stereo for layer in self.layers)
+
+    @property
     def dtype(self) -> torch.dtype:
         return self.run.torch_dtype
 
@@ -83,9 +93,11 @@ class Plan:
 
     @property
     def block_seconds(self) -> float:
-        """Blind models do best on short stretches, adapted ones need more, and those of a song want all of it."""
+        """Blind models do best on short stretches, adapted ones need more, and a song's pauses may be anywhere."""
         if self.layers[0].spatial:
             return 15 if self.layers[0].blind else 10
+        if any(layer.kind == "mask-net" for layer in self.layers[0].walk()):
+            return 30
         return 120 if self.song else 60
 
 

@@ -111,9 +111,10 @@ class Command:
 
                 write_report(delivery.stage.draft(REPORT_NAME), path.name, drafts, recording, findings, gain)
 
-        counted = arguments.sources is None and self.mixing is None and not job.stage.models
+        counted = arguments.sources is None and self.mixing is None and not job.stage.models and not job.plan.stems
         lines = _describe(findings, [folder / name for name in stems], gain, counted)
         lines[0] = f"{path}: {lines[0]} in {time.perf_counter() - start:.1f} s"
+        lines[1:1] = [f"  {job.heard}"] if job.heard else []
         if delivery.labels is not None:
             lines.append(
                 f"  {folder / LABELS_NAME}  when the voice sings; correct it in Audacity and pass it as --labels"
@@ -125,8 +126,6 @@ class Command:
 def _describe(findings: Findings, stems: list[Path], gain: float, counted: bool) -> list[str]:
     lines = [f"{'found ' * counted}{len(stems)} source{'s' * (len(stems) > 1)}, separated by method {findings.method}"]
     lines += [f"  {stem}  {place}".rstrip() for stem, place in zip(stems, places(findings), strict=True)]
-    if counted and len(stems) == 1:
-        lines.append("  only one position stands out; for a song use method=voice, or give --sources")
     if gain != 1:
         lines.append(f"  every stem has a gain of {gain:.6f} ({20 * math.log10(gain):.2f} dB), or one would clip")
     return lines

@@ -45,11 +45,15 @@ class Layer(Options, ABC):
     trained: ClassVar[bool] = False
     # Whether its sources are voice and music, for which there are default models.
     song: ClassVar[bool] = False
+    # The names of its stems, if it has its own.
+    stems: ClassVar[tuple[str, ...]] = ()
+    # Whether it needs channels that differ, though no positions.
+    stereo: ClassVar[bool] = False
     # Whether it works on the config's STFT, and not on its models' or a fixed one.
     own_stft: ClassVar[bool] = True
     # Whether it learns where the sources are. On a long recording it does so once, and is then `Fitting.held` to it.
     locates: ClassVar[bool] = False
-    # Options that hold a list of layers.
+    # Options that hold a list of layers, or null if that is their default.
     nested: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
@@ -74,13 +78,13 @@ class Layer(Options, ABC):
         """This layer and all inside it."""
         yield self
         for name in self.nested:
-            for layer in getattr(self, name):
+            for layer in getattr(self, name) or ():
                 yield from layer.walk()
 
     def check(self, sources: int) -> None:
         """Raise ConfigError if the options do not suit this many sources."""
         for name in self.nested:
-            for layer in getattr(self, name):
+            for layer in getattr(self, name) or ():
                 layer.check(sources)
 
 
@@ -95,7 +99,8 @@ def expand(entry: Any) -> dict[str, Any]:
     defaults = {option.name: option.default for option in dataclasses.fields(layer)}
     full = {"layer": layer.kind, **defaults, **values}
     for name in layer.nested:
-        full[name] = expand_all(full[name], f"{layer.kind}: {name}")
+        if full[name] is not None or defaults[name] is not None:
+            full[name] = expand_all(full[name], f"{layer.kind}: {name}")
     return {key: list(value) if isinstance(value, tuple) else value for key, value in full.items()}
 
 
@@ -109,7 +114,7 @@ def build(entry: Any) -> Layer:
     """The layer that a config entry describes."""
     values = expand(entry)
     layer = LAYERS[values.pop("layer")]
-    values.update({name: [build(member) for member in values[name]] for name in layer.nested})
+    values.update({name: [build(member) for member in values[name]] for name in layer.nested if values[name]})
     return layer.from_config(values, layer.kind)
 
 

@@ -1,6 +1,7 @@
 """The voice as the harmonics of the sung melody. This goes beyond the papers."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -10,10 +11,11 @@ from torchsep.audio.spans import count_ticks, frames_to_ticks, sung_share
 from torchsep.fitting import Fitting
 from torchsep.kernels import pitch
 from torchsep.kernels.neighbourhood import smooth
-from torchsep.kernels.planes import add_up, power
+from torchsep.kernels.planes import FLOOR, add_up, power
 from torchsep.methods.band import SHARPNESS, masked_images, wiener_masks
-from torchsep.methods.layer import Layer, Outcome
+from torchsep.methods.layer import Layer, Outcome, run_stack
 from torchsep.methods.mixture import Estimate, Mixture
+from torchsep.methods.voice_stems import voice_and_music
 from torchsep.options import option
 from torchsep.spectral.melody import Melody, follow_melody, hertz_of, melody_stft
 from torchsep.spectral.source_filter import fit_source_filter
@@ -22,6 +24,8 @@ from torchsep.spectral.source_filter import fit_source_filter
 MASK_WIDTH, MODEL_WIDTH = 1.6, 1.0
 # A voice has this much between its harmonics.
 BREATH = 0.01
+# The mixture keeps this say in the melody of an estimate, for the notes that the estimate lost.
+MIXTURE_SHARE = 0.1
 # The spans that are reported bridge gaps shorter than about this, and count a frame as sung from this probability.
 PHRASE_SECONDS, SUNG = 0.5, 0.4
 
@@ -31,6 +35,8 @@ class MelodyMask(Layer):
     """Follows the melody, then fits its harmonics and a music model of rank `rank` to the mixture, under each window.
 
     Known spans confine the melody. Otherwise it finds them, and with `gate` it leaves out an instrument's melody.
+    With `follow=estimate` the melody is that of the current voice, and both models start from the current stems. The
+    new voice gets the weight `share`, and the current one the rest. The layers in `start` run first.
     """
 
     kind = "melody"
@@ -38,44 +44,66 @@ class MelodyMask(Layer):
     spatial = False
     song = True
     own_stft = False
+    nested = ("start",)
 
     threshold: float = 4.7
     gate: bool = True
     windows: tuple[int, ...] = option((1, 2), low=1, high=4)
     rank: int = option(20, low=1, high=1024)
     iterations: int = option(6, low=1)
+    start: tuple[Layer, ...] | None = None
+    follow: Literal["mixture", "estimate"] = "mixture"
+    share: float = option(1.0, low=0, high=1)
 
     @property
     def steps(self) -> int:
-        return 1 + len(self.windows) * self.iterations
+        return sum(layer.steps for layer in self.start or ()) + 1 + len(self.windows) * self.iterations
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
+        first = run_stack(self.start, mixture, fitting) if self.start else Outcome(estimate)
+        outcome = self._follow(first.mixture or mixture, first.estimate, fitting)
+        return replace(outcome, histories=first.histories)
+
+    def _follow(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         rate, samples, allowed = mixture.sample_rate, mixture.waveform.shape[-1], None
-        if mixture.vocal is not None:
+        current = mixture.images(estimate)[..., 0, :, :] if self.follow == "estimate" or self.share < 1 else None
+        guide = current if self.follow == "estimate" else None
+        if mixture.vocal is not None and (guide is None or mixture.labelled):
             stft = melody_stft(rate)
             allowed = sung_share((mixture.vocal > 0).float(), stft, rate, stft.frames(samples)) > 0
-        melody = follow_melody(downmix(mixture.waveform), rate, self.threshold, allowed, self.gate and allowed is None)
+        signal = downmix(mixture.waveform if guide is None else guide.lerp(mixture.waveform, MIXTURE_SHARE))
+        melody = follow_melody(signal, rate, self.threshold, allowed, self.gate and allowed is None)
         fitting.tick()
-        images = add_up(self._separate(mixture, melody, window, fitting) for window in self.windows) / len(self.windows)
-        if allowed is None:
+        voice = add_up(self._separate(mixture, melody, guide, window, fitting) for window in self.windows)
+        voice /= len(self.windows)
+        if mixture.vocal is None:
             sung = smooth(melody.posterior.sum(-1), PHRASE_SECONDS * rate / melody.stft.hop)
             odds = sung.logit(1e-6) - torch.full_like(sung, SUNG).logit()
             mixture = replace(mixture, vocal=frames_to_ticks(odds, melody.stft, rate, count_ticks(samples, rate)))
-        return Outcome(mixture.adopt(images), mixture=mixture)
+        return voice_and_music(mixture, voice if current is None else current.lerp(voice, self.share))
 
-    def _separate(self, mixture: Mixture, melody: Melody, window: int, fitting: Fitting) -> Tensor:
+    def _separate(
+        self, mixture: Mixture, melody: Melody, guide: Tensor | None, window: int, fitting: Fitting
+    ) -> Tensor:
         base, waveform = melody.stft, mixture.waveform
         stft = replace(base, length=base.length * window, hop=base.hop * window)
         centred = waveform - waveform.mean(-1, keepdim=True)
-        magnitude = add_up(power(stft.analyse(channel)) for channel in centred.unbind(-2)).sqrt_()
+
+        def magnitude_of(image: Tensor) -> Tensor:
+            return add_up(power(stft.analyse(channel)) for channel in image.unbind(-2)).sqrt_()
+
+        magnitude = magnitude_of(centred)
         # The melody's frame with the same centre.
         frames = torch.arange(magnitude.shape[-2], device=waveform.device) + 1
         centres = frames * window - 1 - round((stft.length - base.length) / 2 / base.hop)
         posterior = melody.posterior.index_select(-2, centres.clamp(0, melody.posterior.shape[-2] - 1))
         hertz, spacing = hertz_of(stft, mixture.sample_rate, waveform), mixture.sample_rate / stft.length
-        # Far up, the harmonics blur into a wash that cymbals fit as well.
-        mask = posterior @ (pitch.combs(melody.pitches, hertz, MASK_WIDTH * spacing) / (1 + (hertz / 5000) ** 6))
+        if guide is None:  # far up, the harmonics blur into a wash that cymbals fit as well
+            mask = posterior @ (pitch.combs(melody.pitches, hertz, MASK_WIDTH * spacing) / (1 + (hertz / 5000) ** 6))
+        else:
+            mask = magnitude_of(guide)
+            mask /= mask + magnitude_of(centred - guide) + FLOOR
         harmonics = posterior @ (pitch.combs(melody.pitches, hertz, MODEL_WIDTH * spacing) + BREATH)
         parts = fit_source_filter(magnitude, mask, harmonics, hertz, self.rank, self.iterations, fitting)
         del magnitude, mask, harmonics  # each is as large as the song
-        return masked_images(waveform, stft, stft.analyse(centred), wiener_masks(parts, SHARPNESS))
+        return masked_images(waveform, stft, stft.analyse(centred), wiener_masks(parts, SHARPNESS))[..., 0, :, :]

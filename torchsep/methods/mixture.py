@@ -30,7 +30,9 @@ class Mixture:
     models: tuple[Model, ...] = ()  # of the first sources, at one sample rate
     ordered: bool = False  # whether the sources are in the caller's order, and not in that of a blind search
     segmenter: Model | None = None
+    mask_net: Model | None = None
     vocal: Tensor | None = None  # (..., tick), the log odds of singing, once they are given or found
+    labelled: bool = False  # whether they were given
 
     @property
     def spatial(self) -> Spatial:

@@ -19,7 +19,7 @@ class Stereo(Layer):
     """Takes each source's spatial covariance from its stem, and filters all channels together.
 
     `iterations` updates move each point towards the source whose position it fits. Sources in one place keep their
-    masks, and one channel is left alone.
+    masks, and one channel is left alone. The new stems get the weight `share`, and the current ones the rest.
     """
 
     kind = "stereo"
@@ -28,6 +28,7 @@ class Stereo(Layer):
 
     rounds: int = option(2, low=1)
     iterations: int = option(3, low=0)
+    share: float = option(1.0, low=0, high=1)
 
     @property
     def steps(self) -> int:
@@ -44,12 +45,8 @@ class Stereo(Layer):
                 # Shares by magnitude give back the current masks.
                 spectrum, shares = mixture.spectrum[..., frames, :], estimate.power[..., frames, :].sqrt() + FLOOR
                 prior = shares * shares.sum(-3, keepdim=True) + FLOOR
-                wiener = full_rank.FullRankFilter(full_rank.observe(spectrum.unsqueeze(-4)), shapes)
-                for _ in range(self.iterations):
-                    slope = wiener.gradient(prior)
-                    prior = (prior * (slope.gain / slope.loss).clamp_min(0).sqrt()).clamp_min(FLOOR)
-                spectra[..., frames, :] = full_rank.posterior_mean(spectrum, shapes, prior)
+                spectra[..., frames, :] = full_rank.refined_mean(spectrum, shapes, prior, self.iterations)
         samples = mixture.waveform.shape[-1]
         images = torch.stack([mixture.stft.synthesise(own, samples) for own in spectra.unbind(-4)], -3)
         del spectra
-        return Outcome(mixture.adopt(images))
+        return Outcome(mixture.adopt(images if self.share == 1 else mixture.images(estimate).lerp_(images, self.share)))

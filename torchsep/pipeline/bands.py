@@ -10,12 +10,14 @@ from torch.nn.functional import pad
 from torchsep.audio.resampling import resample
 from torchsep.audio.stft import Stft
 from torchsep.fitting import Fitting
-from torchsep.kernels.planes import FLOOR, power
+from torchsep.kernels import full_rank
+from torchsep.kernels.blocks import frame_blocks
+from torchsep.kernels.planes import FLOOR, power, summed_power
 from torchsep.kernels.wiener import spectrum_filter
 from torchsep.pipeline.recording import STEP_HZ, Recording
 from torchsep.spatial import delays, mixing
 from torchsep.spatial.local import fit_local
-from torchsep.spatial.models import RankOne
+from torchsep.spatial.models import FullRank, RankOne
 
 # The modelled band reaches this high, or as many octaves higher as it takes to leave out no more than this share.
 BAND_HZ, LEFT_OUT = 8000, 0.15
@@ -23,6 +25,8 @@ BAND_HZ, LEFT_OUT = 8000, 0.15
 WINDOW_MS = 32
 # The top parts of the modelled band: that which the resampler's filter touches, and that which guides what lies above.
 SEAM, GUIDE = 0.1, 0.5
+# A stereo filter is guided by this top part, with energies under this exponent, since the guide is only a hint.
+STEREO_GUIDE, GUIDE_EXPONENT = 0.25, 0.75
 LOCAL_ITERATIONS, NEIGHBOURHOOD = 8, (3, 3)
 
 
@@ -51,6 +55,28 @@ def widen(stems: Tensor, stems_rate: float, mixture: Tensor, rate: float, gains:
     prior, _ = fit_local(RankOne(gains), spectrum, gains.shape[-2], NEIGHBOURHOOD, LOCAL_ITERATIONS, Fitting())
     sources = stft.synthesise(pad(spectrum_filter(spectrum, gains).mean(prior), (first, 0)), rest.shape[-1])
     return wide.addcmul_(gains.transpose(-3, -2), sources.unsqueeze(-2))
+
+
+def widen_stereo(stems: Tensor, stems_rate: float, mixture: Tensor, rate: float) -> Tensor:
+    """As `widen`, by a full-rank Wiener filter. The stems' topmost bins give its covariances and first variances."""
+    wide, samples = resample(stems, stems_rate, rate, mixture.shape[-1]), mixture.shape[-1]
+    below, stft = (Stft.near(WINDOW_MS * own / 1000, 0.5, "sine") for own in (stems_rate, rate))
+    guide = below.analyse(stems)[..., round(below.bins * (1 - STEREO_GUIDE)) :]
+    first = int((1 - SEAM) * stft.bins * stems_rate / rate)
+    spectrum = stft.analyse(mixture - wide.sum(-3))[..., first:]
+    shapes = FullRank.of_scatter(FullRank.scatter(guide).sum(-1, keepdim=True)).shapes
+    # Frame n is centred on sample n * hop.
+    frames = torch.arange(spectrum.shape[-2], device=stems.device) * (stft.hop / rate * stems_rate / below.hop)
+    shares = (power(guide).sum((-3, -1)) + FLOOR) ** GUIDE_EXPONENT
+    shares = (shares / shares.sum(-2, keepdim=True)).index_select(
+        -1, frames.round().long().clamp_max(guide.shape[-2] - 1)
+    )
+    top = spectrum.new_zeros(*wide.shape[:-1], len(frames), stft.bins)
+    for block in frame_blocks(len(frames), 4 * top[..., 0, :].numel(), stems):
+        heard = spectrum[..., block, :].contiguous()
+        prior = shares[..., block, None] * summed_power(heard.unbind(-3)).unsqueeze(-3) + FLOOR
+        top[..., block, first:] = full_rank.refined_mean(heard, shapes, prior, 1)
+    return wide.add_(stft.synthesise(top, samples))
 
 
 def widen_responses(responses: Tensor, own_rate: float, rate: float, bins: int) -> Tensor:

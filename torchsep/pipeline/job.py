@@ -53,7 +53,7 @@ class Job:
         rate = recording.rate if request.per_frequency else bands.modelled_rate(recording, run.band_hz)
         self.look = Look(recording, rate, pick_device(run.device), run.torch_dtype)
         with exact_arithmetic():
-            self.plan, sources = choose(request, name, overrides, device, self.look.scene)
+            self.plan, sources, self.heard = choose(request, name, overrides, device, self.look)
             self.stage = _set_stage(request, self.plan, sources, self.look)
         self.blocks = Blocks.of(recording.samples, recording.rate, self._block_seconds())
         self.plan = self._compiled_if_it_pays()
@@ -62,8 +62,8 @@ class Job:
 
     @property
     def names(self) -> list[str]:
-        if self.plan.song:
-            return list(songs.NAMES)
+        if self.plan.stems:
+            return list(self.plan.stems)
         if self.stage.models:
             return distinct([*(model.name for model in self.stage.models), "rest"])[: self.stage.sources]
         return [f"source_{number}" for number in range(1, self.stage.sources + 1)]
@@ -163,11 +163,17 @@ class Job:
 
 def _set_stage(request: Request, plan: Plan, sources: int, look: Look) -> Stage:
     recording, matrix = request.recording, request.mixing
-    models, segmenter = songs.complete(request.models) if plan.song else (request.models, None)
+    models, segmenter, network = songs.complete(request.models) if plan.song else (request.models, None, None)
     by_sound = matrix is None and not plan.layers[0].spatial
     if by_sound and plan.spatial:
         raise ConfigError(f"method {plan.name} uses positions that its first layer does not find; give the mixing")
-    rate = min(recording.rate, models[0].sample_rate) if by_sound else look.rate
+    rate = look.rate
+    if by_sound:  # a classic method has no models that would limit its band
+        rate = (
+            recording.rate
+            if plan.layers[0].own_stft and not plan.trained
+            else min(recording.rate, models[0].sample_rate)
+        )
     stft = plan.stft.at(rate)
     check_length(recording, stft.length / rate, " or a smaller stft.length_ms" * plan.own_stft)
     positions: Spatial | None = Anywhere() if by_sound else None
@@ -178,4 +184,5 @@ def _set_stage(request: Request, plan: Plan, sources: int, look: Look) -> Stage:
     elif not by_sound and not plan.layers[0].blind:
         positions = RankOne(look.gains(sources))
     ordered = by_sound or matrix is not None or (request.references is not None and not models)
-    return Stage(plan, sources, recording.rate, rate, positions, ordered, models, segmenter, request.references)
+    given = models, segmenter, request.references, network
+    return Stage(plan, sources, recording.rate, rate, positions, ordered, *given)

@@ -31,6 +31,7 @@ class Recording:
     loudness: Tensor  # (..., second), the variance in each
     spectrum: Tensor  # (..., step), the energy in each STEP_HZ
     alike: Tensor  # (...), whether the channels are identical and not silent
+    width: Tensor  # (...), the share of the energy that one direction does not explain; 1 in silence
 
     @property
     def channels(self) -> int:
@@ -46,7 +47,8 @@ class Recording:
 
     def part(self, items: slice) -> "Recording":
         """Some items of a batch."""
-        offset, *others = (measure[items] for measure in (self.offset, self.loudness, self.spectrum, self.alike))
+        measures = self.offset, self.loudness, self.spectrum, self.alike, self.width
+        offset, *others = (measure[items] for measure in measures)
         shape = (len(offset), *self.shape[1:])
         return Recording(lambda: (second[items] for second in self.read()), self.rate, shape, offset, *others)
 
@@ -125,22 +127,28 @@ def in_file(path: Path) -> Recording:
 def _measure(read: Reader, rate: float) -> Recording:
     step, steps = round(rate), math.ceil(rate / 2 / STEP_HZ)
     loudness, samples = [], 0
-    total = spectrum = difference = energy = torch.zeros((), dtype=torch.float64)
+    total = spectrum = difference = products = energy = torch.zeros((), dtype=torch.float64)
     for chunk in read():
         second = chunk.to("cpu", torch.float64)
         mean, samples = second.mean(-1, keepdim=True), samples + second.shape[-1]
         total = total + mean * second.shape[-1]
-        loudness.append((second - mean).square().mean((-2, -1)))
+        # As numbers: a small tensor kept from every second would pin the heap between the large ones.
+        loudness.append((second - mean).square().mean((-2, -1)).tolist())
         bins = power(torch.fft.rfft(second - mean, step)).sum(-2)
         spectrum = spectrum + torch.nn.functional.pad(bins, (0, steps * STEP_HZ - bins.shape[-1])).unflatten(
             -1, (steps, STEP_HZ)
         ).sum(-1)
         difference = difference + (second - second[..., :1, :]).square().sum((-2, -1))
+        products = products + (second - mean) @ (second - mean).mT
         energy = energy + second.square().sum((-2, -1))
     alike = difference < inputs.SAME_CHANNELS * energy
-    return Recording(
-        read, rate, (*total.shape[:-1], samples), total / samples, torch.stack(loudness, -1), spectrum, alike
+    powers = torch.linalg.eigvalsh(products.nan_to_num(0, 0, 0))
+    width = torch.where(powers[..., -1] > 0, powers[..., :-1].sum(-1) / powers.sum(-1), 1)
+    shape, levels = (
+        (*total.shape[:-1], samples),
+        torch.tensor(loudness, dtype=torch.float64).movedim(0, -1).contiguous(),
     )
+    return Recording(read, rate, shape, total / samples, levels, spectrum, alike, width)
 
 
 def _faded(piece: Tensor, rate: float) -> Tensor:

@@ -2,9 +2,9 @@
 
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,9 +12,9 @@ from torch import Tensor
 from torchsep.audio.spans import Spans
 from torchsep.errors import ConfigError, InputError
 from torchsep.pipeline import inputs, songs
+from torchsep.pipeline.look import Look
 from torchsep.pipeline.recording import Recording
 from torchsep.plan import Plan, make_plan, pick_decoder, pick_method
-from torchsep.spatial.survey import Scene
 from torchsep.spectral.model import Model, codebooks
 
 log = logging.getLogger(__name__)
@@ -55,11 +55,21 @@ class Request:
         return self.mixing is not None and self.mixing.is_complex()
 
 
+class Choice(NamedTuple):
+    plan: Plan
+    sources: int
+    heard: str | None  # what `auto` took the audio for and how to overrule that, if it had to listen
+
+
 def choose(
-    request: Request, name: str, overrides: Sequence[str], device: str | torch.device | None, look: Callable[[], Scene]
-) -> tuple[Plan, int]:
+    request: Request, name: str, overrides: Sequence[str], device: str | torch.device | None, look: Look
+) -> Choice:
     """Settle the method and the number of sources, with a `look` at the audio where they were left open."""
     picked = _pick_by_arguments(request) if name == "auto" else name
+    heard = None
+    if picked is None and request.sources is None:
+        picked, heard = _listen(look)
+        log.info("%s", heard)
     if picked is None:
         sources, room = _count(request, look, doubt=request.mixing is None)
         recording = request.recording
@@ -70,11 +80,13 @@ def choose(
         sources = _check_needs(request, plan, look)
     if name == "auto":
         log.info("auto picked the method %s", picked)
+    if sources == 1:
+        log.warning("with one source, the stem is a copy of the input; give more sources, or use method=voice")
     for layer in plan.layers:
         layer.check(sources)
     if request.references is not None and (count := request.references.shape[-3]) != sources:
         raise ConfigError(f"there are {count} references for {sources} sources; set n_sources to match")
-    return plan, sources
+    return Choice(plan, sources, heard)
 
 
 def check_length(recording: Recording, window_seconds: float, remedy: str = "") -> None:
@@ -91,38 +103,67 @@ def _pick_by_arguments(request: Request) -> str | None:
         return "voice"
     if request.models:
         return pick_decoder(request.models) if request.mixing is None else "lgm-priors"
-    if request.recording.channels == 1:
-        return "voice" if request.mixing is None and request.sources in (None, 2) else None
-    if request.sources is None and request.recording.alike.all():
-        log.warning("the channels are identical (mono saved as stereo), so it is split into voice and music")
+    if request.mixing is not None or request.sources not in (None, 2):
+        return None
+    recording = request.recording
+    if recording.channels == 1:
+        return "voice"
+    if not recording.loudness.any():
+        return None if request.sources else "voice"
+    if (recording.width < (inputs.NO_WIDTH if request.sources else inputs.MONO_WIDTH)).all():
+        log.warning("%s, so it is split into voice and music", _why_mono(recording))
         return "voice"
     return None
 
 
-def _check_needs(request: Request, plan: Plan, look: Callable[[], Scene]) -> int:
+def _listen(look: Look) -> tuple[str | None, str]:
+    """The method, unless two or more sources stand in places of their own; and what was heard."""
+    scene = look.scene
+    if scene.is_song(look.voice_share):
+        heard = "a produced song" if scene.room or scene.sources > 1 else "a produced song, or sound in one position"
+    elif scene.sources == 1:
+        heard = "a room with one position"
+    else:
+        heard = "a room" if scene.room else "cleanly panned sources"
+        return None, f"heard {heard}; if it is a song, set method=voice, and if the count is wrong, give --sources"
+    return "voice", f"heard {heard}; to separate it by position, give --sources"
+
+
+def _why_mono(recording: Recording) -> str:
+    if recording.alike.any():
+        return "the channels are identical (mono saved as stereo)"
+    return "the channels hold one signal, or only one has sound (mono saved as stereo)"
+
+
+def _check_needs(request: Request, plan: Plan, look: Look) -> int:
     """Refuse what the method lacks or cannot use, and return the number of sources."""
+    if plan.stereo:
+        _check_spatial(request)
+    if plan.stems and (request.sources not in (None, len(plan.stems)) or request.mixing is not None):
+        names = " and ".join(plan.stems)
+        raise ConfigError(f"method {plan.name} makes two stems, {names}; give no mixing and no other count")
     if plan.song:
-        if request.sources not in (None, 2) or request.mixing is not None:
-            raise ConfigError(f"method {plan.name} makes two stems, voice and music; give no mixing and no other count")
-        return 2
+        return len(plan.stems)
     if request.spans is not None:
         raise ConfigError(f"method {plan.name} takes no vocal spans; leave them out, or use method=voice")
     if plan.trained != bool(request.models):
         needs = "needs a trained model of each source; give them" if plan.trained else "takes no models; leave them out"
         raise ConfigError(f"method {plan.name} {needs}, or use method=auto")
+    if plan.stems:
+        return len(plan.stems)
     if not request.models:
         return _count(request, look, doubt=False)[0]
     if plan.spatial or request.mixing is not None:
-        _check_spatial(request.recording)
+        _check_spatial(request)
     return inputs.count_modelled(request.sources, len(request.models))
 
 
-def _count(request: Request, look: Callable[[], Scene], doubt: bool) -> tuple[int, bool]:
+def _count(request: Request, look: Look, doubt: bool) -> tuple[int, bool]:
     """How many sources stand in places of their own, and whether in a room. Only `doubt` checks a given count."""
-    _check_spatial(request.recording)
+    _check_spatial(request)
     if request.sources and not doubt:
         return request.sources, False
-    scene = look()
+    scene = look.scene
     if request.sources is None:
         log.info("found %d sources in a %s", scene.sources, "room recording" if scene.room else "panned mix")
     elif request.sources > scene.sources:
@@ -134,15 +175,16 @@ def _count(request: Request, look: Callable[[], Scene], doubt: bool) -> tuple[in
     return request.sources or scene.sources, scene.room
 
 
-def _check_spatial(recording: Recording) -> None:
-    """Refuse audio in which all sources are in one place. Silence passes."""
+def _check_spatial(request: Request) -> None:
+    """Refuse audio in which all sources are in one place. Silence passes, and so does one of the mixing's sources."""
+    recording = request.recording
     if recording.channels == 1:
         raise InputError(
             "the audio has one channel, and spatial separation needs two or more; "
             "use a stereo recording, a trained model of each source, or method=voice"
         )
-    if recording.alike.any():
+    if recording.alike.any() or (request.mixing is None and (recording.width < inputs.NO_WIDTH).all()):
         raise InputError(
-            "the channels are identical (mono saved as stereo), so sources cannot be told apart by position; "
+            f"{_why_mono(recording)}, so sources cannot be told apart by position; "
             "use a true stereo recording, a trained model of each source, or method=voice"
         )

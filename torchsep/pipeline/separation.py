@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -65,8 +65,9 @@ def gather(
 ) -> tuple[Findings, Tensor | None]:
     """The findings for the whole recording, and its variance if the notes hold that."""
     recording, spatial, rate = request.recording, notes[0].spatial, stage.modelled_rate
+    energies = add_up(note.energies for note in notes)
     if isinstance(spatial, Anywhere):
-        levels = add_up(note.energies for note in notes).sqrt().mT.unsqueeze(-1)
+        levels = energies.sqrt().mT.unsqueeze(-1)
         spatial = RankOne(unit_columns(levels).to(stage.plan.dtype))
     mixing, covariances = (
         x.expand(*recording.shape[:-2], -1, -1, -1) for x in (spatial.vectors(), spatial.covariances())
@@ -78,6 +79,11 @@ def gather(
         count = count_ticks(recording.samples, recording.rate)
         scores = blocks.splice(ticks, TICKS_PER_SECOND / recording.rate, count, -1)
         spans = songs.used_spans(scores, request.spans, recording.seconds)
+        items = zip(energies.sum(-1).view(-1, 2), spans if scores.ndim > 1 else [spans], strict=True)
+        for own, sung in items:
+            songs.warn_if_one_sided(
+                own, cast(Spans, sung), request.spans is not None, recording.seconds, stage.plan.trained
+            )
     if frames := [note.variance for note in notes if note.variance is not None]:
         count = stage.stft.frames(round(recording.seconds * rate))
         variance = blocks.splice(frames, rate / recording.rate / stage.stft.hop, count, -2)

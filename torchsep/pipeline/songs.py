@@ -12,9 +12,11 @@ from torch import Tensor
 from torchsep.audio import spans
 from torchsep.errors import ConfigError, InputError
 from torchsep.methods.song import MIN_PAUSE_SECONDS
-from torchsep.spectral.model import Model, codebooks, load_model
+from torchsep.plan import VOICE_AND_MUSIC
+from torchsep.spectral.model import Model, load_model, role
 
-NAMES = ("voice", "music")
+# A stem with this share of the other's energy.
+NEXT_TO_NOTHING = 0.015
 
 log = logging.getLogger(__name__)
 
@@ -25,16 +27,21 @@ def default_model(name: str) -> Model:
         return load_model(path)
 
 
-def complete(models: tuple[Model, ...]) -> tuple[tuple[Model, ...], Model]:
-    """The models of voice and music, and the segmenter: the caller's, or else those that ship with torchsep."""
-    sources = tuple(model for model in models if codebooks(model))
-    segmenters = [model for model in models if not codebooks(model)]
-    if len(sources) not in (0, 2) or len(segmenters) > 1:
+def complete(models: tuple[Model, ...]) -> tuple[tuple[Model, ...], Model, Model]:
+    """The models of voice and music, the segmenter and the mask network: the caller's, or those of torchsep."""
+    sources, segmenters, networks = (
+        tuple(model for model in models if role(model) == name) for name in ("source", "segmenter", "mask-net")
+    )
+    if len(sources) not in (0, 2) or len(segmenters) > 1 or len(networks) > 1:
         raise ConfigError(
-            "a voice method takes a model of the voice and then one of the music, a segmenter, or all three; "
-            f"it was given {', '.join(f'{model.name} ({model.kind})' for model in models)}"
+            "a voice method takes a model of the voice and then one of the music, a segmenter, a mask-net, or any of "
+            f"these together; it was given {', '.join(f'{model.name} ({model.kind})' for model in models)}"
         )
-    return sources or tuple(map(default_model, NAMES)), segmenters[0] if segmenters else default_model("segmenter")
+    return (
+        sources or tuple(map(default_model, VOICE_AND_MUSIC)),
+        segmenters[0] if segmenters else default_model("segmenter"),
+        networks[0] if networks else default_model("mask-net"),
+    )
 
 
 def check_spans(given: Any, seconds: float) -> spans.Spans:
@@ -64,14 +71,26 @@ def certain_scores(given: spans.Spans, waveform: Tensor, sample_rate: float) -> 
 
 
 def used_spans(scores: Tensor, given: spans.Spans | None, seconds: float) -> spans.Spans | list[spans.Spans]:
-    """The spans of scores (..., tick), a list for each item of a batch. It warns of a song that is all of one kind."""
+    """The spans of scores (..., tick), a list for each item of a batch."""
     if scores.ndim > 1:
         return [used_spans(row, given, seconds) for row in scores]  # type: ignore[return-value]
     found = spans.to_spans((scores > 0).cpu().numpy()) if given is None else given
-    sung = sum(end - start for start, end in found)
-    if not found:
-        remedy = "; if there is some, give its spans (--labels)" if given is None else " in the given spans"
-        log.warning("there is no singing%s", remedy)
-    elif seconds - sung < MIN_PAUSE_SECONDS:
-        log.warning("the song has no instrumental passage to learn the music from, so the stems may be less clean")
     return [(start, min(end, seconds)) for start, end in found]
+
+
+def warn_if_one_sided(energies: Tensor, sung: spans.Spans, labelled: bool, seconds: float, adapts: bool) -> None:
+    """Say so if there was little to separate, by the energies (2,) of voice and music."""
+    voice, music = energies.tolist()
+    if not voice + music:
+        log.warning("the audio is silent, and so are both stems")
+    elif labelled and not sung:
+        log.warning("there is no singing in the given spans")
+    elif not sung or voice < NEXT_TO_NOTHING * music:
+        log.warning("there is little or no singing, so the music stem is nearly the whole input")
+    elif music < NEXT_TO_NOTHING * voice:
+        log.warning(
+            "there is little or no music, so the voice stem is nearly the whole input; "
+            "to tell several talkers apart by position, give --sources"
+        )
+    elif adapts and seconds - sum(end - start for start, end in sung) < MIN_PAUSE_SECONDS:
+        log.warning("the song has no instrumental passage to learn the music from, so the stems may be less clean")

@@ -44,6 +44,7 @@ class Stage:
     models: tuple[Model, ...] = ()
     segmenter: Model | None = None
     references: Tensor | None = None
+    mask_net: Model | None = None
 
     @property
     def stft(self) -> Stft:
@@ -51,7 +52,7 @@ class Stage:
 
     def mixture(self, modelled: Tensor) -> Mixture:
         """For a waveform of level 1 at the modelled rate."""
-        given = self.positions, None, self.models, self.ordered, self.segmenter
+        given = self.positions, None, self.models, self.ordered, self.segmenter, self.mask_net
         return Mixture(modelled, self.modelled_rate, self.stft, self.sources, *given)
 
     def separate(self, audio: Tensor, spans: Spans | None, fitting: Fitting, variance: bool) -> tuple[Tensor, Notes]:
@@ -63,9 +64,12 @@ class Stage:
             truth = resample(self.references.to(waveform) / level, self.rate, self.modelled_rate)
             mixture = replace(mixture, references=truth)
         if spans is not None:
-            mixture = replace(mixture, vocal=songs.certain_scores(spans, mixture.waveform, self.modelled_rate))
+            scores = songs.certain_scores(spans, mixture.waveform, self.modelled_rate)
+            mixture = replace(mixture, vocal=scores, labelled=True)
         images, notes = self._conclude(run_stack(self.plan.layers, mixture, fitting), level, variance)
-        if self.modelled_rate != self.rate:
+        if self.modelled_rate != self.rate and self.plan.song and waveform.shape[-2] == 2:
+            images = bands.widen_stereo(images, self.modelled_rate, waveform, self.rate)
+        elif self.modelled_rate != self.rate:
             panned = not isinstance(notes.spatial, Anywhere) and not notes.spatial.per_frequency
             gains = notes.spatial.vectors() if panned else None
             images = bands.widen(images, self.modelled_rate, waveform, self.rate, gains)

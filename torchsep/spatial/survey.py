@@ -1,8 +1,10 @@
-"""A first look at a recording: was it panned or made in a room, and how many sources stand out?"""
+"""A first look at a recording: was it panned, produced or made in a room, and how many sources stand out?"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +16,7 @@ from torchsep.audio.stft import StftOptions
 from torchsep.kernels.neighbourhood import local_covariance, local_mean
 from torchsep.kernels.planes import FLOOR, power
 from torchsep.spatial.delays import BAND_HZ, UPSAMPLING, correlate
-from torchsep.spatial.panning import Votes, count_pans
+from torchsep.spatial.panning import CORE, Votes, count_pans, gains_from
 
 MAX_COUNT = 8
 # Realness under the first is a room, and over the second a panned mix. Between them, any delayed source means a room.
@@ -27,33 +29,89 @@ VOTE_WIDTH_SAMPLES = 0.055
 PROMINENCE = 0.07
 # A hiss can vote one of its periods off. A peak this many samples from one this much higher is such a side lobe.
 SIDE_LOBE_SAMPLES, SIDE_LOBE_RATIO = (2, 3), 4
+# A studio puts the voice, the bass and the drums in the centre, where onsets have no delay to within rounding. In a
+# room few have, and all have a direct path. By their share it is a room; a room unless it is sung; doubtful; or none.
+EXACT_SECONDS, CENTRED_SHARES, DIRECT_PATH = 6e-6, (0.25, 0.5, 0.8), 0.22
+# A clean panned mix is this real if its centre is empty, and this real if all its sound is there.
+CLEAN_REALNESS = (0.84, 0.94)
+# It also has a second direction with this share of votes that are this sharp, which reverberation would blur.
+SECOND_SUPPORT, SHARP = 2e-3, 5e-4
+CENTRE_SINE = 0.035
+# Shares of the sound that are voices: under the first nobody sings, and over the second nobody plays.
+SOME_VOICE, NEARLY_ALL = 0.12, 0.85
+Shares = tuple[float, float]
+NEVER, ALWAYS = (math.inf, -math.inf), (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
 class Scene:
+    """It is a produced song if the share of its sound that is voices lies between the two `song_shares`."""
+
     room: bool
     sources: int
+    song_shares: Shares = NEVER
+
+    def is_song(self, voice_share: Callable[[], float]) -> bool:
+        """The voices are looked for only where positions leave a doubt."""
+        low, high = self.song_shares
+        return low < (0 if self.song_shares in (NEVER, ALWAYS) else voice_share()) < high
+
+
+class Onsets(NamedTuple):
+    delays: NDArray[np.float64]  # in seconds, at which their votes gather
+    centred: float  # the share of votes for no delay
+    direct: float  # how far their bins agree on a delay, from 0 to 1
 
 
 def survey(waveform: Tensor, sample_rate: float, votes: Callable[[], Votes]) -> Scene:
     """For (..., channel, sample) of level about 1. A batch counts as a room if any item is, and by its fullest item.
 
-    `votes` gives the waveform's votes for pans, which only a panned mix needs.
+    `votes` gives the waveform's votes for pans, which a room does not need.
     """
-    counts = [_count_in_room(item, sample_rate) for item in waveform.reshape(-1, *waveform.shape[-2:])]
-    pans = counts if all(counts) else count_pans(votes(), MAX_COUNT).flatten().tolist()
-    return Scene(any(counts), max(count or panned for count, panned in zip(counts, pans, strict=True)))
+
+    def own_votes(index: int) -> Votes:
+        return Votes(*(field.reshape(-1, *field.shape[-2:])[index] for field in votes()))
+
+    items = waveform.reshape(-1, *waveform.shape[-2:])
+    scenes = [_survey(item, sample_rate, partial(own_votes, index)) for index, item in enumerate(items)]
+    room, sources = any(scene.room for scene in scenes), max(scene.sources for scene in scenes)
+    lows, highs = zip(*(scene.song_shares for scene in scenes), strict=True)
+    return Scene(room, sources, (max(lows), min(highs)))
 
 
-def _count_in_room(waveform: Tensor, sample_rate: float) -> int:
-    """0 if it is no room."""
+def _survey(waveform: Tensor, sample_rate: float, votes: Callable[[], Votes]) -> Scene:
     realness = _realness(waveform[[0, -1]], sample_rate)
     if realness < PANNED_ABOVE:
-        pairs = (_delay_peaks(waveform[[0, other]], sample_rate) for other in range(1, len(waveform)))
-        delays = max(pairs, key=lambda peaks: np.abs(peaks).sum())  # the widest pair resolves the most
-        if realness < ROOM_BELOW or (np.abs(delays) > NO_DELAY_SECONDS).any():
-            return min(max(len(delays), 1), MAX_COUNT)
-    return 0
+        pairs = (_onsets(waveform[[0, other]], sample_rate) for other in range(1, len(waveform)))
+        onsets = max(pairs, key=lambda own: np.abs(own.delays).sum())  # the widest pair resolves the most
+        delayed = (np.abs(onsets.delays) > NO_DELAY_SECONDS).any()
+        if delayed or realness < ROOM_BELOW:
+            sources = min(max(len(onsets.delays), 1), MAX_COUNT)
+            return Scene(True, sources, _room_doubt(onsets) if delayed else ALWAYS)
+    sources = int(count_pans(votes(), MAX_COUNT))
+    return Scene(False, sources, _panning_doubt(votes(), sources, realness) if sources > 1 else ALWAYS)
+
+
+def _room_doubt(onsets: Onsets) -> Shares:
+    """Spaced microphones and doubled parts give songs delays too, and in a room a source may be straight ahead."""
+    few, half, many = CENTRED_SHARES
+    direct = onsets.direct > DIRECT_PATH
+    if onsets.centred > many or (direct and onsets.centred < few):
+        return ALWAYS if onsets.centred > many else NEVER
+    return SOME_VOICE if direct and onsets.centred < half else -math.inf, NEARLY_ALL * (1 + onsets.centred / many) / 2
+
+
+def _panning_doubt(votes: Votes, sources: int, realness: float) -> Shares:
+    """Talkers before coincident microphones are panned too, though not cleanly."""
+    gains = gains_from(votes, sources)[..., 0].mT
+    distances = votes.offsets(gains) + votes.spread
+    support, sharp = ((core / (core + distances)).square().mean(-1) for core in (CORE, SHARP))
+    central = gains.abs().sum(-1).square() / gains.shape[-1] > 1 - CENTRE_SINE**2
+    centred = float(support[central].sum() / support.sum().clamp_min(FLOOR))
+    second = float(sharp.topk(2).values[1]) > SECOND_SUPPORT
+    if second and realness > np.interp(centred, (0, 1), CLEAN_REALNESS):
+        return NEVER
+    return (-math.inf, NEARLY_ALL) if second or centred < 0.5 else ALWAYS
 
 
 def _realness(pair: Tensor, sample_rate: float) -> float:
@@ -69,8 +127,7 @@ def _realness(pair: Tensor, sample_rate: float) -> float:
     return float((weights * spread / real_spread).sum() / weights.sum()) if weights.any() else 1.0
 
 
-def _delay_peaks(pair: Tensor, sample_rate: float) -> NDArray[np.float64]:
-    """The delays in seconds at which the onsets' votes gather."""
+def _onsets(pair: Tensor, sample_rate: float) -> Onsets:
     stft = ONSET_STFT.at(sample_rate)
     spectrum = stft.analyse(pair)[..., : round(BAND_HZ * stft.length / sample_rate) + 1]
     energy = power(spectrum).sum(0) + FLOOR
@@ -99,7 +156,9 @@ def _delay_peaks(pair: Tensor, sample_rate: float) -> NDArray[np.float64]:
     apart = np.abs(peaks[:, None] - peaks) / UPSAMPLING
     overshadowed = SIDE_LOBE_RATIO * curve[peaks, None] < curve[peaks]
     side_lobe = (overshadowed & (apart >= SIDE_LOBE_SAMPLES[0]) & (apart <= SIDE_LOBE_SAMPLES[1])).any(1)
-    return lags.double().cpu().numpy()[peaks[~side_lobe]] / band_rate
+    seconds = lags.double().cpu().numpy() / band_rate
+    centred = say[np.abs(seconds[vote.cpu().numpy()]) < EXACT_SECONDS].sum() / max(say.sum(), FLOOR)
+    return Onsets(seconds[peaks[~side_lobe]], centred, say.sum() / max(float(strength.sum()), FLOOR))
 
 
 def prominent_peaks(curve: NDArray[np.float64], least: float) -> list[int]:
