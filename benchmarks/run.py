@@ -20,10 +20,12 @@ from torchsep.errors import ConfigError
 SCRIPTS = {
     "kernels": None,
     "scaling": None,
+    "cues": None,
     "auto_vs_cacgmm": "sisec/dev1_wdrums_inst/mix.flac",
     "rooms": "test/speech",
     "codebooks": ".",
     "voice": "songs/anabelle_lee",
+    "songs": "produced",
     "global_vs_decoupled": ".",
     "codebook_memory": ".",
     "long_files": ".",

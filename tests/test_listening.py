@@ -9,7 +9,6 @@ import soundfile
 from helpers import QUICK, RATE, band, pan, produced, run, sdr, solo, song, talk
 
 import torchsep
-from torchsep import InputError
 from torchsep.pipeline.inputs import check_audio
 from torchsep.pipeline.job import Job
 from torchsep.pipeline.recording import in_file, in_memory
@@ -81,12 +80,9 @@ def test_stereo_that_is_mono_in_all_but_name_separates_as_mono_does(gains, noise
     assert sdr(truth, result.images)[0] > sdr(MONO, torchsep.separate(MONO.sum(0), RATE).images)[0] - 1
 
 
-def test_with_a_count_such_stereo_is_treated_as_mono_too():
+def test_a_count_or_a_mixing_still_sends_such_stereo_by_position():
     audio = MONO.sum(0) * [[1], [0.4]]
-    assert choice(audio, n_sources=2)[0] == "voice"
-    with pytest.raises(InputError, match="mono saved as stereo"):
-        choice(audio, n_sources=3)
-    assert choice(audio, mixing=pan(10, 22, 70))[0] == "panned"  # the others may be resting
+    assert choice(audio, n_sources=3)[0] == choice(audio, mixing=pan(10, 22, 70))[0] == "panned"
 
 
 def test_one_position_is_never_returned_as_one_stem(caplog):

@@ -114,7 +114,7 @@ class Command:
         counted = arguments.sources is None and self.mixing is None and not job.stage.models and not job.plan.stems
         lines = _describe(findings, [folder / name for name in stems], gain, counted)
         lines[0] = f"{path}: {lines[0]} in {time.perf_counter() - start:.1f} s"
-        lines[1:1] = [f"  {job.heard}"] if job.heard else []
+        lines[0] += f" ({job.heard})" if job.heard else ""
         if delivery.labels is not None:
             lines.append(
                 f"  {folder / LABELS_NAME}  when the voice sings; correct it in Audacity and pass it as --labels"

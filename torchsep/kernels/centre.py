@@ -23,6 +23,13 @@ def centre_direction(waveform: Tensor) -> Tensor:
     return torch.where(alone, own, torch.where(column < 0, -1, 1).to(own) / waveform.shape[-2] ** 0.5)
 
 
+def unexplained_share(products: Tensor) -> Tensor:
+    """From the channels' products (..., channel, channel): the energy that no multiple of the loudest accounts for."""
+    powers = products.diagonal(dim1=-2, dim2=-1)
+    column = products.take_along_dim(powers.argmax(-1)[..., None, None], -1).squeeze(-1)
+    return 1 - (column / powers.amax(-1, keepdim=True) * (column / powers.sum(-1, keepdim=True))).sum(-1)
+
+
 def basis(direction: Tensor) -> Tensor:
     """An orthogonal matrix (..., channel, channel) whose first column is the direction or its opposite."""
     identity = torch.eye(direction.shape[-2], dtype=direction.dtype, device=direction.device)

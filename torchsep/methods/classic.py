@@ -137,7 +137,7 @@ class Centre(OneCue):
     kind = "centre"
     stereo = True
 
-    weight: float = option(12.0, low=0)
+    weight: float = option(8.0, low=0)
     neighbourhood: tuple[int, int] = option((3, 3), low=1)
 
     def voice(self, mixture: Mixture) -> Tensor:

@@ -19,8 +19,8 @@ MAX_SOURCES = 16
 MIN_RATE, MAX_RATE = 4000, 384_000
 # Channels whose difference is 80 dB under them differ by no more than rounding or dither.
 SAME_CHANNELS = 1e-8
-# With this little beside one direction, channels hold no second position; and with this little they are heard as mono.
-NO_WIDTH, MONO_WIDTH = 1e-5, 1e-3
+# With this little beside one signal, the rest is dither, hiss or a codec's noise.
+MONO_WIDTH = 1e-3
 MIN_RESPONSE_BINS = 33
 
 

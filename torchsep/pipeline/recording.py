@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsep.audio.reading import chunks, open_audio
 from torchsep.audio.resampling import resample
 from torchsep.errors import InputError
+from torchsep.kernels.centre import unexplained_share
 from torchsep.kernels.planes import SILENCE, power
 from torchsep.pipeline import inputs
 
@@ -31,7 +32,7 @@ class Recording:
     loudness: Tensor  # (..., second), the variance in each
     spectrum: Tensor  # (..., step), the energy in each STEP_HZ
     alike: Tensor  # (...), whether the channels are identical and not silent
-    width: Tensor  # (...), the share of the energy that one direction does not explain; 1 in silence
+    width: Tensor  # (...), the share of the energy that the loudest channel does not explain; 1 in silence
 
     @property
     def channels(self) -> int:
@@ -142,8 +143,7 @@ def _measure(read: Reader, rate: float) -> Recording:
         products = products + (second - mean) @ (second - mean).mT
         energy = energy + second.square().sum((-2, -1))
     alike = difference < inputs.SAME_CHANNELS * energy
-    powers = torch.linalg.eigvalsh(products.nan_to_num(0, 0, 0))
-    width = torch.where(powers[..., -1] > 0, powers[..., :-1].sum(-1) / powers.sum(-1), 1)
+    width = torch.where(products.any((-2, -1)), unexplained_share(products), 1)
     shape, levels = (
         (*total.shape[:-1], samples),
         torch.tensor(loudness, dtype=torch.float64).movedim(0, -1).contiguous(),

@@ -103,15 +103,16 @@ def _pick_by_arguments(request: Request) -> str | None:
         return "voice"
     if request.models:
         return pick_decoder(request.models) if request.mixing is None else "lgm-priors"
-    if request.mixing is not None or request.sources not in (None, 2):
-        return None
     recording = request.recording
     if recording.channels == 1:
-        return "voice"
+        return "voice" if request.mixing is None and request.sources in (None, 2) else None
+    if request.sources is not None:
+        return None
     if not recording.loudness.any():
-        return None if request.sources else "voice"
-    if (recording.width < (inputs.NO_WIDTH if request.sources else inputs.MONO_WIDTH)).all():
-        log.warning("%s, so it is split into voice and music", _why_mono(recording))
+        return "voice"
+    if (recording.width < inputs.MONO_WIDTH).all():
+        cause = "are identical" if recording.alike.all() else "hold one signal, or only one has sound"
+        log.warning("the channels %s (mono saved as stereo), so it is split into voice and music", cause)
         return "voice"
     return None
 
@@ -129,16 +130,10 @@ def _listen(look: Look) -> tuple[str | None, str]:
     return "voice", f"heard {heard}; to separate it by position, give --sources"
 
 
-def _why_mono(recording: Recording) -> str:
-    if recording.alike.any():
-        return "the channels are identical (mono saved as stereo)"
-    return "the channels hold one signal, or only one has sound (mono saved as stereo)"
-
-
 def _check_needs(request: Request, plan: Plan, look: Look) -> int:
     """Refuse what the method lacks or cannot use, and return the number of sources."""
     if plan.stereo:
-        _check_spatial(request)
+        _check_spatial(request.recording)
     if plan.stems and (request.sources not in (None, len(plan.stems)) or request.mixing is not None):
         names = " and ".join(plan.stems)
         raise ConfigError(f"method {plan.name} makes two stems, {names}; give no mixing and no other count")
@@ -154,13 +149,13 @@ def _check_needs(request: Request, plan: Plan, look: Look) -> int:
     if not request.models:
         return _count(request, look, doubt=False)[0]
     if plan.spatial or request.mixing is not None:
-        _check_spatial(request)
+        _check_spatial(request.recording)
     return inputs.count_modelled(request.sources, len(request.models))
 
 
 def _count(request: Request, look: Look, doubt: bool) -> tuple[int, bool]:
     """How many sources stand in places of their own, and whether in a room. Only `doubt` checks a given count."""
-    _check_spatial(request)
+    _check_spatial(request.recording)
     if request.sources and not doubt:
         return request.sources, False
     scene = look.scene
@@ -175,16 +170,15 @@ def _count(request: Request, look: Look, doubt: bool) -> tuple[int, bool]:
     return request.sources or scene.sources, scene.room
 
 
-def _check_spatial(request: Request) -> None:
-    """Refuse audio in which all sources are in one place. Silence passes, and so does one of the mixing's sources."""
-    recording = request.recording
+def _check_spatial(recording: Recording) -> None:
+    """Refuse audio in which all sources are in one place. Silence passes."""
     if recording.channels == 1:
         raise InputError(
             "the audio has one channel, and spatial separation needs two or more; "
             "use a stereo recording, a trained model of each source, or method=voice"
         )
-    if recording.alike.any() or (request.mixing is None and (recording.width < inputs.NO_WIDTH).all()):
+    if recording.alike.any():
         raise InputError(
-            f"{_why_mono(recording)}, so sources cannot be told apart by position; "
+            "the channels are identical (mono saved as stereo), so sources cannot be told apart by position; "
             "use a true stereo recording, a trained model of each source, or method=voice"
         )

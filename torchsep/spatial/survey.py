@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -49,7 +49,7 @@ class Scene:
 
     room: bool
     sources: int
-    song_shares: Shares = NEVER
+    song_shares: Shares = field(default=NEVER, compare=False)
 
     def is_song(self, voice_share: Callable[[], float]) -> bool:
         """The voices are looked for only where positions leave a doubt."""
@@ -70,7 +70,7 @@ def survey(waveform: Tensor, sample_rate: float, votes: Callable[[], Votes]) -> 
     """
 
     def own_votes(index: int) -> Votes:
-        return Votes(*(field.reshape(-1, *field.shape[-2:])[index] for field in votes()))
+        return Votes(*(part.reshape(-1, *part.shape[-2:])[index] for part in votes()))
 
     items = waveform.reshape(-1, *waveform.shape[-2:])
     scenes = [_survey(item, sample_rate, partial(own_votes, index)) for index, item in enumerate(items)]

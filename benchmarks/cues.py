@@ -1,0 +1,57 @@
+"""The classic cues beside librosa: from the same float32 magnitudes of a synthesised song, on one thread each."""
+
+import harness  # isort: skip
+
+import argparse
+import sys
+from collections.abc import Callable
+
+import librosa
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+from torchsep.experiments.singer import accompany, sing
+from torchsep.kernels import repetition
+from torchsep.kernels.hpss import percussive_share
+
+RATE, SIZE, NEIGHBOURS, DISTANCE = 22_050, 31, 63, 43
+
+
+def compare(name: str, ours: Callable[[], torch.Tensor], theirs: Callable[[], np.ndarray]) -> list[bool]:
+    # Frames that are equally similar to within rounding may be chosen differently.
+    agreeing = np.isclose(ours().numpy(), theirs().T, rtol=1e-4, atol=1e-6).mean()
+    seconds = harness.race({"torchsep": ours, "librosa": theirs}, rounds=3)
+    print(f"{name}: torchsep {seconds['torchsep']:.2f} s, librosa {seconds['librosa']:.2f} s")
+    return [
+        harness.verdict(f"{name}: % of points equal to librosa's", 100 * agreeing, at_least=99),
+        harness.verdict(f"{name}: times as fast as librosa", seconds["librosa"] / seconds["torchsep"], at_least=1),
+    ]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=int, default=30)
+    seconds = parser.parse_args().seconds
+    song = sing(seconds, RATE, 0) + sum(accompany(seconds, RATE, 0).values())
+    theirs = abs(librosa.stft(song.astype(np.float32)))
+    ours = torch.from_numpy(theirs.T.copy())
+    torch.set_num_threads(1)  # librosa's medians cannot use more
+    print(harness.describe_machine())
+    with threadpool_limits(1):
+        met = compare(
+            "hpss",
+            lambda: percussive_share(ours, SIZE, SIZE, mirrored=True),
+            lambda: librosa.decompose.hpss(theirs, kernel_size=SIZE, mask=True)[1],
+        )
+        options = {"metric": "cosine", "k": NEIGHBOURS, "width": DISTANCE, "mode": "distance"}
+        met += compare(
+            "repet-sim",
+            lambda: repetition.median_of_frames(ours, repetition.similar_frames(ours, NEIGHBOURS, DISTANCE)),
+            lambda: librosa.decompose.nn_filter(theirs, aggregate=np.median, **options),
+        )
+    return 0 if all(met) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,100 @@
+"""Produced songs: what each cue and each layer scores beside doing nothing, and the bare command's time and memory."""
+
+import harness  # isort: skip
+
+import argparse
+import logging
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import torch
+import yaml
+
+import torchsep
+from torchsep.audio.reading import read_audio
+from torchsep.audio.stft import Stft
+from torchsep.catalogue import builtin_file
+from torchsep.kernels.planes import power
+from torchsep.metrics.ratios import image_sdr
+
+RATE = 44_100
+Estimator = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
+
+
+def ideal_mask(voice: torch.Tensor, music: torch.Tensor) -> torch.Tensor:
+    stft = Stft(4096, 1024, "hann")
+    sung, played = stft.analyse(voice), stft.analyse(music)
+    return stft.synthesise((sung + played) * power(sung) / (power(sung) + power(played) + 1e-20), voice.shape[-1])
+
+
+def separated(method: str | Path, voice: torch.Tensor, music: torch.Tensor) -> torch.Tensor:
+    return torchsep.separate(voice + music, RATE, method).images[0].cpu()
+
+
+def estimators(scratch: Path) -> dict[str, Estimator]:
+    """The baselines, each cue, and `voice` a layer at a time."""
+    methods: dict[str, str | Path] = {name: name for name in ("repet-sim", "ft2d", "rpca", "centre", "melody")}
+    methods["mask-net"] = "mask-net"
+    layers = builtin_file("method", "voice")["layers"]
+    stacks = {f"+ {layer['layer']}": layers[:count] for count, layer in enumerate(layers, 1)}
+    stacks |= {f"voice, then {name}": [*layers, name] for name in ("nmf", "gsmm")}
+    for index, (name, stack) in enumerate(stacks.items()):
+        methods[name] = scratch / f"{index}.yaml"
+        methods[name].write_text(yaml.safe_dump({"layers": stack}))
+    baselines = {"half the mixture": lambda voice, music: (voice + music) / 2, "ideal Wiener mask": ideal_mask}
+    return baselines | {name: partial(separated, method) for name, method in methods.items()}
+
+
+def score(songs: list[list[torch.Tensor]], scratch: Path) -> None:
+    for name, estimate in estimators(scratch).items():
+        start = time.perf_counter()
+        scores = [float(image_sdr(voice, estimate(voice, music))) for voice, music in songs]
+        print(f"{name}: SDR {np.mean(scores):.2f} dB, worst {min(scores):.1f}, {time.perf_counter() - start:.0f} s")
+
+
+def time_command(songs: list[list[torch.Tensor]], lengths: list[float], scratch: Path) -> list[bool]:
+    loop, runs = torch.cat([sum(song) / sum(song).abs().max() for song in songs], -1).T.numpy(), []
+    for minutes in lengths:
+        with soundfile.SoundFile(scratch / "song.wav", "w", RATE, 2, "PCM_16") as file:
+            while (left := round(60 * minutes * RATE) - file.frames) > 0:
+                file.write(loop[:left])
+        peak, seconds = harness.run_command("separate", scratch / "song.wav", "-o", scratch)
+        assert (scratch / "song/voice.wav").exists(), "auto did not hear a song"
+        print(f"{minutes:g} minutes in {seconds:.1f} s, {60 * minutes / seconds:.1f} x real time, {peak:.2f} GB")
+        runs.append((peak, 60 * minutes / seconds))
+    return [
+        harness.verdict(f"a song of {lengths[0]:g} minutes: times real time", runs[0][1], at_least=10),
+        harness.verdict("songs: peak GB", max(peak for peak, _ in runs), at_most=2),
+        harness.verdict("songs: growth of the peak", runs[-1][0] / runs[-2][0], at_most=1.1),
+    ]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("songs", type=Path, help="folders that each hold voice.flac and music.flac, 44.1 kHz stereo")
+    parser.add_argument("--minutes", nargs="*", type=float, default=[4, 6, 60], help="two or more; or none, to skip")
+    parser.add_argument("--no-quality", action="store_true")
+    arguments = parser.parse_args()
+    if len(arguments.minutes) == 1:
+        parser.error("--minutes takes two or more lengths, since the last two are compared")
+    logging.disable(logging.WARNING)
+    songs = [
+        [torch.from_numpy(read_audio(folder / f"{name}.flac")[0]).float() for name in ("voice", "music")]
+        for folder in sorted(arguments.songs.iterdir())
+    ]
+    print(harness.describe_machine())
+    with tempfile.TemporaryDirectory() as scratch:
+        if not arguments.no_quality:
+            score(songs, Path(scratch))
+        met = time_command(songs, arguments.minutes, Path(scratch)) if arguments.minutes else []
+    return 0 if all(met) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
