@@ -41,9 +41,14 @@ def estimators(scratch: Path) -> dict[str, Estimator]:
     """The baselines, each cue, and `voice` a layer at a time."""
     methods: dict[str, str | Path] = {name: name for name in ("repet-sim", "ft2d", "rpca", "centre", "melody")}
     methods["mask-net"] = "mask-net"
-    layers = builtin_file("method", "voice")["layers"]
-    stacks = {f"+ {layer['layer']}": layers[:count] for count, layer in enumerate(layers, 1)}
-    stacks |= {f"voice, then {name}": [*layers, name] for name in ("nmf", "gsmm")}
+    melody, song, stereo = builtin_file("method", "voice")["layers"]
+    stacks = {
+        "+ melody": [melody],
+        "+ melody + stereo, which is voice": [melody, stereo],
+        "voice with song at 0.2": [melody, song | {"share": 0.2}, stereo],
+        "voice with song at 0.2, adapting filters and gains": [melody, song | {"share": 0.2, "rounds": 2}, stereo],
+        **{f"voice with {name}": [melody, name, stereo] for name in ("nmf", "gsmm")},
+    }
     for index, (name, stack) in enumerate(stacks.items()):
         methods[name] = scratch / f"{index}.yaml"
         methods[name].write_text(yaml.safe_dump({"layers": stack}))

@@ -108,7 +108,7 @@ def test_a_second_of_a_song_is_separated():
 @pytest.mark.parametrize("name", ["test/speech/libri_m_307-127535-0000", "songs/mdb_Country1/voice"])
 def test_speech_alone_and_an_unaccompanied_singer_stay_in_the_voice_and_it_says_so(name, data, caplog):
     audio, rate = soundfile.read(data / f"{name}.flac", frames=160_000)
-    assert torchsep.separate(audio, rate).images[1].square().sum() < 0.03 * np.square(audio).sum()
+    assert torchsep.separate(audio, rate).images[1].var() < 0.03 * audio.var()
     assert "little or no music" in caplog.text
 
 

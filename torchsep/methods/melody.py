@@ -26,6 +26,8 @@ MASK_WIDTH, MODEL_WIDTH = 1.6, 1.0
 BREATH = 0.01
 # The mixture keeps this say in the melody of an estimate, for the notes that the estimate lost.
 MIXTURE_SHARE = 0.1
+# With an estimate, harmonics are narrower, and this much lies off the melody: harmonies, consonants, reverberation.
+GUIDED_WIDTH, OFF_MELODY = 0.7, 0.03
 # The spans that are reported bridge gaps shorter than about this, and count a frame as sung from this probability.
 PHRASE_SECONDS, SUNG = 0.5, 0.4
 
@@ -72,7 +74,7 @@ class MelodyMask(Layer):
             stft = melody_stft(rate)
             allowed = sung_share((mixture.vocal > 0).float(), stft, rate, stft.frames(samples)) > 0
         signal = downmix(mixture.waveform if guide is None else guide.lerp(mixture.waveform, MIXTURE_SHARE))
-        melody = follow_melody(signal, rate, self.threshold, allowed, self.gate and allowed is None)
+        melody = follow_melody(signal, rate, self.threshold, allowed, self.gate and allowed is None, guide is not None)
         fitting.tick()
         voice = add_up(self._separate(mixture, melody, guide, window, fitting) for window in self.windows)
         voice /= len(self.windows)
@@ -100,10 +102,12 @@ class MelodyMask(Layer):
         hertz, spacing = hertz_of(stft, mixture.sample_rate, waveform), mixture.sample_rate / stft.length
         if guide is None:  # far up, the harmonics blur into a wash that cymbals fit as well
             mask = posterior @ (pitch.combs(melody.pitches, hertz, MASK_WIDTH * spacing) / (1 + (hertz / 5000) ** 6))
+            harmonics = posterior @ (pitch.combs(melody.pitches, hertz, MODEL_WIDTH * spacing) + BREATH)
         else:
             mask = magnitude_of(guide)
             mask /= mask + magnitude_of(centred - guide) + FLOOR
-        harmonics = posterior @ (pitch.combs(melody.pitches, hertz, MODEL_WIDTH * spacing) + BREATH)
+            harmonics = posterior @ (pitch.combs(melody.pitches, hertz, GUIDED_WIDTH * spacing) + BREATH)
+            harmonics.add_(OFF_MELODY).mul_(mask.sqrt())
         parts = fit_source_filter(magnitude, mask, harmonics, hertz, self.rank, self.iterations, fitting)
         del magnitude, mask, harmonics  # each is as large as the song
         return masked_images(waveform, stft, stft.analyse(centred), wiener_masks(parts, SHARPNESS))[..., 0, :, :]

@@ -31,6 +31,7 @@ class Mixture:
     ordered: bool = False  # whether the sources are in the caller's order, and not in that of a blind search
     segmenter: Model | None = None
     mask_net: Model | None = None
+    own_models: bool = False  # whether `models` are the caller's, and not the default ones
     vocal: Tensor | None = None  # (..., tick), the log odds of singing, once they are given or found
     labelled: bool = False  # whether they were given
 

@@ -12,7 +12,7 @@ from torchsep.fitting import Fitting
 from torchsep.kernels.planes import FLOOR
 from torchsep.methods.band import Band, pick_codebooks
 from torchsep.methods.factorial import Factorial
-from torchsep.methods.layer import Histories
+from torchsep.methods.layer import Histories, Outcome
 from torchsep.methods.mixture import Estimate, Mixture
 from torchsep.options import option
 from torchsep.spectral.codebook import Codebook
@@ -28,7 +28,8 @@ class Song(Factorial):
 
     The music model learns from the non-vocal frames (`pauses`) or from the current `estimate` of the music, with
     tau as `relevance`. `references` gives the paper's ideal models of both sources. `mute` silences the voice outside
-    its spans. The new stems get the weight `share`, and the current ones the rest.
+    its spans. The new stems get the weight `share`, and the current ones the rest. With the caller's own models
+    of voice and music it is `own_share`, if that is set and is more. At a weight of 0 the layer is passed over.
     """
 
     kind = "song"
@@ -43,6 +44,7 @@ class Song(Factorial):
     iterations: int = option(40, low=1)
     mute: bool = False
     share: float = option(1.0, low=0, high=1)
+    own_share: float | None = option(None, low=0, high=1)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -50,6 +52,17 @@ class Song(Factorial):
             raise ConfigError("with a relevance above 0 the states are the general model's; set states=null")
         if self.hmm and self.learn_from != "nothing":
             raise ConfigError("a model that is learned from the song has no transitions; set hmm=false")
+
+    def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
+        if mixture.own_models and self.own_share is not None:
+            return replace(self, share=max(self.share, self.own_share), own_share=None).apply(
+                mixture, estimate, fitting
+            )
+        if self.share:
+            return super().apply(mixture, estimate, fitting)
+        for _ in range(self.steps):
+            fitting.tick()
+        return Outcome(estimate, {"": mixture.waveform.new_zeros(*mixture.waveform.shape[:-2], 0)})
 
     def separate(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> tuple[Tensor, Histories]:
         band = Band.of(mixture, pick_codebooks(mixture.models, self.accepts, self.codebook, self.kind), self.overlap)

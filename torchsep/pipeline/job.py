@@ -31,6 +31,7 @@ from torchsep.plan import Plan, run_options
 from torchsep.progress import progress_bar
 from torchsep.spatial.mixing import resample, unit_columns
 from torchsep.spatial.models import Anywhere, RankOne, Spatial
+from torchsep.spectral.model import codebooks
 
 Result = TypeVar("Result")
 Tick = Callable[[], None]
@@ -184,5 +185,5 @@ def _set_stage(request: Request, plan: Plan, sources: int, look: Look) -> Stage:
     elif not by_sound and not plan.layers[0].blind:
         positions = RankOne(look.gains(sources))
     ordered = by_sound or matrix is not None or (request.references is not None and not models)
-    given = models, segmenter, request.references, network
+    given = models, segmenter, request.references, network, any(map(codebooks, request.models))
     return Stage(plan, sources, recording.rate, rate, positions, ordered, *given)

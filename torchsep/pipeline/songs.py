@@ -15,8 +15,8 @@ from torchsep.methods.song import MIN_PAUSE_SECONDS
 from torchsep.plan import VOICE_AND_MUSIC
 from torchsep.spectral.model import Model, load_model, role
 
-# A stem with this share of the other's energy.
-NEXT_TO_NOTHING = 0.015
+# A stem is next to nothing with this share of the other's energy. A voice alone still leaves its room noise.
+NO_VOICE, NO_MUSIC = 0.015, 0.06
 
 log = logging.getLogger(__name__)
 
@@ -85,9 +85,9 @@ def warn_if_one_sided(energies: Tensor, sung: spans.Spans, labelled: bool, secon
         log.warning("the audio is silent, and so are both stems")
     elif labelled and not sung:
         log.warning("there is no singing in the given spans")
-    elif not sung or voice < NEXT_TO_NOTHING * music:
+    elif not sung or voice < NO_VOICE * music:
         log.warning("there is little or no singing, so the music stem is nearly the whole input")
-    elif music < NEXT_TO_NOTHING * voice:
+    elif music < NO_MUSIC * voice:
         log.warning(
             "there is little or no music, so the voice stem is nearly the whole input; "
             "to tell several talkers apart by position, give --sources"

@@ -26,7 +26,7 @@ class Notes:
 
     histories: Histories
     spatial: Spatial
-    energies: Tensor  # (..., source, channel), of the stems, in float64
+    energies: Tensor  # (..., source, channel), of the stems without their offsets, in float64
     vocal: Tensor | None  # (..., tick)
     variance: Tensor | None  # (..., source, frame, freq), if it was asked for
 
@@ -45,6 +45,7 @@ class Stage:
     segmenter: Model | None = None
     references: Tensor | None = None
     mask_net: Model | None = None
+    own_models: bool = False
 
     @property
     def stft(self) -> Stft:
@@ -52,7 +53,7 @@ class Stage:
 
     def mixture(self, modelled: Tensor) -> Mixture:
         """For a waveform of level 1 at the modelled rate."""
-        given = self.positions, None, self.models, self.ordered, self.segmenter, self.mask_net
+        given = self.positions, None, self.models, self.ordered, self.segmenter, self.mask_net, self.own_models
         return Mixture(modelled, self.modelled_rate, self.stft, self.sources, *given)
 
     def separate(self, audio: Tensor, spans: Spans | None, fitting: Fitting, variance: bool) -> tuple[Tensor, Notes]:
@@ -88,5 +89,7 @@ class Stage:
             order = order_left_to_right(spatial.covariances(), mixture.sample_rate).expand(images.shape[:-2])
             images, spatial = reorder(images, order), spatial.reordered(order)
             variance = None if variance is None else reorder(variance, order)
-        energies = (torch.linalg.vector_norm(images, dim=-1).double() * level.squeeze(-1)).square()
+        energies = (
+            torch.linalg.vector_norm(images - images.mean(-1, keepdim=True), dim=-1).double() * level.squeeze(-1)
+        ).square()
         return images, Notes(outcome.histories, spatial, energies, mixture.vocal, variance)

@@ -48,10 +48,13 @@ def hertz_of(stft: Stft, sample_rate: float, like: Tensor) -> Tensor:
     return torch.arange(stft.bins, dtype=like.dtype, device=like.device) * (sample_rate / stft.length)
 
 
-def follow_melody(signal: Tensor, sample_rate: float, threshold: float, allowed: Tensor | None, gate: bool) -> Melody:
+def follow_melody(
+    signal: Tensor, sample_rate: float, threshold: float, allowed: Tensor | None, gate: bool, clean: bool = False
+) -> Melody:
     """The melody of a mono signal (..., sample), sung only in the `allowed` frames (..., frame) if they are given.
 
     A pitch needs a salience of `threshold` to be as likely as silence. With `gate`, instruments' melodies are dropped.
+    A `clean` signal is mostly voice already, so its held notes are not turned down.
     """
     stft = melody_stft(sample_rate)
     spacing = sample_rate / stft.length
@@ -59,12 +62,17 @@ def follow_melody(signal: Tensor, sample_rate: float, threshold: float, allowed:
     steps = torch.arange(round(OCTAVES * STEPS_PER_OCTAVE), dtype=signal.dtype, device=signal.device)
     pitches = LOWEST_HZ * 2 ** (steps / STEPS_PER_OCTAVE)
     spectrum = stft.analyse(signal)[..., : len(hertz)].contiguous()
-    parts = [stft.analyse(_unsteady(signal, sample_rate, *sizes))[..., : len(hertz)].abs() for *sizes, _ in UNSTEADY]
-    unsteady = add_up(share * part for (*_, share), part in zip(UNSTEADY, parts, strict=True))
+    long_windows = () if clean and not gate else UNSTEADY
+    parts = [
+        stft.analyse(_unsteady(signal, sample_rate, *sizes))[..., : len(hertz)].abs() for *sizes, _ in long_windows
+    ]
     tilt, sieve = hertz / (hertz.square() + KNEE_HZ**2).sqrt(), pitch.sieve(pitches, hertz, spacing).mT
-    plain, unsteady = ((magnitude * tilt).pow_(COMPRESSION) for magnitude in (spectrum.abs(), unsteady))
+    plain = (spectrum.abs() * tilt).pow_(COMPRESSION)
     level = _level(plain, spacing)
-    plain, unsteady = plain @ sieve / level, unsteady @ sieve / level
+    plain = unsteady = plain @ sieve / level
+    if parts:
+        unsteady = add_up(share * part for (*_, share), part in zip(UNSTEADY, parts, strict=True))
+        unsteady = (unsteady * tilt).pow_(COMPRESSION) @ sieve / level
 
     evidence = SALIENCE_ODDS * (unsteady + PLAIN_SHARE * plain - threshold)
     evidence -= OCTAVE_ODDS * (pitches / USUAL_HZ).log2().square()

@@ -67,7 +67,9 @@ class Harmony:
     def step(self, degree: int, beat: float, centre: float, rng: Generator) -> int:
         """A melody's next degree: near the last, near the `centre` pitch, and more often in the chord."""
         choices = np.arange(degree - 4, degree + 5)
-        odds = np.exp(-np.abs(choices - degree) / 1.3 - ((np.array([*map(self.pitch, choices.tolist())]) - centre) / 6) ** 2)
+        odds = np.exp(
+            -np.abs(choices - degree) / 1.3 - ((np.array([*map(self.pitch, choices.tolist())]) - centre) / 6) ** 2
+        )
         odds *= np.where(np.isin((choices - self.root(beat)) % 7, (0, 2, 4)), 2, 1)
         return int(rng.choice(choices, p=odds / odds.sum()))
 
