@@ -44,7 +44,7 @@ def test_a_part_between_spaced_microphones_does_not_make_a_song_a_room():
     assert choice(voice + music + 0.5 * np.stack([drums, np.roll(drums, 5)]))[0] == "voice"
 
 
-@pytest.mark.parametrize("degrees", [(15, 45, 75), (10, 35, 55, 80)])
+@pytest.mark.parametrize("degrees", [(15, 45, 75), (35, 45, 55), (10, 35, 55, 80)])
 def test_a_clean_panned_mix_goes_by_position_even_from_an_mp3(degrees):
     audio = band(pan(*degrees), 6, 16_000).sum(0)
     for version in (audio, through_mp3(audio, 16_000)):
@@ -110,6 +110,11 @@ def test_speech_alone_and_an_unaccompanied_singer_stay_in_the_voice_and_it_says_
     audio, rate = soundfile.read(data / f"{name}.flac", frames=160_000)
     assert torchsep.separate(audio, rate).images[1].var() < 0.03 * audio.var()
     assert "little or no music" in caplog.text
+
+
+def test_a_whole_electronic_song_with_a_broad_centre_is_not_a_panned_mix(data):
+    stems = [soundfile.read(path, dtype="float32")[0] for path in data.glob("multitracks/francium/*")]
+    assert choice(sum(stems).T, 48_000)[0] == "voice"
 
 
 def test_the_command_says_what_it_heard(tmp_path, capsys, caplog):

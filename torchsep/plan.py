@@ -1,5 +1,6 @@
 """From a resolved config to the checked objects that carry it out."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Literal
@@ -11,8 +12,10 @@ from torchsep.config import resolve, unknown_option
 from torchsep.devices import pick_device
 from torchsep.errors import ConfigError
 from torchsep.methods.layer import LAYERS, Layer, build_stack, expand
+from torchsep.methods.mask_net import NetworkMask
 from torchsep.options import Options, option
 from torchsep.overrides import Config, parse
+from torchsep.spectral import cues
 from torchsep.spectral.model import Model, codebooks
 
 # Up to this length, `auto` takes its time over a panned mix.
@@ -92,11 +95,21 @@ class Plan:
         return any(layer.own_stft for layer in self.layers)
 
     @property
+    def opens_with_mask_net(self) -> bool:
+        return any(isinstance(layer, NetworkMask) for layer in self.layers[0].walk())
+
+    def band_rate(self, models: Sequence[Model]) -> float:
+        """The highest sample rate that a stack which separates by sound can use."""
+        if self.layers[0].own_stft and not self.trained:
+            return math.inf
+        return max(models[0].sample_rate, cues.RATE * self.opens_with_mask_net)
+
+    @property
     def block_seconds(self) -> float:
         """Blind models do best on short stretches, adapted ones need more, and a song's pauses may be anywhere."""
         if self.layers[0].spatial:
             return 15 if self.layers[0].blind else 10
-        if any(layer.kind == "mask-net" for layer in self.layers[0].walk()):
+        if self.opens_with_mask_net:
             return 30
         return 120 if self.song else 60
 

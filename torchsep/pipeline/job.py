@@ -168,13 +168,7 @@ def _set_stage(request: Request, plan: Plan, sources: int, look: Look) -> Stage:
     by_sound = matrix is None and not plan.layers[0].spatial
     if by_sound and plan.spatial:
         raise ConfigError(f"method {plan.name} uses positions that its first layer does not find; give the mixing")
-    rate = look.rate
-    if by_sound:  # a classic method has no models that would limit its band
-        rate = (
-            recording.rate
-            if plan.layers[0].own_stft and not plan.trained
-            else min(recording.rate, models[0].sample_rate)
-        )
+    rate = min(recording.rate, plan.band_rate(models)) if by_sound else look.rate
     stft = plan.stft.at(rate)
     check_length(recording, stft.length / rate, " or a smaller stft.length_ms" * plan.own_stft)
     positions: Spatial | None = Anywhere() if by_sound else None

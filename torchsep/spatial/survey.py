@@ -36,7 +36,8 @@ EXACT_SECONDS, CENTRED_SHARES, DIRECT_PATH = 6e-6, (0.25, 0.5, 0.8), 0.22
 CLEAN_REALNESS = (0.84, 0.94)
 # It also has a second direction with this share of votes that are this sharp, which reverberation would blur.
 SECOND_SUPPORT, SHARP = 2e-3, 5e-4
-CENTRE_SINE = 0.035
+# Sines of angles from the centre. A song's centre has shoulders, so if nothing lies beyond them it takes more realness.
+CENTRE_SINE, SHOULDER_SINE, NARROW_REALNESS = 0.035, 0.28, 0.97
 # Shares of the sound that are voices: under the first nobody sings, and over the second nobody plays.
 SOME_VOICE, NEARLY_ALL = 0.12, 0.85
 Shares = tuple[float, float]
@@ -106,10 +107,11 @@ def _panning_doubt(votes: Votes, sources: int, realness: float) -> Shares:
     gains = gains_from(votes, sources)[..., 0].mT
     distances = votes.offsets(gains) + votes.spread
     support, sharp = ((core / (core + distances)).square().mean(-1) for core in (CORE, SHARP))
-    central = gains.abs().sum(-1).square() / gains.shape[-1] > 1 - CENTRE_SINE**2
-    centred = float(support[central].sum() / support.sum().clamp_min(FLOOR))
+    sines = (1 - gains.abs().sum(-1).square() / gains.shape[-1]).clamp_min(0).sqrt()
+    centred = float(support[sines < CENTRE_SINE].sum() / support.sum().clamp_min(FLOOR))
     second = float(sharp.topk(2).values[1]) > SECOND_SUPPORT
-    if second and realness > np.interp(centred, (0, 1), CLEAN_REALNESS):
+    narrow = centred > 0 and bool(sines.max() < SHOULDER_SINE)
+    if second and realness > (NARROW_REALNESS if narrow else np.interp(centred, (0, 1), CLEAN_REALNESS)):
         return NEVER
     return (-math.inf, NEARLY_ALL) if second or centred < 0.5 else ALWAYS
 

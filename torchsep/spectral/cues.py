@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchsep.kernels import centre, pitch, repetition
 from torchsep.kernels.hpss import percussive_share
-from torchsep.kernels.planes import FLOOR, power
+from torchsep.kernels.planes import FLOOR, power, sounding
 from torchsep.kernels.rpca import low_rank_part
 from torchsep.spectral.melody import follow_melody, hertz_of, melody_stft
 
@@ -96,6 +96,12 @@ def find_cues(excerpt: MidSide) -> Tensor:
     def gridded(values: Tensor) -> Tensor:
         return paired(to_bands(values)).mean(-2)
 
+    heard = sounding(energy).unsqueeze(-1)
+
+    def against_band(values: Tensor) -> Tensor:
+        """Digital silence has no part in a band's mean."""
+        return values - (values * heard).sum(-2, keepdim=True) / heard.sum(-2, keepdim=True).clamp_min(1)
+
     side = gridded(power(sides).sum(-3))
     width = ((side + NARROW * (energy + QUIET)) / (energy + NARROW * side + QUIET)).log()
     in_phase = gridded((sides * mid.conj().unsqueeze(-3)).real).square().sum(-3)
@@ -121,9 +127,9 @@ def find_cues(excerpt: MidSide) -> Tensor:
     offset = pad(unit[..., 1:, :] * unit[..., :-1, :].conj(), (0, 0, 1, 0)) * torch.exp(-1j * advance.to(energy))
     planes = [
         *((powers + QUIET).log() / 3 + 1).unbind(-2),
-        (level - level.mean(-2, keepdim=True)) / 2,
+        against_band(level) / 2,
         width / 2.5 + 1,
-        (width - width.mean(-2, keepdim=True)) / 2,
+        against_band(width) / 2,
         *(3 * share - 1 for share in shares),
         *(2 * gridded(part) for part in (curvature.real, curvature.imag, offset.imag)),
     ]
