@@ -14,10 +14,12 @@ from scipy.signal import resample_poly
 
 import torchsep
 from torchsep import ConfigError, InputError
+from torchsep.audio.resampling import resample
 from torchsep.audio.spans import to_ticks
 from torchsep.cli.main import main
 from torchsep.files.labels import read_labels
 from torchsep.metrics import nsdr
+from torchsep.pipeline.bands import widen, widen_stereo
 from torchsep.training.songs import sung_spans
 
 SONG = song(0)
@@ -126,6 +128,17 @@ def test_level_does_not_matter_and_a_batch_equals_its_items(method):
     torch.testing.assert_close(batch.images[1], other.images)
     assert not batch.images[2].any()
     assert batch.vocal_spans[:2] == [one.vocal_spans, other.vocal_spans]
+
+
+def test_above_the_modelled_band_position_tells_voice_from_music():
+    rng = np.random.default_rng(0)
+    truth = torch.tensor(np.array([[[1], [1]], [[1], [-0.3]]]) * rng.standard_normal((2, 1, 44_100)))
+    stems = resample(truth, 44_100, 16_000)
+    shared, filtered = (
+        widen(stems, 16_000, truth.sum(0), 44_100, None),
+        widen_stereo(stems, 16_000, truth.sum(0), 44_100),
+    )
+    assert sdr(truth.numpy(), filtered).min() > sdr(truth.numpy(), shared).max() + 10
 
 
 def test_settings_of_the_first_release_still_reach_their_layers():

@@ -55,9 +55,8 @@ class Song(Factorial):
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         if mixture.own_models and self.own_share is not None:
-            return replace(self, share=max(self.share, self.own_share), own_share=None).apply(
-                mixture, estimate, fitting
-            )
+            heeded = replace(self, share=max(self.share, self.own_share), own_share=None)
+            return heeded.apply(mixture, estimate, fitting)
         if self.share:
             return super().apply(mixture, estimate, fitting)
         for _ in range(self.steps):

@@ -68,9 +68,8 @@ def widen_stereo(stems: Tensor, stems_rate: float, mixture: Tensor, rate: float)
     # Frame n is centred on sample n * hop.
     frames = torch.arange(spectrum.shape[-2], device=stems.device) * (stft.hop / rate * stems_rate / below.hop)
     shares = (power(guide).sum((-3, -1)) + FLOOR) ** GUIDE_EXPONENT
-    shares = (shares / shares.sum(-2, keepdim=True)).index_select(
-        -1, frames.round().long().clamp_max(guide.shape[-2] - 1)
-    )
+    shares = shares.index_select(-1, frames.round().long().clamp_max(guide.shape[-2] - 1))
+    shares /= shares.sum(-2, keepdim=True)
     top = spectrum.new_zeros(*wide.shape[:-1], len(frames), stft.bins)
     for block in frame_blocks(len(frames), 4 * top[..., 0, :].numel(), stems):
         heard = spectrum[..., block, :].contiguous()

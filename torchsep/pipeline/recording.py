@@ -144,11 +144,8 @@ def _measure(read: Reader, rate: float) -> Recording:
         energy = energy + second.square().sum((-2, -1))
     alike = difference < inputs.SAME_CHANNELS * energy
     width = torch.where(products.any((-2, -1)), unexplained_share(products), 1)
-    shape, levels = (
-        (*total.shape[:-1], samples),
-        torch.tensor(loudness, dtype=torch.float64).movedim(0, -1).contiguous(),
-    )
-    return Recording(read, rate, shape, total / samples, levels, spectrum, alike, width)
+    levels = torch.tensor(loudness, dtype=torch.float64).movedim(0, -1).contiguous()
+    return Recording(read, rate, (*total.shape[:-1], samples), total / samples, levels, spectrum, alike, width)
 
 
 def _faded(piece: Tensor, rate: float) -> Tensor:

@@ -79,7 +79,7 @@ def used_spans(scores: Tensor, given: spans.Spans | None, seconds: float) -> spa
 
 
 def warn_if_one_sided(energies: Tensor, sung: spans.Spans, labelled: bool, seconds: float, adapts: bool) -> None:
-    """Say so if there was little to separate, by the energies (2,) of voice and music."""
+    """Say so if there was little to separate, by the energies (2,) of voice and music, or no pause to adapt to."""
     voice, music = energies.tolist()
     if not voice + music:
         log.warning("the audio is silent, and so are both stems")

@@ -89,7 +89,6 @@ class Stage:
             order = order_left_to_right(spatial.covariances(), mixture.sample_rate).expand(images.shape[:-2])
             images, spatial = reorder(images, order), spatial.reordered(order)
             variance = None if variance is None else reorder(variance, order)
-        energies = (
-            torch.linalg.vector_norm(images - images.mean(-1, keepdim=True), dim=-1).double() * level.squeeze(-1)
-        ).square()
+        norms = torch.linalg.vector_norm(images - images.mean(-1, keepdim=True), dim=-1)
+        energies = (norms.double() * level.squeeze(-1)).square()
         return images, Notes(outcome.histories, spatial, energies, mixture.vocal, variance)
