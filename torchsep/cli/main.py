@@ -78,7 +78,7 @@ def make_parser() -> Parser:
     separate = command("separate", "write one file per source to DIR/<input name>/", EXAMPLES)
     separate.add_argument("words", nargs="*", metavar="INPUT", help="sound files or folders, and key=value settings")
     output(separate, "separated")
-    separate.add_argument("--sources", type=int, metavar="N", help="how many sources to find (default: count them)")
+    separate.add_argument("--sources", type=int, metavar="N", help="how many sources to find (default: listen)")
     separate.add_argument(
         "--mixing", type=Path, metavar="FILE", help="known gains, channel by source: .npy, JSON or CSV"
     )
