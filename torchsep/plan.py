@@ -110,7 +110,7 @@ class Plan:
         if self.layers[0].spatial:
             return 15 if self.layers[0].blind else 10
         if self.opens_with_mask_net:
-            return 30
+            return 15
         return 120 if self.song else 60
 
 

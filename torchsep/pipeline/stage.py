@@ -68,7 +68,7 @@ class Stage:
             scores = songs.certain_scores(spans, mixture.waveform, self.modelled_rate)
             mixture = replace(mixture, vocal=scores, labelled=True)
         images, notes = self._conclude(run_stack(self.plan.layers, mixture, fitting), level, variance)
-        if self.modelled_rate != self.rate and self.plan.song and waveform.shape[-2] == 2:
+        if self.modelled_rate != self.rate and self.plan.opens_with_mask_net and waveform.shape[-2] == 2:
             images = bands.widen_stereo(images, self.modelled_rate, waveform, self.rate)
         elif self.modelled_rate != self.rate:
             panned = not isinstance(notes.spatial, Anywhere) and not notes.spatial.per_frequency

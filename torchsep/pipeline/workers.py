@@ -1,6 +1,8 @@
 """Running independent stretches of audio side by side."""
 
 import contextvars
+import ctypes
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
@@ -31,7 +33,7 @@ def in_order(
     pool = ThreadPoolExecutor(workers, initializer=_take_threads, initargs=(threads // workers,))
     try:
         for task in tasks:
-            pending.append(pool.submit(task))
+            pending.append(pool.submit(_tidily, task))
             if len(pending) > workers:
                 yield pending.popleft().result()
         while pending:
@@ -47,6 +49,17 @@ def in_order(
 def apart(task: Callable[[], Result]) -> Result:
     """Run a task as another thread would: outside `shared_layers`, which holds for one stretch of audio only."""
     return contextvars.Context().run(task)
+
+
+def _tidily(task: Callable[[], Result]) -> Result:
+    """Afterwards, hand back to the system what glibc keeps of the memory that the task freed.
+
+    Its heaps fragment under tensors of many sizes, so the peak would creep up though no more is in use.
+    """
+    result = task()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+    return result
 
 
 def _take_threads(count: int) -> None:
