@@ -55,7 +55,9 @@ class Song(Factorial):
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         if mixture.own_models and self.own_share is not None:
-            heeded = replace(self, share=max(self.share, self.own_share), own_share=None)
+            # Such models may hear singing that the earlier layers missed, so only given spans mute them.
+            mute = self.mute and mixture.labelled
+            heeded = replace(self, share=max(self.share, self.own_share), own_share=None, mute=mute)
             return heeded.apply(mixture, estimate, fitting)
         if self.share:
             return super().apply(mixture, estimate, fitting)
