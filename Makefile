@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint wheel bench
+.PHONY: demo test lint wheel reference bench
 
 demo: $(VENV)/.installed
 	$(BIN)/torchsep demo
@@ -17,6 +17,9 @@ lint: $(VENV)/.installed-dev
 
 wheel: $(VENV)/.installed
 	.ci/check-wheel $(BIN)/python
+
+reference: $(VENV)/.installed
+	$(BIN)/python docs/reference.py
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py $(ARGS)

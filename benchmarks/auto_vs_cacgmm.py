@@ -12,7 +12,7 @@ from scipy.signal import stft
 from ssspy.bss.cacgmm import CACGMM
 
 import torchsep
-from torchsep.audio.reading import read_audio
+from torchsep.io.reading import read_audio
 
 
 def main() -> int:

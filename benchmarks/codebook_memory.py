@@ -12,8 +12,8 @@ import soundfile
 from scipy.signal import resample_poly
 
 import torchsep
-from torchsep.audio.folders import audio_files
-from torchsep.audio.reading import read_audio
+from torchsep.io.folders import audio_files
+from torchsep.io.reading import read_audio
 
 
 def joined(folder: Path, seconds: int) -> np.ndarray:

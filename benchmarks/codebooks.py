@@ -11,12 +11,11 @@ import numpy as np
 import torch
 
 import torchsep
-from torchsep.audio.folders import audio_files
-from torchsep.audio.reading import read_audio
-from torchsep.audio.stft import Stft
+from torchsep.io.folders import audio_files
+from torchsep.io.reading import read_audio
 from torchsep.kernels.planes import power
+from torchsep.kernels.signal.stft import Stft
 from torchsep.metrics import si_sdr
-from torchsep.spectral.model import codebooks
 
 RATE, STFT = 16_000, Stft(512, 256, "hamming")
 UPDATES = 50
@@ -32,7 +31,7 @@ def load(path: Path, seconds: int | None = None) -> np.ndarray:
 
 def numpy_gsmm_map(mixture: np.ndarray, models: list[torchsep.Model]) -> np.ndarray:
     """The first source by eqs. 3.8, 2.49 and 2.10. Each update covers all frames with matrix products, in place."""
-    first, second = (codebooks(model)[0] for model in models)
+    first, second = (model.codebooks[0] for model in models)
     spectrum = STFT.analyse(torch.from_numpy(mixture - mixture.mean()))
     observed = power(spectrum).numpy()
     observed *= float(first.mean_power.mean() + second.mean_power.mean()) / observed.mean()

@@ -12,8 +12,8 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from torchsep.experiments.singer import accompany, sing
-from torchsep.kernels import repetition
-from torchsep.kernels.hpss import percussive_share
+from torchsep.kernels.voice import repetition
+from torchsep.kernels.voice.hpss import percussive_share
 
 RATE, SIZE, NEIGHBOURS, DISTANCE = 22_050, 31, 63, 43
 

@@ -16,21 +16,21 @@ import torch
 from matplotlib.figure import Figure
 
 import torchsep
-from torchsep.audio.reading import read_audio
-from torchsep.audio.stft import StftOptions
+from torchsep.config.settings import StftOptions
 from torchsep.experiments.data import RATE, Data, load
 from torchsep.experiments.summary import Table
 from torchsep.experiments.tasks import panning
-from torchsep.fitting import Fitting
-from torchsep.kernels.adaptation import reestimate
-from torchsep.kernels.global_em import GlobalStates
-from torchsep.kernels.noisy import standardise
-from torchsep.kernels.wiener import spectrum_filter
-from torchsep.methods.lgm import Lgm
-from torchsep.methods.mixture import Mixture
+from torchsep.io.reading import read_audio
+from torchsep.kernels.codebooks.adaptation import reestimate
+from torchsep.kernels.spatial.wiener import spectrum_filter
+from torchsep.kernels.spectral.global_em import GlobalStates
+from torchsep.kernels.spectral.noisy import standardise
+from torchsep.layers.mixture import Mixture
+from torchsep.layers.multichannel.lgm import LgmLayer
 from torchsep.metrics.ratios import image_sdr
-from torchsep.spatial.models import RankOne
-from torchsep.spectral.gmm import em_step, expectation, kmeans_start
+from torchsep.models.gmm import em_step, expectation, kmeans_start
+from torchsep.models.spatial.rank_one import RankOne
+from torchsep.runtime.fitting import Fitting
 
 STATES, SECONDS, ITERATIONS = 8, 10, 40
 METHODS = {"global": ("lgm-global-gmm", "global-gmm"), "decoupled": ("lgm-gmm", "gmm")}
@@ -49,7 +49,7 @@ def iterations(images: np.ndarray, gains: np.ndarray) -> dict[str, Callable[[], 
     """A first iteration of each EM, and the global one's two products on their own."""
     sources, mixing = len(images), torch.tensor(gains).float().unsqueeze(-1)
     mixture = Mixture(torch.tensor(images.sum(0)).float(), RATE, StftOptions().at(RATE), sources, RankOne(mixing))
-    estimate = Lgm().apply(mixture, mixture.masked(torch.ones(sources, 1, 1) / sources), Fitting()).estimate
+    estimate = LgmLayer().apply(mixture, mixture.masked(torch.ones(sources, 1, 1) / sources), Fitting()).estimate
     standard, wiener = standardise(estimate.power, estimate.variance), spectrum_filter(mixture.spectrum, mixing)
     model, ones = kmeans_start(standard.filled(), STATES, False, Fitting())
     spectra, expect = model.spectra * standard.level, expectation(standard.data, False, False)

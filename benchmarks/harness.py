@@ -22,6 +22,8 @@ from threadpoolctl import threadpool_info
 from torchsep.experiments.piece import play
 from torchsep.metrics.ratios import image_sdr
 
+torch.set_grad_enabled(False)  # as in every fit: with autograd on, kernels do not reuse their buffers
+
 RATE = 16_000
 # run.py names a file in this variable, and gathers what is recorded there.
 JOURNAL = "TORCHSEP_BENCHMARK_JOURNAL"
@@ -56,17 +58,17 @@ def describe_machine() -> str:
 
 
 def race(
-    contenders: Mapping[str, Callable[[], object]], rounds: int, repeats: int = 1, patience: float = np.inf
+    contenders: Mapping[str, Callable[[], object]], rounds: int, repeats: int = 1, timeout: float = np.inf
 ) -> dict[str, float]:
     """Each contender's median seconds per call. They take turns, so a busy machine slows all alike.
 
-    A turn has `repeats` calls, or as many as it takes to use up `patience` seconds.
+    A turn has `repeats` calls, or as many as it takes to use up `timeout` seconds.
     """
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, contender in contenders.items():
             time.sleep(0.2)  # lets the previous library's worker threads stop spinning
-            due = time.perf_counter() + patience
+            due = time.perf_counter() + timeout
             for _ in range(repeats):
                 start = time.perf_counter()
                 contender()

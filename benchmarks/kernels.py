@@ -21,31 +21,34 @@ from ssspy.bss.mnmf import FastGaussMNMF
 from torch import Tensor
 from torchnmf.nmf import NMF
 
-from torchsep.audio.stft import Stft
-from torchsep.compiler import can_compile
-from torchsep.devices import pick_device
 from torchsep.experiments.rooms import room_images
-from torchsep.fitting import Fitting
-from torchsep.kernels import gaussians, gsmm, ild_ipd, nmf
-from torchsep.kernels.factorial import JointStates
-from torchsep.kernels.global_em import GlobalStates
-from torchsep.kernels.joint_gains import ScaledStates
-from torchsep.kernels.lgm import lgm_step
-from torchsep.kernels.noisy import standardise
+from torchsep.kernels.blocks import frame_blocks
+from torchsep.kernels.codebooks.factorial import JointStates
+from torchsep.kernels.codebooks.joint_gains import ScaledStates
 from torchsep.kernels.planes import power
-from torchsep.methods.full_rank import FullRankNmf
-from torchsep.methods.layer import build_stack, run_stack
-from torchsep.methods.mixture import Mixture
-from torchsep.methods.mnmf import Mnmf
-from torchsep.spatial.ild_ipd import random_clusters
-from torchsep.spatial.models import RankOne
-from torchsep.spectral.gmm import em_step, expectation, fit_gmm
-from torchsep.spectral.nmf import kl_start
-from torchsep.spectral.segmenter import mfcc_features
+from torchsep.kernels.signal.stft import Stft
+from torchsep.kernels.spatial import ild_ipd
+from torchsep.kernels.spatial.lgm import lgm_step
+from torchsep.kernels.spectral import gsmm, nmf
+from torchsep.kernels.spectral.global_em import GlobalStates
+from torchsep.kernels.spectral.noisy import standardise
+from torchsep.kernels.voice import gaussians
+from torchsep.layers import LgmLayer
+from torchsep.layers.mixture import Mixture
+from torchsep.layers.rooms.full_rank import FullRankLayer
+from torchsep.layers.stack import run_stack
+from torchsep.models.gmm import GMM, GSMM, em_step, expectation
+from torchsep.models.nmf import kl_start
+from torchsep.models.spatial.clustering import random_clusters
+from torchsep.models.spatial.rank_one import RankOne
+from torchsep.models.voice.segmenter import mfcc_features
+from torchsep.runtime.compiler import can_compile
+from torchsep.runtime.devices import pick_device
+from torchsep.runtime.fitting import Fitting
 from torchsep.training.learners import NmfLearner
 from torchsep.training.loop import iterate
+from torchsep.training.processes import Processes
 from torchsep.training.store import Store
-from torchsep.training.team import Team
 
 RATE, SECONDS, SOURCES, STATES = harness.RATE, 10, 3, 8
 Call = Callable[[], object]
@@ -92,7 +95,7 @@ def panned_cases(device: torch.device) -> Iterator[Case]:
     images, gains = harness.panned_band(SECONDS, SOURCES)
     waveform, mixing = (torch.tensor(x, dtype=torch.float32, device=device) for x in (images.sum(0), gains))
     mixture = Mixture(waveform, RATE, Stft(2048, 1024), SOURCES, RankOne(mixing.unsqueeze(-1)))
-    estimate = run_stack(build_stack(["lgm"]), mixture, Fitting()).estimate
+    estimate = run_stack([LgmLayer()], mixture, Fitting()).estimate
     spectrum, prior, (frames, bins) = mixture.spectrum, estimate.prior + 1e-4, estimate.prior.shape[-2:]
     x, v = (np.ascontiguousarray(np.moveaxis(array, 0, -1)) for array in arrays(spectrum, prior))
     shapes = np.tile(gains[:, None] * gains, (bins, 1, 1, 1)).astype(complex)
@@ -106,17 +109,17 @@ def panned_cases(device: torch.device) -> Iterator[Case]:
     limit = one_pass(parts, prior.repeat(1, 1, 2).unsqueeze(1))
     yield Case("Wiener filter", lambda: mixture.posterior(prior).spectra(), {"norbert": by_norbert}, limit)
 
-    local, wiener = mixture.spatial.local_likelihood(spectrum, (3, 3)), mixture.spatial.likelihood(spectrum)
+    local, wiener = mixture.spatial.likelihood(spectrum, None, (3, 3)), mixture.spatial.likelihood(spectrum)
     peer = numpy_peers.lgm(*arrays(local.separation[..., 0], local.cancelled_power, prior))
     yield Case("LGM", lambda: lgm_step(local, prior)[0], {"NumPy": peer}, one_pass(prior, local.cancelled_power))
 
     standard = standardise(estimate.power, estimate.variance)
     data = standard.data
     for name, scaled in (("GSMM", True), ("GMM", False)):
-        fit = fit_gmm(*data, states=STATES, iterations=10, scaled=scaled, fitting=Fitting())
-        peer = numpy_peers.gsmm(*arrays(*data, fit.model.weights, fit.model.spectra, fit.gains), scaled)
+        fit = (GSMM if scaled else GMM).fit(data.power, STATES, noise=data.noise, iterations=10)
+        peer = numpy_peers.gsmm(*arrays(*data, fit.weights, fit.spectra, fit.gains.mT), scaled)
         for compiled in (False, True):
-            step = partial(em_step, expectation(data, scaled, compiled), (fit.model, fit.gains))
+            step = partial(em_step, expectation(data, scaled, compiled), (fit, fit.gains.mT))
             step()
             if can_compile(gsmm.expect_fused) or not compiled:
                 yield Case(
@@ -128,7 +131,7 @@ def panned_cases(device: torch.device) -> Iterator[Case]:
                 )
 
     stereo = arrays(wiener.separation[..., 0], wiener.cancelled_power)
-    weights, spectra = fit.model.weights.clamp_min(1e-6), fit.model.spectra * standard.level + 1e-4
+    weights, spectra = fit.weights.clamp_min(1e-6), fit.spectra * standard.level + 1e-4
     joint, features = STATES**SOURCES, SOURCES * bins
     yield Case(
         "global EM",
@@ -145,7 +148,8 @@ def panned_cases(device: torch.device) -> Iterator[Case]:
     peers = {"NumPy": numpy_peers.noisy_nmf(*arrays(*data, *factors))}
     yield Case("NMF, decoupled", lambda: nmf.em_step(data, *factors)[1], peers, products(prior, forward, across, down))
 
-    blocks = [(own, mixture.spatial.likelihood(spectrum[..., own, :]), None) for own, _ in Mnmf().blocks(mixture)]
+    slices = frame_blocks(frames, 2 * SOURCES * bins, prior)
+    blocks = [(own, mixture.spatial.likelihood(spectrum[..., own, :]), None) for own in slices]
     channels_first = np.ascontiguousarray(x.T) + 1e-6 * np.random.default_rng(0).standard_normal(x.T.shape)
 
     def by_ssspy(kind: type) -> Callable[[int], object]:
@@ -159,7 +163,7 @@ def panned_cases(device: torch.device) -> Iterator[Case]:
     peers = libraries | {"NumPy": numpy_peers.mnmf(*stereo, *arrays(*factors))}
     yield Case("MNMF", lambda: nmf.multichannel_step(blocks, *factors)[1], peers, limit, {"FastMNMF2": 5})
 
-    layer = FullRankNmf(rank=STATES, start_iterations=1, emphasis=0)
+    layer = FullRankLayer(rank=STATES, start_iterations=1, emphasis=0)
     ours = Loop(lambda count: replace(layer, iterations=count).apply(mixture, estimate, Fitting()), 8)
     yield Case("full rank", ours, libraries, limit)
 
@@ -182,7 +186,7 @@ def codebook_cases(device: torch.device) -> Iterator[Case]:
     frames, bins = heard.shape
 
     def models(states: int, scaled: bool) -> tuple[list[Tensor], list[Tensor]]:
-        model = fit_gmm(alone, 0, states=states, iterations=3, scaled=scaled, fitting=Fitting()).model
+        model = (GSMM if scaled else GMM).fit(alone, states, iterations=3)
         return list(model.weights.clamp_min(1e-6)), list(model.spectra)
 
     pairs = models(16, True)
@@ -221,7 +225,7 @@ def training_cases(device: torch.device) -> Iterator[Case]:
     }
     frames, bins = batches[0].shape
     limit = products(target, *[(frames, 16, bins), (frames, bins, 16), (frames, 16, bins), (16, frames, bins)] * 10)
-    yield Case("NMF, KL", lambda: iterate(learner, start, batches, memories, Team(device)), peers, limit)
+    yield Case("NMF, KL", lambda: iterate(learner, start, batches, memories, Processes(device)), peers, limit)
 
     features = mfcc_features(wave, RATE, stft, RATE)[0].contiguous()
     weights, means, variances = features.new_full((32,), 1 / 32), features[::1000][:32], features.new_ones(32, 39)
@@ -250,7 +254,7 @@ def measure(case: Case) -> dict[str, float]:
             (ours,), theirs = arrays(case.ours()), contender()
             if not np.median(abs(ours - theirs) / (abs(theirs) + 1e-12)) < 1e-3:
                 sys.exit(f"{case.name}: {name} does not compute what torchsep does")
-    seconds = harness.race(calls, rounds=3, repeats=40, patience=0.2)
+    seconds = harness.race(calls, rounds=3, repeats=40, timeout=0.2)
     return {
         name: (seconds[name] - seconds[f"{name} once"]) / own.more if isinstance(own, Loop) else seconds[name]
         for name, own in contenders.items()

@@ -13,10 +13,10 @@ import soundfile
 import torch
 
 import torchsep
-from torchsep.audio.folders import audio_files
-from torchsep.audio.reading import read_audio
-from torchsep.audio.resampling import resample
 from torchsep.experiments.rooms import room_images
+from torchsep.io.folders import audio_files
+from torchsep.io.reading import read_audio
+from torchsep.kernels.signal.resampling import resample
 
 RATE, FILE_RATE = 16_000, 44_100
 # For each case: the seconds on which blocks are compared with the whole, and the method for the whole.

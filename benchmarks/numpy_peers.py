@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import softmax
 
-from torchsep.kernels.gsmm import MIN_COUNT
-from torchsep.kernels.joint_gains import GAIN_RANGE, LEVELS_DB
+from torchsep.kernels.codebooks.joint_gains import GAIN_RANGE, LEVELS_DB
 from torchsep.kernels.planes import FLOOR
+from torchsep.kernels.spectral.gsmm import MIN_COUNT
 
 Array = np.ndarray
 Step = Callable[[], Array]

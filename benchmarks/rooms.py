@@ -18,9 +18,9 @@ from scipy.signal import istft, stft
 from ssspy.bss.cacgmm import CACGMM
 
 import torchsep
-from torchsep.audio.folders import audio_files
-from torchsep.audio.reading import read_audio
 from torchsep.experiments.rooms import room_images
+from torchsep.io.folders import audio_files
+from torchsep.io.reading import read_audio
 
 RATE, SAMPLES, ITERATIONS = 16_000, 160_000, 40
 FRAMING = {"window": "hann", "nperseg": 2048, "noverlap": 1536}

@@ -13,8 +13,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from torchsep.devices import pick_device
-from torchsep.errors import ConfigError
+from torchsep.runtime.devices import pick_device
+from torchsep.runtime.errors import ConfigError
 
 # Each script, with its argument inside the folder of recordings if it needs one.
 SCRIPTS = {
@@ -26,6 +26,7 @@ SCRIPTS = {
     "codebooks": ".",
     "voice": "songs/anabelle_lee",
     "songs": "produced",
+    "refine": ".",
     "global_vs_decoupled": ".",
     "codebook_memory": ".",
     "long_files": ".",

@@ -26,7 +26,7 @@ import sys, time, torch
 start = time.perf_counter()
 from torchsep.cli import main
 main._load("separate")
-sys.modules["torchsep.pipeline.stage"].run_stack = lambda *_: sys.exit(print(time.perf_counter() - start))
+sys.modules["torchsep.pipeline.block"].run_stack = lambda *_: sys.exit(print(time.perf_counter() - start))
 main.main()
 """
 
@@ -66,7 +66,7 @@ def sweep(axis: str) -> None:
         overrides = [f"gsmm.states={states}"]
         return partial(torchsep.separate, images.sum(0), harness.RATE, "lgm-gsmm", mixing=gains, overrides=overrides)
 
-    times = harness.race({str(value): call(**{axis: value}) for value in SWEEPS[axis]}, rounds=1, repeats=3, patience=2)
+    times = harness.race({str(value): call(**{axis: value}) for value in SWEEPS[axis]}, rounds=1, repeats=3, timeout=2)
     print(f"lgm-gsmm by {axis}: " + ", ".join(f"{value}: {seconds:.2f} s" for value, seconds in times.items()))
     harness.record("scaling", axis=axis, seconds=times)
 

@@ -17,10 +17,10 @@ import torch
 import yaml
 
 import torchsep
-from torchsep.audio.reading import read_audio
-from torchsep.audio.stft import Stft
-from torchsep.catalogue import builtin_file
+from torchsep.config.catalogue import builtin_file
+from torchsep.io.reading import read_audio
 from torchsep.kernels.planes import power
+from torchsep.kernels.signal.stft import Stft
 from torchsep.metrics.ratios import image_sdr
 
 RATE = 44_100

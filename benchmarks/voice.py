@@ -16,19 +16,18 @@ from scipy.signal import resample_poly
 from scipy.special import softmax
 
 import torchsep
-from torchsep.audio import spans
-from torchsep.audio.reading import read_audio
+from torchsep.io.reading import read_audio
 from torchsep.metrics import nsdr
+from torchsep.models.voice import spans
 from torchsep.pipeline.songs import default_model
-from torchsep.spectral.model import codebooks
-from torchsep.training.songs import sung_spans
+from torchsep.training.segmenter import sung_spans
 
 RATE, STATES = 16_000, 32
 
 
 def numpy_paper(mixture: np.ndarray, sung: spans.Spans) -> np.ndarray:
     """The voice by `voice-paper` with given spans. Each step for a pair of states covers all frames and bins."""
-    book = codebooks(default_model("voice"))[0]
+    book = default_model("voice").codebooks[0]
     spectrum = book.stft.analyse(torch.from_numpy(mixture)).numpy()
     power = abs(spectrum) ** 2
     power *= 2 / power.mean()

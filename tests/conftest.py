@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+import torch
 
 
 @pytest.fixture
@@ -11,3 +12,12 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("TORCHSEP_DATA does not name a folder of recordings")
     return Path(folder)
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    assert torch.get_num_threads() == 2
+    torch.set_num_threads(before)

@@ -8,9 +8,14 @@ import torch
 from scipy.signal import fftconvolve, resample_poly
 
 from torchsep.cli.main import main
+from torchsep.config.method import Settings
 from torchsep.experiments.piece import play
 from torchsep.experiments.rooms import room_images
 from torchsep.experiments.singer import accompany, sing
+from torchsep.pipeline.plan import make_plan
+from torchsep.pipeline.recording import read_recording
+from torchsep.pipeline.request import Request
+from torchsep.pipeline.survey import Survey
 
 RATE = 8000
 # The method `panned` with its work cut down, for tests of plumbing.
@@ -124,3 +129,12 @@ def produced(seed, seconds=8, rate=RATE):
     tails = rng.standard_normal((2, 2, rate)) * np.exp(-6 * time)
     wet = fftconvolve(dry, tails / np.linalg.norm(tails, axis=-1, keepdims=True), axes=-1)[..., : dry.shape[-1]]
     return 0.05 * (dry + 0.3 * wet)
+
+
+def plan_of(audio, rate, method="auto", overrides=(), **given):
+    """What `separate` would settle, without separating."""
+    request, settings = (
+        Request.checked(read_recording(audio, rate), **given),
+        Settings.checked(method, overrides, "cpu"),
+    )
+    return make_plan(request, settings, Survey(request, settings))

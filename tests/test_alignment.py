@@ -5,10 +5,10 @@ import pytest
 import torch
 from scipy.optimize import linear_sum_assignment
 
-from torchsep.kernels.assignment import best_assignment, reorder
-from torchsep.kernels.ild_ipd import from_polar
-from torchsep.spatial.alignment import ALIGNERS, Unaligned
-from torchsep.spatial.delays import best_delays, steering
+from torchsep.kernels.spatial.assignment import best_assignment, reorder
+from torchsep.kernels.spatial.ild_ipd import from_polar
+from torchsep.models.spatial.alignment import ALIGNERS, BinClusters
+from torchsep.models.spatial.delays import best_delays, steering
 
 
 def scrambled(bins, delays, shared=1.0, seed=0):
@@ -21,7 +21,7 @@ def scrambled(bins, delays, shared=1.0, seed=0):
     )
     shapes = from_polar(torch.ones_like(phase), phase, torch.full_like(phase, 0.9))
     identity = torch.tensor(rng.permuted(np.tile(np.arange(sources), (bins, 1)), axis=1))
-    return Unaligned(reorder(masks, identity), reorder(shapes, identity), 16000, masks), identity
+    return BinClusters(reorder(masks, identity), reorder(shapes, identity), 16000, masks), identity
 
 
 def share_aligned(order, identity):

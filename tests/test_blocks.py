@@ -1,6 +1,7 @@
 """Long recordings, with short blocks standing in for long ones."""
 
 import threading
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,24 +11,14 @@ from helpers import RATE, band, pan, sdr, song, talkers
 
 import torchsep
 from torchsep.experiments.rooms import room_images
-from torchsep.methods.layer import shared_layers
-from torchsep.pipeline import look
-from torchsep.pipeline.blocks import Blocks
+from torchsep.models.base import map_tensors
+from torchsep.pipeline import survey
 from torchsep.pipeline.recording import in_memory
-from torchsep.pipeline.workers import in_order
-from torchsep.plan import make_plan
-from torchsep.training.songs import sung_spans
+from torchsep.pipeline.schedule import Blocks
+from torchsep.runtime.workers import in_order
+from torchsep.training.segmenter import sung_spans
 
 GAINS = pan(15, 45, 75)
-
-
-@pytest.fixture
-def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    assert torch.get_num_threads() == 2
-    torch.set_num_threads(before)
 
 
 def in_turns(signals):
@@ -66,7 +57,7 @@ def test_blocks_that_disagree_meet_without_a_step():
 def test_excerpts_come_from_all_of_the_sound_and_none_of_the_silence():
     seconds = torch.arange(100 * 200) // 200
     audio = torch.sin(torch.arange(100 * 200.0))[None] * (1 + seconds / 100) * ((seconds < 20) | (seconds >= 80))
-    (excerpt,) = in_memory(audio, 200).excerpts([10], 200)
+    excerpt = in_memory(audio, 200).excerpt(10, 200)
     chosen = (excerpt.view(10, -1)[:, 20:-20].amax(-1) - 1) * 100
     assert ((chosen > -1) & (chosen < 20)).sum() >= 4
     assert (chosen > 79).sum() >= 4
@@ -74,7 +65,7 @@ def test_excerpts_come_from_all_of_the_sound_and_none_of_the_silence():
 
 
 def test_panned_sources_keep_their_stems(monkeypatch):
-    monkeypatch.setattr(look, "SURVEY_SECONDS", 6)
+    monkeypatch.setattr(survey, "SURVEY_SECONDS", 6)
     images = in_turns(band(GAINS, 9))
     whole, blocks = both_ways(images, "lgm", 2)
     assert len(blocks.names) == 3
@@ -83,7 +74,7 @@ def test_panned_sources_keep_their_stems(monkeypatch):
 
 @pytest.mark.parametrize(("method", "channels"), [("room", 2), ("ild-ipd", 2), ("kmeans", 2), ("ild-ipd", 3)])
 def test_talkers_in_a_room_keep_their_stems(method, channels, monkeypatch):
-    monkeypatch.setattr(look, "REHEARSAL_SECONDS", 12)
+    monkeypatch.setattr(survey, "POSITION_SECONDS", 12)
     voices = in_turns(talkers(15, 0)[:3])
     voices[1, : 5 * RATE] = 0  # one talks alone at first
     positions = [(angle, 1.1) for angle in (-50, 0, 45)]
@@ -113,14 +104,13 @@ def test_models_are_matched_to_positions_once():
 
 
 def test_a_batch_equals_its_items_with_any_number_of_workers(two_threads, monkeypatch):
-    monkeypatch.setattr(look, "SURVEY_SECONDS", 3)
+    monkeypatch.setattr(survey, "SURVEY_SECONDS", 3)
     items = np.stack([in_turns(band(GAINS, 5)).sum(0), 9 * band(pan(0, 30, 80), 5, seed=1).sum(0)])
     settings = {"n_sources": 3, "overrides": ["block_seconds=1.7", "dtype=float64", "lgm.iterations=3"]}
     together = torchsep.separate(items, RATE, "lgm", **settings)
-    monkeypatch.setattr("torchsep.pipeline.workers.WORKERS", 1)
+    monkeypatch.setattr("torchsep.runtime.workers.WORKERS", 1)
     for index, item in enumerate(items):
-        with shared_layers():
-            torch.testing.assert_close(together.images[index], torchsep.separate(item, RATE, "lgm", **settings).images)
+        torch.testing.assert_close(together.images[index], torchsep.separate(item, RATE, "lgm", **settings).images)
 
 
 @pytest.mark.parametrize(("method", "given"), [("ild-ipd", {}), ("lgm", {"mixing": GAINS}), ("melody", {})])
@@ -128,10 +118,13 @@ def test_a_batch_in_groups_equals_one_group(method, given, two_threads, monkeypa
     items = np.stack([band(GAINS, 1, seed=seed % 2).sum(0) * seed for seed in range(3)])
     overrides = ["dtype=float64", *["ild-ipd.iterations=11", "ild-ipd.guided_iterations=1"] * (method == "ild-ipd")]
     one = torchsep.separate(items, RATE, method, overrides=overrides, **given)
-    monkeypatch.setattr("torchsep.pipeline.batches.CPU_GROUP_VALUES", 1)
+    monkeypatch.setattr("torchsep.pipeline.schedule.CPU_GROUP_VALUES", 1)
     groups = torchsep.separate(items, RATE, method, overrides=overrides, **given)
     for name in ("images", "variance", "mixing", "pans", "log_likelihoods", "vocal_scores"):
         torch.testing.assert_close(getattr(groups, name), getattr(one, name), rtol=1e-5, atol=1e-5)
+    assert groups.models.keys() == one.models.keys()
+    for key in one.models:
+        map_tensors(partial(torch.testing.assert_close, rtol=1e-4, atol=1e-4), groups.models[key], one.models[key])
     assert (groups.names, groups.vocal_spans) == (one.names, one.vocal_spans)
 
 
@@ -143,7 +136,7 @@ def test_workers_run_only_a_little_ahead_and_stop_with_their_reader(two_threads)
             taken.append(number)
             yield torch.get_num_threads if number < 2 else lambda: stopped.wait(30)
 
-    results = in_order(tasks(), make_plan("duet", [], "cpu"), stopped)
+    results = in_order(tasks(), True, stopped.set)
     assert (next(results), next(results)) == (1, 1)
     results.close()
     assert stopped.is_set()

@@ -9,7 +9,7 @@ import soundfile
 import yaml
 from helpers import QUICK, RATE, band, pan, run, sdr
 
-from torchsep.catalogue import builtin_methods
+from torchsep.config.catalogue import builtin_methods
 
 GAINS = pan(15, 45, 75)
 IMAGES = band(GAINS)
@@ -48,7 +48,7 @@ def test_a_short_job_loads_no_compiler_nor_anything_else_that_it_can_do_without(
 
 
 def test_methods_lists_needs_and_uses(capsys):
-    assert run("methods") == 0
+    assert run("methods", "--all") == 0
     shown = capsys.readouterr().out
     for name, method in builtin_methods().items():
         assert any(

@@ -5,14 +5,11 @@ import sys
 
 import pytest
 import torch
-from helpers import RATE, band, pan
+from helpers import RATE, band, pan, plan_of
 
 import torchsep
-from torchsep.compiler import can_compile
-from torchsep.kernels import gsmm
-from torchsep.pipeline.job import Job
-from torchsep.pipeline.recording import in_memory
-from torchsep.pipeline.request import Request
+from torchsep.kernels.spectral import gsmm
+from torchsep.runtime.compiler import can_compile
 
 
 @pytest.mark.parametrize(
@@ -26,9 +23,11 @@ from torchsep.pipeline.request import Request
     ],
 )
 def test_auto_compiles_long_jobs_only(minutes, method, setting, compiles):
-    request = Request.checked(in_memory(torch.zeros(2, int(60 * minutes * RATE)), RATE), mixing=pan(15, 45, 75))
     overrides = [f"compile={setting}", *["gsmm.states=200"] * (method == "lgm-gsmm")]
-    assert Job(request, method, overrides, "cpu").plan.run.compile is compiles
+    assert (
+        plan_of(torch.zeros(2, int(60 * minutes * RATE)), RATE, method, overrides, mixing=pan(15, 45, 75)).compile
+        is compiles
+    )
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="there is no C++ compiler")

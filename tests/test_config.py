@@ -9,9 +9,9 @@ from omegaconf import OmegaConf
 
 import torchsep
 from torchsep import ConfigError
-from torchsep.catalogue import builtin
-from torchsep.overrides import compose_file, parse
-from torchsep.plan import make_plan
+from torchsep.config.catalogue import builtin
+from torchsep.config.method import check_opening, make_method
+from torchsep.config.overrides import compose_file, parse
 
 GAINS = pan(15, 45, 75)
 IMAGES = band(GAINS)
@@ -25,7 +25,7 @@ layers:
 
 
 def test_named_stacks_have_the_papers_settings():
-    plan = make_plan("lgm-mnmf-gsmm", [])
+    plan = make_method("lgm-mnmf-gsmm", [])
     _, mnmf, gsmm = plan.layers
     assert (mnmf.rank, mnmf.iterations, gsmm.states, gsmm.iterations) == (8, 300, 8, 40)
     stft = plan.stft.at(16000)
@@ -44,15 +44,15 @@ def test_lgm_defaults_to_the_papers_neighbourhoods(bins, size):
 
 
 def test_overrides_reach_a_kind_of_layer_or_one_layer():
-    plan = make_plan("lgm-gsmm-gsmm", ["gsmm.states=4", "method.layers.2.states=6", "++stft.overlap=0.75"])
+    plan = make_method("lgm-gsmm-gsmm", ["gsmm.states=4", "method.layers.2.states=6", "++stft.overlap=0.75"])
     assert [layer.states for layer in plan.layers[1:]] == [4, 6]
     assert plan.stft.overlap == 0.75
-    nested = make_plan("panned", ["mnmf.rank=3", "method.layers.2.members.0.rank=5"])
+    nested = make_method("panned", ["mnmf.rank=3", "method.layers.2.members.0.rank=5"])
     assert [member.rank for member in nested.layers[2].members] == [5, 3]
 
 
 def test_layers_can_be_listed_on_the_command_line():
-    plan = make_plan("lgm", ["method.layers=[duet,{layer:nmf,rank:2}]", "nmf.iterations=7"])
+    plan = make_method("lgm", ["method.layers=[duet,{layer:nmf,rank:2}]", "nmf.iterations=7"])
     assert [layer.kind for layer in plan.layers] == ["duet", "nmf"]
     assert (plan.layers[1].rank, plan.layers[1].iterations) == (2, 7)
 
@@ -73,14 +73,14 @@ def test_a_users_file_with_a_model_for_each_source(tmp_path):
 def test_a_users_folder_on_hydras_search_path(tmp_path):
     (tmp_path / "method").mkdir()
     (tmp_path / "method/mine.yaml").write_text(MINE)
-    plan = make_plan("mine", [f"hydra.searchpath=['{tmp_path}']", "stft.length_ms=32"])
+    plan = make_method("mine", [f"hydra.searchpath=['{tmp_path}']", "stft.length_ms=32"])
     assert (plan.layers[0].neighbourhood, plan.stft.length_ms) == ((5, 3), 32)
 
 
 def test_works_inside_a_hydra_application(tmp_path):
     (tmp_path / "theirs.yaml").write_text("answer: 42")
     with hydra.initialize_config_dir(str(tmp_path), version_base=None):
-        assert make_plan("duet", []).name == "duet"
+        assert make_method("duet", []).name == "duet"
         assert hydra.compose("theirs").answer == 42
 
 
@@ -116,7 +116,7 @@ def test_the_progress_bar_ends_at_its_total(capsys):
 )
 def test_mistakes_name_the_remedy(method, override, message):
     with pytest.raises(ConfigError, match=message):
-        make_plan(method, [override])
+        check_opening(make_method(method, [override]))
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,7 @@ def test_mistakes_name_the_remedy(method, override, message):
 def test_mistakes_in_a_file(tmp_path, text, message):
     (tmp_path / "mine.yaml").write_text(text)
     with pytest.raises(ConfigError, match=message):
-        make_plan(str(tmp_path / "mine.yaml"), [])
+        make_method(str(tmp_path / "mine.yaml"), [])
 
 
 @pytest.mark.parametrize(("name", "group"), [("config", "method"), ("train", "model")])

@@ -6,10 +6,10 @@ import pytest
 import torch
 from scipy import ndimage
 
-from torchsep.kernels import centre, repetition
-from torchsep.kernels.hpss import percussive_share
-from torchsep.kernels.median import running_median
-from torchsep.kernels.rpca import low_rank_part
+from torchsep.kernels.signal.median import running_median
+from torchsep.kernels.voice import centre, repetition
+from torchsep.kernels.voice.hpss import percussive_share
+from torchsep.kernels.voice.rpca import low_rank_part
 
 
 def magnitudes(*shape, seed=0):

@@ -9,28 +9,33 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import RATE, band, pan, song, talk, write_corpus
+from helpers import RATE, band, pan, plan_of, song, talk, write_corpus
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchsep
-from torchsep import ConfigError, InputError, devices
-from torchsep.audio.extras import torchaudio
-from torchsep.fitting import Fitting
-from torchsep.kernels import blocks, nmf
-from torchsep.methods.layer import LAYERS, build_stack, expand
-from torchsep.pipeline.songs import default_model
-from torchsep.pipeline.stage import Stage
-from torchsep.plan import make_plan
-from torchsep.spatial.models import Anywhere, RankOne
-from torchsep.spatial.panning import all_votes, gains_from
-from torchsep.spectral.mask_net import MaskNet
-from torchsep.spectral.model import codebooks, load_model, segmenter
+from torchsep import ConfigError, InputError
+from torchsep.config.entries import build, expand
+from torchsep.kernels import blocks
+from torchsep.kernels.spectral import nmf
+from torchsep.layers import Learned
+from torchsep.layers.base import LAYERS
+from torchsep.layers.stack import run_stack
+from torchsep.models.spatial.base import Unlocated
+from torchsep.models.spatial.panning import all_votes, gains_from
+from torchsep.models.spatial.rank_one import RankOne
+from torchsep.models.trained import load_model, segmenter
+from torchsep.models.voice.mask_net import MaskNet
+from torchsep.pipeline import block
+from torchsep.pipeline.songs import TrainedModels, default_model
+from torchsep.runtime import devices
+from torchsep.runtime.extras import torchaudio
+from torchsep.runtime.fitting import Fitting
 from torchsep.training import mask_net, muon, remix
 from torchsep.training.learners import LEARNERS
 from torchsep.training.loop import iterate
-from torchsep.training.songs import SegmenterLearner
+from torchsep.training.processes import Processes
+from torchsep.training.segmenter import SegmenterLearner
 from torchsep.training.store import Store
-from torchsep.training.team import Team
 
 GPU, MODELS = torch.device("cuda:0"), Path(__file__).parent / "models"
 MIXTURE = band(pan(15, 45, 75), 1).sum(0)
@@ -46,30 +51,38 @@ STACKS = [
     (1, 2, "{layer: scaled, estimator: parameters, distance: is}, {layer: scaled, temperature: 2}"),
     (2, 2, "segment, melody, {layer: song, rounds: 1, mute: true}, {layer: song, learn_from: estimate}, stereo"),
     (2, 2, "{layer: melody, start: [mask-net], follow: estimate}, repet-sim, ft2d, rpca, centre, hpss"),
+    (2, 0, "duet, bleed, refilter"),
+    (2, 2, "hpss, refilter"),
     (2, 3, "lgm, priors, {layer: priors, codebook: 1}"),
 ]
 
 
 def shortened(entries):
-    full = [expand(entry) for entry in yaml.safe_load(f"[{entries}]")]
-    return build_stack([entry | {key: 1 for key in entry if key.endswith(("iterations", "sweeps"))} for entry in full])
+    full = [expand(entry, LAYERS) for entry in yaml.safe_load(f"[{entries}]")]
+    return [
+        build(entry | {key: 1 for key in entry if key.endswith(("iterations", "sweeps"))}, LAYERS) for entry in full
+    ]
 
 
 @pytest.fixture
 def on_fake_cuda(monkeypatch):
     """Runs a stack on a batch, from the waveform to the stems, at half of the input's rate."""
-    for name in ("remainder.ITERATIONS", "remainder.WARM_UP", "in_turns.START_ITERATIONS", "gmm.KMEANS_ITERATIONS"):
-        monkeypatch.setattr(f"torchsep.spectral.{name}", 1)
-    for name in ("panning.REFINEMENTS", "ild_ipd.FOLLOWING_ITERATIONS"):
-        monkeypatch.setattr(f"torchsep.spatial.{name}", 1)
-    monkeypatch.setattr("torchsep.methods.relearn.ENCODING_ITERATIONS", 1)
-    monkeypatch.setattr("torchsep.kernels.joint_gains.LEVELS_DB", (0, -10))
+    for name in ("remainder.ITERATIONS", "remainder.WARM_UP", "decoupled.START_ITERATIONS"):
+        monkeypatch.setattr(f"torchsep.models.codebooks.{name}", 1)
+    monkeypatch.setattr("torchsep.models.gmm.KMEANS_ITERATIONS", 1)
+    for name in ("panning.REFINEMENTS", "clustering.FOLLOWING_ITERATIONS"):
+        monkeypatch.setattr(f"torchsep.models.spatial.{name}", 1)
+    monkeypatch.setattr("torchsep.layers.codebooks.relearn.ENCODING_ITERATIONS", 1)
+    monkeypatch.setattr("torchsep.kernels.codebooks.joint_gains.LEVELS_DB", (0, -10))
     monkeypatch.setattr(torch.backends.cudnn, "enabled", False)  # its LSTM asks the driver
     # This table is made and inspected on the host, where fake tensors have no values either.
     monkeypatch.setattr(torchaudio().functional, "melscale_fbanks", lambda *sizes: torch.empty(sizes[0], sizes[3]))
 
     def run(channels, count, entries):
-        plan = replace(make_plan("duet", ["stft.length_ms=8"]), layers=shortened(entries), device=GPU)
+        plan = plan_of(np.zeros((channels, 800)), 16_000, "hpss", ["stft.length_ms=8"])
+        plan = replace(
+            plan, method=replace(plan.method, layers=shortened(entries)), device=GPU, rate=8000, ordered=False
+        )
         model, finder = load_model(MODELS / "version-1.safetensors"), load_model(MODELS / "segmenter-1.safetensors")
         network = default_model("mask-net")
         with FakeTensorMode() as mode:
@@ -77,22 +90,21 @@ def on_fake_cuda(monkeypatch):
             def faked(part):
                 return replace(part, **{k: mode.from_tensor(x) for k, x in vars(part).items() if torch.is_tensor(x)})
 
-            models = (replace(model, _codebooks=[faked(book) for book in codebooks(model)]),) * count
+            models = (replace(model, codebooks=[faked(book) for book in model.codebooks]),) * count
             finder = replace(finder, _segmenter=faked(segmenter(finder)))
             network = replace(network, _mask_net={k: mode.from_tensor(x) for k, x in network._mask_net.items()})
-            waveform, first = torch.empty(2, channels, 800, device=GPU), plan.layers[0]
+            waveform, first = torch.empty(2, channels, 800, device=GPU), plan.method.layers[0].needs.positions
             sources = max(count, 2) if count or "per_source" in entries else 4
-            positions = None if first.blind else Anywhere()
-            if first.spatial and not first.blind:
+            positions = None if first == "found" else Unlocated()
+            if first == "given":
                 positions = RankOne(gains_from(all_votes(waveform, 16_000), sources))
-            stage, fitting = (
-                Stage(plan, sources, 16_000, 8000, positions, False, models, finder, None, network),
-                Fitting(),
-            )
-            images, notes = stage.separate(waveform, None, fitting, True)
-            if first.blind:
-                images, notes = stage.separate(waveform, None, Fitting(held=fitting.found), True)
-        return images.device, notes.variance.device
+            plan = replace(plan, sources=sources, positions=positions, models=TrainedModels(models, finder, network))
+            everything, held = block.Block(slice(None), range(800), waveform), Learned()
+            if first == "found":
+                mixture = block._mixture(plan, slice(None), waveform[..., ::2], None)
+                held = run_stack(plan.method.layers, mixture, Fitting()).learned
+            images, result = block._separate(plan, everything, held, Fitting(), True, None)
+        return images.device, result.variance.device
 
     return run
 
@@ -136,7 +148,7 @@ def test_training_iterations_stay_on_their_device(kind):
         )
         if (memory := learner.first_memory(features, parameters)) is not None:
             memories.append(memory)
-        parameters = iterate(learner, parameters, [features], memories, Team(GPU))
+        parameters = iterate(learner, parameters, [features], memories, Processes(GPU))
     assert {tensor.device for tensor in parameters.values()} == {GPU}
 
 
@@ -153,7 +165,7 @@ def test_remixing_and_learning_a_mask_stay_on_their_device(monkeypatch):
         cues, moments = mask_net.example(*(torch.stack(own)[..., :1280] for own in zip(*pairs, strict=True)))
         network = MaskNet.holding(weights, like)
         state = muon.first_state(network.state_dict())
-        error = mask_net.learn(network, state, [cues, moments], 0.01, 1, Mock(team=Team(GPU)))
+        error = mask_net.learn(network, state, [cues, moments], 0.01, 1, Mock(processes=Processes(GPU)))
     assert {tensor.device for tensor in [error, *state.values(), *network.parameters()]} == {GPU}
 
 
@@ -207,9 +219,9 @@ def test_a_second_try_with_smaller_blocks_gives_the_same_stems(small_gpu, monkey
             raise torch.cuda.OutOfMemoryError
         return step(parts, *factors)
 
-    monkeypatch.setattr("torchsep.pipeline.job.within_memory", lambda work, _: devices.within_memory(work, GPU))
+    monkeypatch.setattr("torchsep.pipeline.block.within_memory", lambda work, _: devices.within_memory(work, GPU))
     monkeypatch.setattr(blocks, "block_bytes", lambda _: blocks.gpu_block_bytes.get() // 100)
-    monkeypatch.setattr("torchsep.methods.mnmf.multichannel_step", hungry)
+    monkeypatch.setattr(nmf, "multichannel_step", hungry)
     torch.testing.assert_close(torchsep.separate(MIXTURE, RATE, "lgm-mnmf", **settings).images, wanted)
 
 
@@ -220,7 +232,7 @@ def test_tf32_and_autocast_are_off_inside_and_back_afterwards(monkeypatch, tmp_p
         seen.add((torch.backends.cuda.matmul.allow_tf32, arguments[1].dtype))
         return rescale(*arguments)
 
-    for module in ("nmf", "dictionary"):
+    for module in ("spectral.nmf", "codebooks.dictionary"):
         monkeypatch.setattr(f"torchsep.kernels.{module}.rescale", watching)
     torch.set_float32_matmul_precision("high")
     try:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchsep.kernels import dictionary
+from torchsep.kernels.codebooks import dictionary
 
 BETAS = {"is": 0, "kl": 1, "frobenius": 2}
 

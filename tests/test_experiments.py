@@ -13,14 +13,14 @@ import torch
 import yaml
 from helpers import RATE, band, pan, solo
 
-import torchsep
-from torchsep.catalogue import builtin
 from torchsep.cli.main import main
+from torchsep.config.catalogue import builtin
+from torchsep.config.method import Settings
+from torchsep.config.overrides import compose_file
 from torchsep.experiments import data, tasks
 from torchsep.experiments.study import Setup, make_study
-from torchsep.methods.layer import shared_layers
-from torchsep.methods.lgm import Lgm
-from torchsep.overrides import compose_file
+from torchsep.layers.multichannel.lgm import LgmLayer
+from torchsep.pipeline.run import separate_in_memory
 
 TINY = ["seconds=1", "experiment=arberet-table3", "experiment.conditions.kind=poly", "experiment.conditions.sources=3"]
 
@@ -82,7 +82,7 @@ def test_a_run_records_itself_continues_and_outlives_a_failure(scratch, monkeypa
     words, calls, score = (
         ["experiment", *TINY, scratch, "method=lgm-gmm", "gmm.states=2", "seed=4"],
         [],
-        tasks.Panned.score,
+        tasks.PannedTask.score,
     )
 
     def unreliable(self, setup, *arguments):
@@ -91,7 +91,7 @@ def test_a_run_records_itself_continues_and_outlives_a_failure(scratch, monkeypa
             raise RuntimeError("=out of luck") if len(calls) == 2 else KeyboardInterrupt
         return score(self, setup, *arguments)
 
-    monkeypatch.setattr(tasks.Panned, "score", unreliable)
+    monkeypatch.setattr(tasks.PannedTask, "score", unreliable)
     assert main([*words, "mixtures=2"]) == 130
     (folder,) = runs()
     assert [line["error"] for line in scores(folder)] == ["", "RuntimeError: =out of luck", ""]
@@ -166,22 +166,20 @@ def test_mistakes_are_named_before_any_work(words, status, message, capsys):
 
 
 def test_sharing_first_layers_changes_no_result(monkeypatch):
-    gains, calls, apply = pan(15, 45, 75), [], Lgm.apply
-    monkeypatch.setattr(Lgm, "apply", lambda *arguments: calls.append(None) or apply(*arguments))
+    gains, calls, apply = pan(15, 45, 75), [], LgmLayer.apply
+    monkeypatch.setattr(LgmLayer, "apply", lambda *arguments: calls.append(None) or apply(*arguments))
 
-    def stems():
-        audio = band(gains, seconds=1).sum(0)
-        return [
-            torchsep.separate(audio, RATE, name, mixing=gains).images for name in ("lgm-nmf", "lgm-gmm", "lgm-nmf-gmm")
-        ]
+    def stems(cache=None):
+        audio, methods = band(gains, seconds=1).sum(0), ("lgm-nmf", "lgm-gmm", "lgm-nmf-gmm")
+        settings = [Settings.checked(name, ()) for name in methods]
+        return [separate_in_memory(audio, RATE, own, {"mixing": gains}, cache=cache).images for own in settings]
 
-    with shared_layers():
-        shared = stems()
+    shared = stems({})
     assert len(calls) == 1
     assert all(map(torch.equal, shared, stems()))
 
 
 def test_the_oracle_mixing_is_each_images_principal_direction():
     images = band(pan(15, 45, 75), rate=16_000, seconds=1)
-    mixing = tasks.Convolutive(None, None, None).mixing(Setup(), images)
+    mixing = tasks.ConvolutiveTask(None, None, None).mixing(Setup(), images)
     np.testing.assert_allclose(abs(mixing[..., 10:100]), pan(15, 45, 75)[..., None].repeat(90, -1), atol=1e-6)

@@ -8,12 +8,14 @@ import torch
 from helpers import assert_rises, complex_normal
 from scipy.special import logsumexp
 
-from torchsep.kernels import adaptation, blocks, gsmm
-from torchsep.kernels.factorial import JointStates, Statistics
-from torchsep.kernels.noisy import NoisyPower
-from torchsep.spectral.adapted import Adapted
-from torchsep.spectral.gmm import Gmm
-from torchsep.spectral.in_turns import decode_in_turns
+from torchsep.kernels import blocks
+from torchsep.kernels.codebooks import adaptation
+from torchsep.kernels.codebooks.factorial import JointStates, Statistics
+from torchsep.kernels.spectral import gsmm
+from torchsep.kernels.spectral.noisy import NoisyPower
+from torchsep.models.codebooks.adapted import Adapted
+from torchsep.models.codebooks.decoupled import decode_decoupled
+from torchsep.models.gmm import GMM
 
 
 @pytest.fixture(autouse=True)
@@ -47,7 +49,7 @@ def literal(power, weights, spectra):
 @pytest.mark.parametrize("sparse_cost", [0, 10_000])
 @pytest.mark.parametrize(("sizes", "temperature"), [((3, 4), 1), ((2, 3, 4), 1), ((3, 4), 5)])
 def test_masks_and_statistics_equal_the_equations(sizes, temperature, sparse_cost, monkeypatch):
-    monkeypatch.setattr("torchsep.kernels.factorial.SPARSE_COST", sparse_cost)
+    monkeypatch.setattr("torchsep.kernels.codebooks.factorial.SPARSE_COST", sparse_cost)
     rng = np.random.default_rng(0)
     weights, spectra = models(rng, sizes)
     power, _ = sample(rng, weights, spectra, 20)
@@ -127,7 +129,7 @@ def test_a_known_filter_and_known_gains_are_recovered(fit_filter, fit_gains, mon
     gains = np.array([0.4, 1, 2, 3]) if fit_gains else np.ones(4)
     truth = spectra[0] * response * gains[:, None]
     power = torch.tensor(sample(rng, weights, [truth, spectra[1]], 4000)[0])
-    model, history = Adapted.start(Gmm(*tensors([weights[0], spectra[0]]))), []
+    model, history = Adapted.start(GMM(*tensors([weights[0], spectra[0]]))), []
     for _ in range(60):
         seen, score = JointStates(tensors(weights), [model.gmm.spectra, torch.tensor(spectra[1])]).statistics(power)
         model = model.step(seen[0], fit_filter, fit_gains)
@@ -146,7 +148,7 @@ def test_decoding_in_turns_finds_the_states_of_four_sources(scaled, monkeypatch)
     rng = np.random.default_rng(5)
     weights, spectra = models(rng, (6, 6, 6, 6), bins=128, spread=2)
     power, states = sample(rng, weights, spectra, 100)
-    given = [Gmm(*tensors([w, s * (30 if scaled else 1)])) for w, s in zip(weights, spectra, strict=True)]
-    beliefs, _ = decode_in_turns(torch.tensor(power), given, scaled=scaled, sweeps=10)
+    given = [GMM(*tensors([w, s * (30 if scaled else 1)])) for w, s in zip(weights, spectra, strict=True)]
+    beliefs, _ = decode_decoupled(torch.tensor(power), given, scaled=scaled, sweeps=10)
     for belief, truth in zip(beliefs, states, strict=True):
         assert (belief.responsibilities.argmax(0).numpy() == truth).mean() > 0.95

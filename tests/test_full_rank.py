@@ -4,8 +4,8 @@ import torch
 from helpers import complex_normal
 from scipy.linalg import sqrtm
 
-from torchsep.kernels import full_rank, packed
-from torchsep.spatial.models import FullRank
+from torchsep.kernels.spatial import full_rank, packed
+from torchsep.models.spatial.full_rank import FullRank
 
 CHANNELS = pytest.mark.parametrize("channels", [2, 3, 5])
 
@@ -82,7 +82,7 @@ def test_level_does_not_matter_and_a_batch_equals_its_items(channels):
 def test_a_neighbourhood_scores_as_the_mean_of_its_points(channels):
     spectrum, r, v = case(channels, frames=3)
     model, spectrum, prior = FullRank(shapes_of(r)), torch.tensor(spectrum), torch.tensor(v[:, :1]).expand(-1, 3, -1)
-    local = model.local_likelihood(spectrum, (3, 1)).gradient(prior, score=True)
+    local = model.likelihood(spectrum, neighbourhood=(3, 1)).gradient(prior, score=True)
     for ours, points in zip(local, model.likelihood(spectrum).gradient(prior, score=True), strict=True):
         torch.testing.assert_close(ours[..., 1, :], points.mean(-2))
 

@@ -10,10 +10,11 @@ from scipy.special import logsumexp
 
 import torchsep
 from torchsep import ConfigError
-from torchsep.kernels import blocks, global_em
-from torchsep.kernels.adaptation import reestimate
-from torchsep.kernels.global_em import GlobalStates
-from torchsep.kernels.wiener import spectrum_filter
+from torchsep.kernels import blocks
+from torchsep.kernels.codebooks.adaptation import reestimate
+from torchsep.kernels.spatial.wiener import spectrum_filter
+from torchsep.kernels.spectral import global_em
+from torchsep.kernels.spectral.global_em import GlobalStates
 
 
 def scene(sources, states, frames, bins, complex_mixing, spread=1.0):
@@ -100,6 +101,6 @@ def test_level_does_not_matter_and_a_batch_equals_its_items():
 
 
 def test_too_many_states_are_refused_before_any_layer_runs(monkeypatch):
-    monkeypatch.delattr("torchsep.pipeline.stage.run_stack")
+    monkeypatch.delattr("torchsep.pipeline.block.run_stack")
     with pytest.raises(ConfigError, match=r"2,097,152 joint states.*method=lgm-gmm"):
         torchsep.separate(band(GAINS).sum(0), RATE, "lgm-global-gmm", n_sources=7)

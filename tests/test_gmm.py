@@ -5,11 +5,11 @@ from helpers import assert_rises, complex_normal
 from scipy.optimize import linear_sum_assignment
 from scipy.special import logsumexp
 
-from torchsep.fitting import Fitting
-from torchsep.kernels import blocks, gsmm
-from torchsep.kernels.kmeans import kmeans
-from torchsep.kernels.noisy import NoisyPower, standardise
-from torchsep.spectral.gmm import fit_gmm
+from torchsep.kernels import blocks
+from torchsep.kernels.spectral import gsmm
+from torchsep.kernels.spectral.kmeans import kmeans
+from torchsep.kernels.spectral.noisy import NoisyPower, standardise
+from torchsep.models.gmm import GMM, GSMM
 
 
 def algorithm_1(power, noise, weights, spectra, gains, scaled):
@@ -45,7 +45,7 @@ def sample(seed, scaled, noise_level=0.0, frames=900):
 
 
 def fit(power, noise, scaled, iterations=40, states=3):
-    return fit_gmm(power, noise, states=states, iterations=iterations, scaled=scaled, fitting=Fitting())
+    return (GSMM if scaled else GMM).fit(power, states, noise=noise, iterations=iterations)
 
 
 def log_error(found, spectra, scaled):
@@ -94,13 +94,13 @@ def test_recovers_known_spectra_as_the_likelihood_rises(scaled, noise_level):
     power, noise, spectra, variance = sample(1, scaled, noise_level)
     result = fit(power, noise, scaled, iterations=150)
     assert result.history.diff().min() > -1e-12
-    assert log_error(result.model.spectra, spectra, scaled) < 0.25
-    assert np.median(abs(np.log(result.decode().numpy() / variance))) < 0.2
+    assert log_error(result.spectra, spectra, scaled) < 0.25
+    assert np.median(abs(np.log(result.variances().numpy() / variance))) < 0.2
 
 
 def test_ignoring_the_noise_would_not_recover_them():
     power, _, spectra, _ = sample(1, False, 1)
-    assert log_error(fit(power, 0.0, False).model.spectra, spectra, False) > 0.8
+    assert log_error(fit(power, 0.0, False).spectra, spectra, False) > 0.8
 
 
 @pytest.mark.parametrize("scaled", [False, True])
@@ -110,8 +110,8 @@ def test_recovers_them_with_points_missing(scaled, dtype):
     missing = torch.from_numpy(np.random.default_rng(0).random(power.shape) < 0.3)
     missing[0] = True
     result = fit(power.masked_fill(missing, np.nan).to(dtype), torch.where(missing, np.inf, 0), scaled)
-    assert log_error(result.model.spectra, spectra, scaled) < 0.15
-    assert result.decode().isfinite().all()
+    assert log_error(result.spectra, spectra, scaled) < 0.15
+    assert result.variances().isfinite().all()
 
 
 @pytest.mark.parametrize("scaled", [False, True])
@@ -124,16 +124,16 @@ def test_likelihood_never_falls_with_too_many_states(scaled, seed):
 def test_level_does_not_matter_and_a_batch_equals_its_items(scaled):
     first, second = (sample(seed, scaled, 0.5, frames=60)[:2] for seed in range(2))
     batch = [torch.stack([one, 1e-12 * one, other]) for one, other in zip(first, second, strict=True)]
-    together = fit(*batch, scaled).decode()
+    together = fit(*batch, scaled).variances()
     torch.testing.assert_close(together[1] * 1e12, together[0])
-    torch.testing.assert_close([together[0], together[2]], [fit(*item, scaled).decode() for item in (first, second)])
+    torch.testing.assert_close([together[0], together[2]], [fit(*item, scaled).variances() for item in (first, second)])
 
 
 @pytest.mark.parametrize("scaled", [False, True])
 @pytest.mark.parametrize(("power", "noise"), [(0.0, 0.0), (1.0, 0.0), (1.0, np.inf)])
 def test_degenerate_data_stays_finite(scaled, power, noise):
     result = fit(torch.full((3, 20), power), noise, scaled, states=8)
-    assert result.decode().isfinite().all()
+    assert result.variances().isfinite().all()
     assert result.history.isfinite().all()
 
 

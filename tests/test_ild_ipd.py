@@ -4,9 +4,9 @@ import torch
 from helpers import assert_rises, complex_normal
 from scipy.optimize import linear_sum_assignment
 
-from torchsep.fitting import Fitting
-from torchsep.kernels import ild_ipd, packed
-from torchsep.spatial.ild_ipd import fit_clusters, random_clusters
+from torchsep.kernels.spatial import ild_ipd, packed
+from torchsep.models.spatial.clustering import fit_clusters, random_clusters
+from torchsep.runtime.fitting import Fitting
 
 R, RHO, MU = np.array([2 * np.exp(1j), 0.7 * np.exp(-2j), np.exp(2.8j)]), np.array([0.95, 0.8, 0.9]), [0.5, 0.3, 0.2]
 

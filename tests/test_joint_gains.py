@@ -7,8 +7,8 @@ import pytest
 import torch
 from helpers import complex_normal
 
-from torchsep.kernels import bin_weights
-from torchsep.kernels.joint_gains import Repulsion, ScaledStates, refine
+from torchsep.kernels.codebooks import bin_weights
+from torchsep.kernels.codebooks.joint_gains import Repulsion, ScaledStates, refine
 
 BINS = 64
 

@@ -1,7 +1,7 @@
 import pytest
 
 from torchsep import InputError
-from torchsep.files.labels import format_labels, read_labels
+from torchsep.io.labels import format_labels, read_labels
 
 SPANS = [(1.5, 3.0), (65.25, 70.0)]
 

@@ -5,6 +5,7 @@ import graphlib
 import re
 import sys
 import tomllib
+from collections import Counter
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
@@ -54,7 +55,18 @@ def test_no_two_parts_need_each_other():
 
 def test_kernels_use_nothing_but_torch_and_each_other():
     used = {name for module in MODULES if part_of(module) == "kernels" for name in imports(module)}
-    pure = {"collections", "contextvars", "functools", "itertools", "math", "torch", "typing"}
+    pure = {
+        "bisect",
+        "collections",
+        "contextvars",
+        "dataclasses",
+        "fractions",
+        "functools",
+        "itertools",
+        "math",
+        "torch",
+        "typing",
+    }
     assert {
         name for name in used if not name.startswith("torchsep.kernels") and name.split(".")[0] not in pure
     } == set()
@@ -70,3 +82,13 @@ def test_every_library_and_folder_is_declared():
     assert {name for name in used - {"torchsep"} if not declared & {own.lower() for own in providers[name]}} == set()
     folders = {module.removesuffix(".__init__") for module in MODULES if module.endswith("__init__")}
     assert folders <= set(project["tool"]["setuptools"]["packages"])
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name
+        for module, path in MODULES.items()
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.ClassDef) and part_of(module) != "compat"
+    )
+    assert [name for name, count in names.items() if count > 1] == []

@@ -6,20 +6,17 @@ import logging
 import numpy as np
 import pytest
 import soundfile
-from helpers import QUICK, RATE, band, pan, produced, run, sdr, solo, song, talk
+from helpers import QUICK, RATE, band, pan, plan_of, produced, run, sdr, solo, song, talk
 
 import torchsep
-from torchsep.pipeline.inputs import check_audio
-from torchsep.pipeline.job import Job
-from torchsep.pipeline.recording import in_file, in_memory
-from torchsep.pipeline.request import Request
+from torchsep.pipeline.recording import in_file
 
 MONO = song(0, seconds=4, pause=0.3)
 
 
 def choice(audio, rate=RATE, **given):
-    job = Job(Request.checked(in_memory(check_audio(audio, rate), rate), **given), "auto", [])
-    return job.plan.name, len(job.names), job.heard
+    plan = plan_of(audio, rate, **given)
+    return plan.method.name, len(plan.names), plan.heard
 
 
 def through_mp3(audio, rate):

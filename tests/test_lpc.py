@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.linalg import solve_toeplitz, toeplitz
 
-from torchsep.kernels import lpc
+from torchsep.kernels.codebooks import lpc
 
 
 def process(order, seed=0):

@@ -179,3 +179,13 @@ def test_wrong_usage_is_refused_before_any_file_is_read(words, message, capsys):
     assert run(*words.split()) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_paths_are_resolved_a_few_times_each_however_many_there_are(tmp_path, monkeypatch):
+    calls, resolve = [], Path.resolve
+    monkeypatch.setattr(Path, "resolve", lambda path, **options: calls.append(path) or resolve(path, **options))
+    (tmp_path / "in").mkdir()
+    for index in range(30):
+        soundfile.write(tmp_path / "in" / f"{index}.wav", band(pan(15, 75), 0.2).sum(0).T, RATE)
+    assert run("separate", str(tmp_path / "in"), "-o", str(tmp_path / "out"), "method=hpss") == 0
+    assert len(calls) < 30 * 10

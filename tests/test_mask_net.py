@@ -15,17 +15,17 @@ from scipy.signal import resample_poly
 
 import torchsep
 from torchsep import ConfigError, InputError
-from torchsep.methods.mask_net import find_voice
+from torchsep.layers.voice.mask_net import find_voice
+from torchsep.models.trained import mask_net
+from torchsep.models.voice import cues
 from torchsep.pipeline.songs import default_model
-from torchsep.spectral import cues
-from torchsep.spectral.model import mask_net
 from torchsep.training import effects, muon
 from torchsep.training import mask_net as training
-from torchsep.training.corpus import Recording, survey
+from torchsep.training.corpus import Clip, measure_all
 from torchsep.training.multitracks import Excerpts, find_multitracks
+from torchsep.training.processes import Processes
 from torchsep.training.remix import remix
 from torchsep.training.store import Store
-from torchsep.training.team import Team
 
 SONG = torch.tensor(produced(0, 3, 16_000))
 TINY = ["model.width=1", "model.iterations=2", "model.remixes=2", "model.crops=1", "model.batch=2"]
@@ -49,7 +49,7 @@ def weights_of(model):
 
 
 def excerpts_of(folder):
-    songs = find_multitracks(survey(sorted(folder.rglob("*.wav")), Team(torch.device("cpu"))))
+    songs = find_multitracks(measure_all(sorted(folder.rglob("*.wav")), Processes(torch.device("cpu"))))
     return Excerpts(songs, Store(1e5), lambda: None)
 
 
@@ -90,7 +90,7 @@ def test_the_loss_is_the_error_of_the_masked_spectrum(monkeypatch):
     masks = torch.rand(moments[:, 0].shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     excerpt = cues.MidSide.of(SONG.sum(0))
     error = (cues.to_bins(masks[0]) * excerpt.spectrum - excerpt.analyse(SONG[0]))[..., :-1].abs().square().sum()
-    expected = 10 * (error / excerpt.spectrum[..., :-1].abs().square().sum() + training.GOOD_ENOUGH).log10()
+    expected = 10 * (error / excerpt.spectrum[..., :-1].abs().square().sum() + training.ERROR_FLOOR).log10()
     torch.testing.assert_close(training.loss(masks, moments)[0], expected)
 
 
@@ -115,7 +115,7 @@ def test_muon_keeps_the_singular_vectors_and_evens_the_values(shape):
 )
 def test_a_stems_name_says_what_it_is(voices, music, ignored):
     names = f"{voices} {music} {ignored}".split()
-    (found,) = find_multitracks([Recording(Path(f"song/{name}.wav"), RATE, RATE, 1.0) for name in names])
+    (found,) = find_multitracks([Clip(Path(f"song/{name}.wav"), RATE, RATE, 1.0) for name in names])
     assert [" ".join(own.path.stem for own in side) for side in (found.voices, found.music)] == [voices, music]
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from torchsep import InputError
-from torchsep.files.mixing import read_mixing
+from torchsep.io.mixing import read_mixing
 
 MATRIX = [[1, 0.5, -0.25], [0, 0.75, 1]]
 

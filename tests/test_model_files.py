@@ -10,7 +10,7 @@ from safetensors import safe_open
 
 import torchsep
 from torchsep import InputError
-from torchsep.spectral.model import FORMAT_VERSION, codebooks
+from torchsep.models.trained import FORMAT_VERSION
 
 # Files of every format version, trained on tests/helpers.py's piano. They must open in every release: never remake one.
 STORED = Path(__file__).parent / "models"
@@ -47,7 +47,7 @@ def test_a_file_holds_its_settings_and_survives_a_round_trip(tmp_path):
     assert header["codebooks"][0]["stft"] == {"length": 256, "hop": 128, "window": "hamming"}
     assert "unit power" in header["level"]
     assert (again.name, again.training) == ("café ${x}", model.training)
-    for one, other in zip(codebooks(model), codebooks(again), strict=True):
+    for one, other in zip(model.codebooks, again.codebooks, strict=True):
         torch.testing.assert_close(one.tensors(), other.tensors(), rtol=0, atol=0)
 
 

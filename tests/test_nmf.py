@@ -4,10 +4,10 @@ import torch
 from helpers import assert_rises, complex_normal
 from scipy.special import kl_div
 
-from torchsep.fitting import Fitting
-from torchsep.kernels import nmf
-from torchsep.kernels.noisy import NoisyPower
-from torchsep.spectral.nmf import fit_nmf, kl_start
+from torchsep.kernels.spectral import nmf
+from torchsep.kernels.spectral.noisy import NoisyPower
+from torchsep.models.nmf import NMF, kl_start
+from torchsep.runtime.fitting import Fitting
 
 
 def sample(seed, noise_level=0.0, frames=150):
@@ -19,11 +19,11 @@ def sample(seed, noise_level=0.0, frames=150):
 
 
 def fit(power, noise, iterations=40, rank=2):
-    return fit_nmf(power, noise, rank=rank, iterations=iterations, start_iterations=30, fitting=Fitting())
+    return NMF.fit(power, rank, noise=noise, iterations=iterations)
 
 
 def log_error(model, variance):
-    return np.median(abs(np.log(model.decode().numpy() / variance)))
+    return np.median(abs(np.log(model.variances().numpy() / variance)))
 
 
 @pytest.mark.parametrize("noise_level", [0, 1])
@@ -60,18 +60,18 @@ def test_kl_step_equals_the_rule_and_lowers_the_divergence():
 def test_either_start_finds_a_rank_one_power(on_magnitude):
     rng = np.random.default_rng(0)
     power = torch.from_numpy(np.outer(rng.uniform(0.1, 2, 9), rng.uniform(0.1, 2, 7)))
-    torch.testing.assert_close(kl_start(power, 1, 5, Fitting(), on_magnitude).decode(), power, rtol=1e-6, atol=0)
+    torch.testing.assert_close(kl_start(power, 1, 5, Fitting(), on_magnitude).variances(), power, rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("noise_level", [0, 1])
 def test_recovers_known_variances_as_the_likelihood_rises(noise_level):
     power, noise, variance = sample(0, noise_level)
-    model, history = fit(power, noise, iterations=200)
-    assert_rises(history)
+    model = fit(power, noise, iterations=200)
+    assert_rises(model.history)
     # On clean data, sampling error alone gives a median of about 0.12.
     assert log_error(model, variance) < (0.25 if noise_level else 0.15)
     if noise_level:
-        assert log_error(fit(power, 0.0)[0], variance) > 0.5
+        assert log_error(fit(power, 0.0), variance) > 0.5
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -79,15 +79,15 @@ def test_infinite_noise_is_missing_data(dtype):
     power, _, variance = sample(0)
     missing = torch.from_numpy(np.random.default_rng(1).random(power.shape) < 0.3)
     noise = torch.where(missing, np.inf, 0)
-    model, history = fit(power.masked_fill(missing, np.nan).to(dtype), noise, iterations=100)
-    assert_rises(history, slack=1e-5)
+    model = fit(power.masked_fill(missing, np.nan).to(dtype), noise, iterations=100)
+    assert_rises(model.history, slack=1e-5)
     assert log_error(model, variance) < 0.15
-    other, _ = fit(power.masked_fill(missing, 1e6).to(dtype), noise, iterations=100)
-    assert torch.equal(other.decode(), model.decode())
+    other = fit(power.masked_fill(missing, 1e6).to(dtype), noise, iterations=100)
+    assert torch.equal(other.variances(), model.variances())
 
 
 def test_level_does_not_matter_and_a_batch_equals_its_items():
     first, second = (sample(seed, 0.5, frames=30)[:2] for seed in range(2))
-    together = fit(*(torch.stack([a, 1e-12 * a, b]) for a, b in zip(first, second, strict=True)))[0].decode()
+    together = fit(*(torch.stack([a, 1e-12 * a, b]) for a, b in zip(first, second, strict=True))).variances()
     torch.testing.assert_close(together[1] * 1e12, together[0])
-    torch.testing.assert_close([together[0], together[2]], [fit(*item)[0].decode() for item in (first, second)])
+    torch.testing.assert_close([together[0], together[2]], [fit(*item).variances() for item in (first, second)])

@@ -3,15 +3,15 @@ import pytest
 import torch
 from helpers import RATE, band, complex_normal, pan
 
-from torchsep.spatial.mixing import resample, unit_columns
-from torchsep.spatial.panning import all_votes, gains_from
+from torchsep.models.spatial.mixing import resample, unit_columns
+from torchsep.models.spatial.panning import all_votes, gains_from
 
 
 def estimate(mixture, sources):
     return gains_from(all_votes(torch.from_numpy(mixture / mixture.std()).float(), RATE), sources)[..., 0].numpy()
 
 
-def degrees_apart(found, gains):
+def degrees_between(found, gains):
     cosines = abs((found * gains).sum(-2)) / np.linalg.norm(gains, axis=-2)
     return np.degrees(np.arccos(cosines.clip(max=1)))
 
@@ -19,24 +19,24 @@ def degrees_apart(found, gains):
 @pytest.mark.parametrize("angles", [(45,), (20, 70), (10, 45, 80), (37, 45, 53), (0, 30, 60, 90), (-15, 40, 75)])
 def test_finds_the_pans_left_to_right(angles):
     gains = pan(*angles)
-    assert degrees_apart(estimate(band(gains[:, ::-1], seconds=6).sum(0), len(angles)), gains).max() < 0.6
+    assert degrees_between(estimate(band(gains[:, ::-1], seconds=6).sum(0), len(angles)), gains).max() < 0.6
 
 
 def test_finds_a_faint_source():
     gains = pan(15, 45, 75)
-    assert degrees_apart(estimate(band(gains * [1, 1, 0.1], seconds=6).sum(0), 3), gains).max() < 1
+    assert degrees_between(estimate(band(gains * [1, 1, 0.1], seconds=6).sum(0), 3), gains).max() < 1
 
 
 def test_three_channels():
     gains = np.array([[1, 0.6, 0.2, 0], [0.2, 0.8, 0.5, 0.3], [0, 0.2, 0.8, 1]])
-    assert degrees_apart(estimate(band(gains, seconds=6).sum(0), 4), gains).max() < 0.6
+    assert degrees_between(estimate(band(gains, seconds=6).sum(0), 4), gains).max() < 0.6
 
 
 def test_spare_sources_go_elsewhere():
     found = estimate(band(pan(0)).sum(0), 3)
-    apart = degrees_apart(found, pan(0))
-    assert apart[0] < 0.1
-    assert apart[1:].min() > 20
+    errors = degrees_between(found, pan(0))
+    assert errors[0] < 0.1
+    assert errors[1:].min() > 20
 
 
 def test_resampled_responses_keep_their_direction_whatever_their_phase():
@@ -46,5 +46,5 @@ def test_resampled_responses_keep_their_direction_whatever_their_phase():
     scrambled = torch.from_numpy(delay(65) * complex_normal(np.random.default_rng(0), 65))
     for bins in (33, 200):
         assert (
-            degrees_apart(resample(unit_columns(scrambled), bins)[:, 0].numpy().conj(), delay(bins)[:, 0]).max() < 0.1
+            degrees_between(resample(unit_columns(scrambled), bins)[:, 0].numpy().conj(), delay(bins)[:, 0]).max() < 0.1
         )

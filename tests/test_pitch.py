@@ -3,11 +3,11 @@ import pytest
 import torch
 from scipy.ndimage import median_filter
 
-from torchsep.fitting import Fitting
-from torchsep.kernels import pitch
-from torchsep.kernels.median import running_median
-from torchsep.spectral.melody import follow_melody, hertz_of, melody_stft
-from torchsep.spectral.source_filter import envelope_bands, fit_source_filter
+from torchsep.kernels.signal.median import running_median
+from torchsep.kernels.voice import pitch
+from torchsep.models.voice.melody import follow_melody, hertz_of, melody_stft
+from torchsep.models.voice.source_filter import envelope_bands, fit_source_filter
+from torchsep.runtime.fitting import Fitting
 
 RATE = 8000
 TIME = np.arange(2 * RATE) / RATE

@@ -3,7 +3,7 @@ import torch
 from helpers import QUICK, RATE, band, pan, sdr
 
 import torchsep
-from torchsep.kernels.presence import presence
+from torchsep.kernels.spatial.presence import presence
 
 
 def test_equals_its_formula_at_any_level_and_in_a_batch():

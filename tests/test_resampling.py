@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchsep.audio.resampling import resample
+from torchsep.kernels.signal.resampling import resample
 
 
 def tones(hertz, rate):

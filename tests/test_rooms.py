@@ -12,8 +12,8 @@ from helpers import RATE, assert_rises, band, pan, sdr, talk, talkers
 import torchsep
 from torchsep import ConfigError, InputError
 from torchsep.cli.main import main
-from torchsep.spatial.panning import all_votes
-from torchsep.spatial.survey import Scene, prominent_peaks, survey
+from torchsep.models.spatial.panning import all_votes
+from torchsep.pipeline.scene import Scene, classify, prominent_peaks
 
 
 def separate(images, method="auto", *overrides, **given):
@@ -24,7 +24,7 @@ def separate(images, method="auto", *overrides, **given):
 
 def scene(images):
     waveform = torch.tensor(images.sum(0) / images.sum(0).std()).float()
-    return survey(waveform, RATE, lambda: all_votes(waveform, RATE))
+    return classify(waveform, RATE, lambda: all_votes(waveform, RATE))
 
 
 @pytest.mark.parametrize("spacing", [0.08, 1.0])

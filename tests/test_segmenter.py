@@ -12,14 +12,14 @@ from scipy.stats import norm
 
 import torchsep
 from torchsep import InputError
-from torchsep.audio import spans
-from torchsep.audio.stft import Stft
-from torchsep.files.labels import format_labels
-from torchsep.kernels import gaussians
+from torchsep.io.labels import format_labels
+from torchsep.kernels.signal.stft import Stft
+from torchsep.kernels.voice import gaussians
 from torchsep.metrics import det_curve
-from torchsep.spectral.model import FORMAT_VERSION, segmenter
-from torchsep.spectral.segmenter import Segmenter, mfcc_features
-from torchsep.training.songs import sung_spans
+from torchsep.models.trained import FORMAT_VERSION, segmenter
+from torchsep.models.voice import spans
+from torchsep.models.voice.segmenter import Segmenter, mfcc_features
+from torchsep.training.segmenter import sung_spans
 
 SMALL = [f"sample_rate={RATE}", "model.states=4", "model.iterations=10"]
 

@@ -6,8 +6,8 @@ from helpers import QUICK, RATE, assert_rises, band, pan, sdr
 
 import torchsep
 from torchsep import ConfigError, InputError
-from torchsep.audio.stft import StftOptions
-from torchsep.catalogue import builtin_methods
+from torchsep.config.catalogue import builtin_methods
+from torchsep.config.settings import StftOptions
 
 GAINS = pan(15, 45, 75)
 IMAGES = band(GAINS)

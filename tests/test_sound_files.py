@@ -9,10 +9,10 @@ import pytest
 import soundfile
 
 from torchsep import InputError
-from torchsep.audio import writing
-from torchsep.audio.encodings import ENCODINGS
-from torchsep.audio.folders import audio_files
-from torchsep.audio.reading import chunks, open_audio, read_audio
+from torchsep.io import writing
+from torchsep.io.encodings import ENCODINGS
+from torchsep.io.folders import audio_files
+from torchsep.io.reading import chunks, open_audio, read_audio
 
 RATE = 48_000
 TIME = np.arange(3 * RATE) / RATE

@@ -5,16 +5,17 @@ import pytest
 import torch
 from helpers import assert_rises, complex_normal, mix, random_mixing
 
-from torchsep.audio.stft import Stft
-from torchsep.fitting import Fitting
-from torchsep.kernels.consistency import consistent_sources
-from torchsep.kernels.lgm import lgm_step
-from torchsep.kernels.neighbourhood import local_covariance
-from torchsep.kernels.nmf import multichannel_step
-from torchsep.kernels.wiener import covariance_filter, spectrum_filter
-from torchsep.methods.layer import build_stack, run_stack
-from torchsep.methods.mixture import Mixture
-from torchsep.spatial.models import RankOne
+from torchsep.kernels.signal.neighbourhood import local_covariance
+from torchsep.kernels.signal.stft import Stft
+from torchsep.kernels.spatial.consistency import consistent_sources
+from torchsep.kernels.spatial.lgm import lgm_step
+from torchsep.kernels.spatial.wiener import covariance_filter, spectrum_filter
+from torchsep.kernels.spectral.nmf import multichannel_step
+from torchsep.layers import DuetLayer
+from torchsep.layers.mixture import Mixture
+from torchsep.layers.stack import run_stack
+from torchsep.models.spatial.rank_one import RankOne
+from torchsep.runtime.fitting import Fitting
 
 SETUPS = pytest.mark.parametrize(("channels", "bins"), [(2, None), (2, 5), (3, None), (3, 5)])
 
@@ -111,7 +112,7 @@ def test_duet_projects_each_point_on_the_closest_direction(bins):
     mixture = Mixture(
         torch.from_numpy(rng.standard_normal((2, 60))), 100, Stft(16, 8), 3, RankOne(torch.from_numpy(mixing))
     )
-    spectra = run_stack(build_stack(["duet"]), mixture, Fitting()).estimate.spectra()
+    spectra = run_stack([DuetLayer()], mixture, Fitting()).estimate.spectra()
     for t, f in np.ndindex(spectra.shape[2:]):
         a, x = mixing[:, :, f % mixing.shape[-1]], mixture.spectrum[:, t, f].numpy()
         projections = a.conj().T @ x

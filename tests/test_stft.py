@@ -4,7 +4,8 @@ import torch
 from scipy.signal import get_window
 
 from torchsep import ConfigError
-from torchsep.audio.stft import Stft, StftOptions
+from torchsep.config.settings import StftOptions
+from torchsep.kernels.signal.stft import Stft
 
 
 @pytest.mark.parametrize("window", ["sine", "hann", "hamming"])

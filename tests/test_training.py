@@ -17,15 +17,15 @@ from scipy.signal import resample_poly
 
 import torchsep
 from torchsep import ConfigError, InputError
-from torchsep.audio.stft import Stft
 from torchsep.cli.main import main
-from torchsep.fitting import Fitting
-from torchsep.kernels import dictionary, gsmm, lpc
-from torchsep.spectral.model import codebooks
+from torchsep.kernels.codebooks import dictionary, lpc
+from torchsep.kernels.signal.stft import Stft
+from torchsep.kernels.spectral import gsmm
+from torchsep.runtime.fitting import Fitting
 from torchsep.training import corpus, loop
 from torchsep.training.learners import LEARNERS
+from torchsep.training.processes import Processes
 from torchsep.training.store import Store
-from torchsep.training.team import Team
 
 SMALL = [f"sample_rate={RATE}", "model.states=4", "model.iterations=4"]
 EVERY_KIND = "codebooks: [{kind: gmm}, {kind: gsmm}, {kind: ar}, {kind: nmf, lags: 2}]"
@@ -38,7 +38,7 @@ def recipe(tmp_path):
 
 
 def assert_same(first, second, **tolerance):
-    for one, other in zip(codebooks(first), codebooks(second), strict=True):
+    for one, other in zip(first.codebooks, second.codebooks, strict=True):
         torch.testing.assert_close(one.tensors(), other.tensors(), **tolerance or {"rtol": 0, "atol": 0})
 
 
@@ -64,7 +64,7 @@ def test_the_fit_never_worsens_and_known_spectra_are_recovered(kind):
         else:
             score = gsmm.expect_clean(power, parameters["weights"], parameters["spectra"], kind == "gsmm")[2]
         history.append(score.sum())
-        parameters = loop.iterate(learner, parameters, [features], memories, Team(power.device))
+        parameters = loop.iterate(learner, parameters, [features], memories, Processes(power.device))
     assert_rises(torch.stack(history))
     book = learner.codebook(parameters, Stft(64, 32), power.mean(0))
     found = book.spectra.reshape(3, -1).numpy()
@@ -81,7 +81,7 @@ def test_rate_level_channels_and_silence_do_not_change_what_is_heard(tmp_path):
     odd = np.pad(resample_poly(wave, 441, 80), (0, 44_100 * 20))[:, None] * [1e-4, -1e-4, 0] + 1e-3
     soundfile.write(tmp_path / "odd.wav", odd, 44_100, "DOUBLE")
     plain, odd = (
-        codebooks(torchsep.train(tmp_path / name, "gmm", overrides=SMALL))[0].mean_power
+        torchsep.train(tmp_path / name, "gmm", overrides=SMALL).codebooks[0].mean_power
         for name in ("plain.wav", "odd.wav")
     )
     assert float(plain.mean()) == pytest.approx(1, abs=0.05)
@@ -91,7 +91,7 @@ def test_rate_level_channels_and_silence_do_not_change_what_is_heard(tmp_path):
 def test_more_states_than_frames(tmp_path, recipe):
     soundfile.write(tmp_path / "blip.wav", solo("flute", 0)[4000:4300] * 0.1, RATE)
     model = torchsep.train(tmp_path / "blip.wav", recipe, overrides=[*SMALL, "model.states=32"])
-    for book in codebooks(model):
+    for book in model.codebooks:
         assert all(tensor.isfinite().all() and (tensor > 0).all() for tensor in book.tensors().values())
 
 
@@ -174,7 +174,7 @@ from torchsep.training import corpus
 folder, recipe, *overrides = sys.argv[1:]
 spectra = corpus.Piece.spectra
 def spy(piece, *arguments):
-    os.write(1, f"read {piece.recording.path.name} by {os.environ['RANK']}\\n".encode())
+    os.write(1, f"read {piece.clip.path.name} by {os.environ['RANK']}\\n".encode())
     return spectra(piece, *arguments)
 corpus.Piece.spectra = spy
 status = main(["train", folder, "-o", "all.safetensors", f"model={recipe}", *overrides])

@@ -14,13 +14,13 @@ from scipy.signal import resample_poly
 
 import torchsep
 from torchsep import ConfigError, InputError
-from torchsep.audio.resampling import resample
-from torchsep.audio.spans import to_ticks
 from torchsep.cli.main import main
-from torchsep.files.labels import read_labels
+from torchsep.io.labels import read_labels
+from torchsep.kernels.signal.resampling import resample
 from torchsep.metrics import nsdr
+from torchsep.models.voice.spans import to_ticks
 from torchsep.pipeline.bands import widen, widen_stereo
-from torchsep.training.songs import sung_spans
+from torchsep.training.segmenter import sung_spans
 
 SONG = song(0)
 SPANS = sung_spans(SONG[0, 0], RATE)

@@ -3,7 +3,7 @@ import pytest
 import torch
 from helpers import complex_normal, mix, random_mixing
 
-from torchsep.kernels.wiener import GeneralFilter, StereoFilter, spectrum_filter
+from torchsep.kernels.spatial.wiener import GeneralFilter, StereoFilter, spectrum_filter
 
 FRAMES, BINS = 6, 5
 

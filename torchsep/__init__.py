@@ -1,45 +1,54 @@
 """Audio source separation with statistical models.
 
-The public interface is what this module and `torchsep.metrics` export.
+The public interface is what this module exports, and what `functional`, `layers`, `metrics`, `models` and `nn` do.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchsep.errors import ConfigError, InputError, TorchsepError
+from torchsep import compat
+from torchsep.runtime.errors import CancelledError, ConfigError, InputError, TorchsepError
 
 if TYPE_CHECKING:
-    from torchsep import metrics
+    from torchsep import functional, layers, metrics, models, nn
     from torchsep.api import separate
-    from torchsep.pipeline.separation import Separation
-    from torchsep.spectral.model import Model, load_model
+    from torchsep.models.trained import Model, load_model
+    from torchsep.pipeline.result import Separation
     from torchsep.training.api import train
 
 __version__ = "0.1.0"
 __all__ = [
+    "CancelledError",
     "ConfigError",
     "InputError",
     "Model",
     "Separation",
     "TorchsepError",
+    "functional",
+    "layers",
     "load_model",
     "metrics",
+    "models",
+    "nn",
     "separate",
     "train",
 ]
+
 _HOMES = {
-    "Model": "spectral.model",
-    "Separation": "pipeline.separation",
-    "load_model": "spectral.model",
+    "Model": "models.trained",
+    "Separation": "pipeline.result",
+    "load_model": "models.trained",
     "separate": "api",
     "train": "training.api",
 }
 
+compat.install()
+
 
 def __getattr__(name: str) -> Any:
     # Importing torch takes seconds, which `torchsep --help` must not pay.
-    if name == "metrics":
-        return importlib.import_module("torchsep.metrics")
     if name in _HOMES:
         return getattr(importlib.import_module(f"torchsep.{_HOMES[name]}"), name)
+    if name in __all__ or name in compat.MOVED:
+        return importlib.import_module(f"torchsep.{name}")
     raise AttributeError(f"module 'torchsep' has no attribute {name!r}")

@@ -7,34 +7,36 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchsep.pipeline import inputs
-from torchsep.pipeline.batches import separate_all
-from torchsep.pipeline.job import Job
-from torchsep.pipeline.recording import in_memory
-from torchsep.pipeline.request import Request
-from torchsep.pipeline.separation import Separation
-from torchsep.spectral.model import Model
+from torchsep.config.method import Settings
+from torchsep.config.resolve import MethodLike
+from torchsep.models.trained import Model
+from torchsep.pipeline.result import Separation
+from torchsep.pipeline.run import separate_in_memory
+from torchsep.runtime.progress import Callback
 
 
 def separate(
     audio: ArrayLike | Tensor,
     sample_rate: float,
-    method: str | os.PathLike[str] = "auto",
+    method: MethodLike = "auto",
     *,
     n_sources: int | None = None,
     mixing: ArrayLike | Tensor | None = None,
     models: Sequence[Model | str | os.PathLike[str]] | None = None,
     vocal_spans: Sequence[tuple[float, float]] | None = None,
     references: ArrayLike | Tensor | None = None,
+    estimates: ArrayLike | Tensor | None = None,
     overrides: Sequence[str] = (),
     device: str | torch.device | None = None,
+    progress: Callback | None = None,
 ) -> Separation:
     """Separate a recording into its sources.
 
     Args:
         audio: (sample,), (channel, sample) or (batch, channel, sample), at any level. It is never modified.
         sample_rate: In hertz.
-        method: A name from `torchsep methods`, layer names joined by hyphens, or the path of a YAML file.
+        method: A name from `torchsep methods`, layer names joined by hyphens, or the path of a YAML file. Or a
+            list of layers, each an object, a name or a mapping; or a method file's content, as a mapping or DictConfig.
         n_sources: How many sources to find; by default they are counted. They are returned left to right.
         mixing: (channel, source) gains or (channel, source, freq) complex responses, columns at any scale.
             Sources are returned in its order.
@@ -43,13 +45,16 @@ def separate(
             models of the voice and the music, a segmenter, or all three, in place of their own.
         vocal_spans: When the voice sings, as (start, end) pairs in seconds; by default the voice methods find out.
         references: The true images (..., source, channel, sample), for `alignment=oracle` and `voice-ideal`.
+        estimates: Stems (..., source, channel, sample) from any separator, to start from. `auto` refines them.
         overrides: Hydra overrides, as on the command line: `["gsmm.states=16", "seed=1"]`.
         device: "auto", "cpu", "cuda" or a `torch.device`. It outranks a `device=` override.
+        progress: Called with (done, total) after every step, by one thread at a time. Returning False cancels.
 
     Raises:
         InputError: The audio, the mixing, a model file or the spans cannot be used.
         ConfigError: A method, option or argument is unknown, missing or out of range.
+        CancelledError: `progress` returned False.
     """
-    recording = in_memory(inputs.check_audio(audio, sample_rate), float(sample_rate))
-    request = Request.checked(recording, n_sources, mixing, models, vocal_spans, references)
-    return separate_all(Job(request, str(method), overrides, device))
+    given = {"n_sources": n_sources, "mixing": mixing, "models": models, "vocal_spans": vocal_spans}
+    given |= {"references": references, "estimates": estimates}
+    return separate_in_memory(audio, sample_rate, Settings.checked(method, overrides, device), given, progress)

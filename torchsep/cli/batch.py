@@ -1,9 +1,11 @@
 """Many inputs in one command: the folder of each, which process takes it, and whether it is done already."""
 
+import functools
 import hashlib
+import itertools
 import json
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
@@ -12,11 +14,11 @@ from urllib.parse import unquote_to_bytes, urlparse
 
 import torch
 
-from torchsep.cli.stems import Record
-from torchsep.errors import InputError, one_line
+from torchsep.cli.stems import Manifest
+from torchsep.runtime.errors import InputError, one_line
 
 # A process that has done its share waits this long for the others.
-PATIENCE = timedelta(days=30)
+TIMEOUT = timedelta(days=30)
 
 
 def address(path: Path) -> str:
@@ -29,21 +31,31 @@ def choose_folders(paths: Sequence[Path], output: Path) -> list[Path]:
     An input keeps the folder it had, so the answer holds while other processes fill the folders.
     """
     taken, folders = set[str](), dict[Path, Path]()
-    for reclaiming in (True, False):
-        for path in (path for path in paths if path not in folders):
-            stem, number = path.stem if path.stem.strip(".") else path.name, 0
-            while number := number + 1:
-                folder = output / (stem if number == 1 else f"{stem}-{number}")
-                owner = Record.of(folder).input
-                if folder.name.casefold() in taken:  # some disks ignore case
-                    continue
-                if owner == address(path) or not (reclaiming or _still_there(owner, path)):
-                    taken.add(folder.name.casefold())
-                    folders[path] = folder
-                    break
-                if reclaiming and not os.path.exists(folder):  # noqa: PTH110  (it never raises)
-                    break
+    owner = functools.cache(lambda folder: Manifest.of(folder).input)
+
+    def in_use(folder: Path) -> bool:
+        return folder.name.casefold() in taken or os.path.exists(folder)  # noqa: PTH110  (it never raises)
+
+    def claim(path: Path, candidates: Iterable[Path]) -> None:
+        # Some disks ignore case.
+        if folder := next((folder for folder in candidates if folder.name.casefold() not in taken), None):
+            taken.add(folder.name.casefold())
+            folders[path] = folder
+
+    for path in paths:
+        known = itertools.takewhile(in_use, _numbered(path, output))
+        claim(path, (folder for folder in known if owner(folder) == address(path)))
+    for path in (path for path in paths if path not in folders):
+        free = (
+            own for own in _numbered(path, output) if owner(own) == address(path) or not _still_there(owner(own), path)
+        )
+        claim(path, free)
     return [folders[path] for path in paths]
+
+
+def _numbered(path: Path, output: Path) -> Iterator[Path]:
+    name = path.stem if path.stem.strip(".") else path.name
+    return (output / (name if number == 1 else f"{name}-{number}") for number in itertools.count(1))
 
 
 def own_share(paths: Sequence[Path]) -> list[int]:
@@ -60,9 +72,9 @@ def own_share(paths: Sequence[Path]) -> list[int]:
 def wait_for_others() -> None:
     """`torchrun` stops every process as soon as one fails, so one that met a bad file must not leave early."""
     if "MASTER_ADDR" in os.environ:
-        from torchsep.training.team import join
+        from torchsep.training.processes import join
 
-        join(torch.device("cpu"), PATIENCE).collect(None)
+        join(torch.device("cpu"), TIMEOUT).collect(None)
 
 
 def digest(files: Iterable[Path], settings: Any) -> str:

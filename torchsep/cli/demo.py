@@ -6,15 +6,15 @@ from argparse import Namespace
 import numpy as np
 
 from torchsep.api import separate
-from torchsep.audio.writing import write_audio
 from torchsep.cli.status import DONE
-from torchsep.cli.stems import delivering
+from torchsep.cli.stems import staged_output
 from torchsep.cli.tables import print_table
-from torchsep.errors import ConfigError
 from torchsep.experiments.piece import stereo_images
-from torchsep.files.atomic import check_writable
+from torchsep.io.atomic import check_writable
+from torchsep.io.writing import write_audio
 from torchsep.metrics import bss_eval_images
 from torchsep.report.places import places
+from torchsep.runtime.errors import ConfigError
 
 RATE = 22_050
 
@@ -37,10 +37,10 @@ def run(arguments: Namespace) -> int:
     scores = bss_eval_images(truth, images)
     order = scores.order.tolist()
     files = {f"{name}.wav": wave for name, wave in zip(["mixture", *parts], [mixture, *images[order]], strict=True)}
-    with delivering(arguments.output, list(files), [], labelled=False) as delivery:
-        delivery.config = result.config
+    with staged_output(arguments.output, list(files), set(), labelled=False) as output:
+        output.config = result.config
         for name, wave in files.items():
-            write_audio(delivery.stage.draft(name), wave, RATE)
+            write_audio(output.drafts.path(name), wave, RATE)
     found = places(result)
     rows = zip(parts, order, scores.sdr.tolist(), strict=True)
     print_table(("stem", "found at", "SDR (dB)"), [(f"{name}.wav", found[index], sdr) for name, index, sdr in rows])

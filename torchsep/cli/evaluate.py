@@ -8,13 +8,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchsep.audio.arrays import as_numbers
-from torchsep.audio.folders import audio_files
-from torchsep.audio.reading import read_audio
 from torchsep.cli.status import DONE
 from torchsep.cli.tables import print_table
-from torchsep.errors import ConfigError, InputError
+from torchsep.io.arrays import as_numbers
+from torchsep.io.folders import audio_files
+from torchsep.io.reading import read_audio
 from torchsep.metrics import bss_eval_images, bss_eval_sources, nsdr, si_sdr
+from torchsep.runtime.errors import ConfigError, InputError
 
 # JSON has no infinity. This is beyond anything that float64 can measure.
 JSON_LIMIT_DB = 400.0

@@ -17,14 +17,14 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
-from torchsep.catalogue import builtin
 from torchsep.cli.status import DONE, INPUT_FAILED
 from torchsep.cli.tables import print_table
-from torchsep.errors import ConfigError, InputError, one_line, unknown_name
+from torchsep.config.catalogue import builtin
+from torchsep.config.overrides import NoSuchChoiceError, compose_file, split_choice
 from torchsep.experiments.run import run_study
 from torchsep.experiments.study import Study, is_setting, make_study
-from torchsep.files.atomic import check_writable
-from torchsep.overrides import NoSuchChoiceError, compose_file, split_choice
+from torchsep.io.atomic import check_writable
+from torchsep.runtime.errors import ConfigError, InputError, one_line, unknown_name
 
 KEYS = ("experiment", "method", "methods", "mixtures", "seconds", "seed", "device", "data", "hydra")
 

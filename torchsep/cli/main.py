@@ -17,15 +17,16 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 import torchsep
-from torchsep.audio.encodings import ENCODINGS
 from torchsep.cli.status import INTERRUPTED, WRONG_USAGE, report
-from torchsep.errors import TorchsepError, unknown_name
+from torchsep.io.encodings import ENCODINGS
+from torchsep.runtime.errors import TorchsepError, unknown_name
 
 OVERRIDE = re.compile(r"[+~]{0,2}[A-Za-z_][\w./-]*=")
 EXAMPLES = """\
 examples of key=value:
   method=lgm-mnmf-gsmm       a method from `torchsep methods`, or the path of your own YAML file
   gsmm.states=16             an option of every layer of that kind
+  lgm-mnmf-gsmm.rank=16      an option of every layer of the method; see `torchsep methods NAME`
   method.layers.1.rank=24    an option of one layer, counted from 0
   stft.overlap=0.75  device=cuda  dtype=float64  seed=1  compile=false
 """
@@ -88,6 +89,9 @@ def make_parser() -> Parser:
     separate.add_argument(
         "--labels", type=Path, metavar="FILE", help="when the voice sings: Audacity labels, or a CSV of starts and ends"
     )
+    separate.add_argument(
+        "--estimates", type=Path, metavar="DIR", help="stems from any separator, to refine or to start a method from"
+    )
     separate.add_argument("--format", choices=ENCODINGS, default="float", help="of the stems (default: float WAV)")
     separate.add_argument("--report", action="store_true", help="also write report.html, to see and hear the stems")
     separate.add_argument("--skip-finished", action="store_true", help="pass over inputs that this command has done")
@@ -113,7 +117,9 @@ def make_parser() -> Parser:
     experiment.add_argument("-m", "--multirun", action="store_true", help="run every combination of lists of values")
     output(experiment, "experiments")
 
-    command("methods", "list the methods, what each needs and what it is good for")
+    methods = command("methods", "list the methods, or show one's layers and options")
+    methods.add_argument("name", nargs="?", metavar="NAME", help="a method, a layer or a YAML file")
+    methods.add_argument("--all", action="store_true", help="also list the papers' stacks and the classic methods")
     return parser
 
 
@@ -145,7 +151,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot spell must not stop the run
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with _tidy_termination():
+        with _exit_on_sigterm():
             return _load(arguments.command).run(arguments)
     except TorchsepError as error:
         return report(error)
@@ -166,7 +172,7 @@ def _load(command: str) -> ModuleType:
 
 
 @contextmanager
-def _tidy_termination() -> Iterator[None]:
+def _exit_on_sigterm() -> Iterator[None]:
     """Within this, being terminated unwinds the stack as Ctrl-C does, which removes unfinished files."""
     if threading.current_thread() is not threading.main_thread():
         yield

@@ -2,39 +2,40 @@
 
 import math
 import os
-import threading
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
+from torch import Tensor
 
-from torchsep.audio.encodings import ENCODINGS, MAX_FLAC_CHANNELS
-from torchsep.audio.folders import audio_files
-from torchsep.audio.spans import Spans
-from torchsep.audio.writing import write_stems
 from torchsep.cli import batch
 from torchsep.cli.status import DONE, report
-from torchsep.cli.stems import LABELS_NAME, REPORT_NAME, delivering, is_finished
-from torchsep.devices import pick_device
-from torchsep.errors import ConfigError, InputError, TorchsepError
-from torchsep.files.atomic import check_writable
-from torchsep.files.labels import format_labels, read_labels
-from torchsep.files.mixing import read_mixing
-from torchsep.overrides import split_choice
+from torchsep.cli.stems import LABELS_NAME, REPORT_NAME, Output, is_finished, staged_output
+from torchsep.config.catalogue import is_yaml
+from torchsep.config.method import Settings, check_opening
+from torchsep.config.overrides import split_choice
+from torchsep.io.atomic import check_writable
+from torchsep.io.encodings import ENCODINGS, MAX_FLAC_CHANNELS, Encoding
+from torchsep.io.folders import audio_files
+from torchsep.io.labels import format_labels, read_labels
+from torchsep.io.mixing import read_mixing
+from torchsep.io.writing import write_stems
+from torchsep.models.voice.spans import Spans
 from torchsep.pipeline import inputs
-from torchsep.pipeline.job import Job
-from torchsep.pipeline.recording import in_file
-from torchsep.pipeline.request import Request
-from torchsep.pipeline.separation import Findings
-from torchsep.plan import run_options
+from torchsep.pipeline import run as pipeline
+from torchsep.pipeline.estimates import estimate_files
+from torchsep.pipeline.plan import Plan
+from torchsep.pipeline.result import Findings
 from torchsep.report.places import places
+from torchsep.runtime.errors import ConfigError, InputError, TorchsepError
 
 # Settings that leave the stems as they are.
-INCIDENTAL = ("device=", "progress=", "compile=")
+NEUTRAL_SETTINGS = ("device=", "progress=", "compile=")
 
 
 def run(arguments: Namespace) -> int:
@@ -66,61 +67,92 @@ class Command:
         if arguments.labels and len(paths) > 1:
             raise ConfigError("--labels describes one song; separate the inputs one at a time")
         self.arguments, self.encoding = arguments, ENCODINGS[arguments.format]
-        method, overrides = split_choice("method", "auto", arguments.overrides)
-        self.device = pick_device(run_options(method, overrides).device)
-        if self.device.type == "cuda" and self.device.index is None and "LOCAL_RANK" in os.environ:
-            self.device = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
+        self.settings, self.alone = Settings.checked("auto", arguments.overrides), len(paths) == 1
+        if self.settings.device == torch.device("cuda") and "LOCAL_RANK" in os.environ:
+            own = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
+            self.settings = Settings.checked("auto", arguments.overrides, own)
+        if self.settings.method and not arguments.estimates:
+            check_opening(self.settings.method)
         inputs.count_sources(arguments.sources, None)
         self.mixing = read_mixing(arguments.mixing) if arguments.mixing else None
         self.spans = read_labels(arguments.labels) if arguments.labels else None
         self.models = inputs.check_models(arguments.model) or None
-        stack = [Path(method)] if method.lower().endswith((".yaml", ".yml")) else []
+        method = split_choice("method", "auto", arguments.overrides)[0]
+        stack = [Path(method)] if is_yaml(method) else []
         given = [*filter(None, [arguments.mixing, arguments.labels]), *(arguments.model or []), *stack]
-        self.protected = [*paths, *given]
-        settings = [word for word in arguments.overrides if not word.startswith(INCIDENTAL)]
+        self.protected = {path.resolve() for path in (*paths, *given)}
+        settings = [word for word in arguments.overrides if not word.startswith(NEUTRAL_SETTINGS)]
         names = [model.name for model in self.models or ()]
         self.digest = batch.digest(given, [settings, names, arguments.sources, arguments.format, arguments.report])
 
     def separate(self, path: Path, folder: Path) -> None:
         start, arguments = time.perf_counter(), self.arguments
-        request = batch.digest([path] if os.path.isfile(path) else [], self.digest)  # noqa: PTH113  (it never raises)
+        with _naming(path):
+            rough = estimate_files(arguments.estimates, path, self.alone) if arguments.estimates else []
+        files = [path, *rough] if os.path.isfile(path) else []  # noqa: PTH113  (it never raises)
+        request = batch.digest(files, [self.digest, *(own.name for own in rough)] if rough else self.digest)
         if arguments.skip_finished and is_finished(folder, request):
             print(f"{path}: skipped, since {folder} is finished", flush=True)
             return
-        recording = in_file(path)
-        with _naming(path):
-            if self.encoding.container == "FLAC" and recording.channels > MAX_FLAC_CHANNELS:
-                raise InputError(f"FLAC holds at most {MAX_FLAC_CHANNELS} channels; use --format wav24")
-            given = Request.checked(recording, arguments.sources, self.mixing, self.models, self.spans)
-            job = Job(given, "auto", arguments.overrides, self.device if self.device.index is not None else None)
-        stems, rate = [name + self.encoding.suffix for name in job.names], round(recording.rate)
-        files = stems + [REPORT_NAME] * arguments.report
-        with delivering(folder, files, self.protected, job.plan.song) as delivery:
-            drafts = [delivery.stage.draft(name) for name in stems]
-            stopped = threading.Event()
-            with _naming(path), job.progress(1, stopped) as tick, closing(job.stems(tick, stopped)) as stretches:
-                arrays = (stretch.cpu().numpy() for stretch in stretches)
-                gain = write_stems(drafts, arrays, rate, recording.shape, self.encoding)
-            findings, _ = job.findings()
-            delivery.config = findings.config
-            delivery.facts = {"input": batch.address(path), "request": request, "gain": gain}
+        given = {"n_sources": arguments.sources, "mixing": self.mixing, "models": self.models}
+        given |= {"vocal_spans": self.spans, "estimates": rough or None}
+        with ExitStack() as stack:
+            protected = self.protected | {own.resolve() for own in rough} if rough else self.protected
+            writer = StemWriter(stack, folder, self.encoding, protected, arguments.report)
+            with _naming(path):
+                findings, _ = pipeline.run(path, None, self.settings, given, writer)
+            (plan, output, gain), stems = writer.written, writer.names(findings.names)
+            output.config = findings.config
+            output.facts = {"input": batch.address(path), "request": request, "gain": gain}
             if findings.vocal_spans is not None:
-                delivery.labels = format_labels(cast(Spans, findings.vocal_spans))
+                output.labels = format_labels(cast(Spans, findings.vocal_spans))
             if arguments.report:
                 from torchsep.report.page import write_report  # matplotlib takes a while to load
 
-                write_report(delivery.stage.draft(REPORT_NAME), path.name, drafts, recording, findings, gain)
-
-        counted = arguments.sources is None and self.mixing is None and not job.stage.models and not job.plan.stems
+                drafts = [output.drafts.path(name) for name in stems]
+                write_report(output.drafts.path(REPORT_NAME), path.name, drafts, plan.request.recording, findings, gain)
+        counted = plan.request.sources is None and not plan.models.sources and not plan.method.needs.stems
         lines = _describe(findings, [folder / name for name in stems], gain, counted)
         lines[0] = f"{path}: {lines[0]} in {time.perf_counter() - start:.1f} s"
-        lines[0] += f" ({job.heard})" if job.heard else ""
-        if delivery.labels is not None:
+        lines[0] += f" ({plan.heard})" if plan.heard else ""
+        if output.labels is not None:
             lines.append(
                 f"  {folder / LABELS_NAME}  when the voice sings; correct it in Audacity and pass it as --labels"
             )
         lines += [f"  {folder / REPORT_NAME}"] * arguments.report
         print("\n".join(lines), flush=True)  # in one piece, as other processes may print too
+
+
+class Written(NamedTuple):
+    plan: Plan
+    output: Output
+    gain: float
+
+
+@dataclass
+class StemWriter:
+    """Writes drafts of the stems once the plan has named them. They are put in place when the `stack` closes."""
+
+    stack: ExitStack
+    folder: Path
+    encoding: Encoding
+    protected: set[Path]
+    report: bool
+    written: Written = field(init=False)
+
+    def names(self, sources: list[str]) -> list[str]:
+        return [name + self.encoding.suffix for name in sources]
+
+    def __call__(self, plan: Plan, items: slice, stretches: Iterator[Tensor]) -> None:
+        recording, stems = plan.request.recording, self.names(plan.names)
+        if self.encoding.container == "FLAC" and recording.channels > MAX_FLAC_CHANNELS:
+            raise InputError(f"FLAC holds at most {MAX_FLAC_CHANNELS} channels; use --format wav24")
+        files = stems + [REPORT_NAME] * self.report
+        output = self.stack.enter_context(staged_output(self.folder, files, self.protected, plan.method.for_songs))
+        drafts, arrays = [output.drafts.path(name) for name in stems], (x.cpu().numpy() for x in stretches)
+        self.written = Written(
+            plan, output, write_stems(drafts, arrays, round(recording.rate), recording.shape, self.encoding)
+        )
 
 
 def _describe(findings: Findings, stems: list[Path], gain: float, counted: bool) -> list[str]:

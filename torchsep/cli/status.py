@@ -2,7 +2,7 @@
 
 import sys
 
-from torchsep.errors import ConfigError, TorchsepError
+from torchsep.runtime.errors import ConfigError, TorchsepError
 
 DONE, INPUT_FAILED, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
 

@@ -10,14 +10,14 @@ from typing import Any
 
 import yaml
 
-from torchsep.errors import InputError
-from torchsep.files.atomic import Stage, blaming, replacing, staged, sweep
+from torchsep.io.atomic import Drafts, naming_folder, replacing, staged, sweep
+from torchsep.runtime.errors import InputError
 
 CONFIG_NAME, LABELS_NAME, REPORT_NAME = "config.yaml", "labels.txt", "report.html"
 
 
 @dataclass(frozen=True)
-class Record:
+class Manifest:
     """What an earlier run says that it wrote."""
 
     files: list[str] = field(default_factory=list)
@@ -26,62 +26,62 @@ class Record:
     labels: str | None = None  # a digest of the labels as they were written
 
     @staticmethod
-    def of(folder: Path) -> "Record":
+    def of(folder: Path) -> "Manifest":
         try:
             run = yaml.safe_load((folder / CONFIG_NAME).read_bytes())["run"]
             files = [name for name in run["files"] if re.fullmatch(r"[^/\\\0]+\.(wav|flac|html)", name)]
-            return Record(files, *(str(run[key]) if run.get(key) else None for key in ("input", "request", "labels")))
+            return Manifest(files, *(str(run[key]) if run.get(key) else None for key in ("input", "request", "labels")))
         except (OSError, ValueError, yaml.YAMLError, KeyError, TypeError):
-            return Record()
+            return Manifest()
 
 
 @dataclass
-class Delivery:
+class Output:
     """The drafts of a run's files, and what else there is to say of it."""
 
-    stage: Stage
+    drafts: Drafts
     config: Mapping[str, Any] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)
     labels: str | None = None
 
 
 def is_finished(folder: Path, request: str) -> bool:
-    earlier = Record.of(folder)
+    earlier = Manifest.of(folder)
     return earlier.request == request and all((folder / name).is_file() for name in earlier.files)
 
 
 @contextmanager
-def delivering(folder: Path, files: Sequence[str], inputs: Sequence[Path], labelled: bool) -> Iterator[Delivery]:
-    """Stage these `files`, which replace an earlier run's but no others, nor `inputs`. That is checked at once.
+def staged_output(folder: Path, files: Sequence[str], protected: set[Path], labelled: bool) -> Iterator[Output]:
+    """Drafts these `files`, which replace an earlier run's but no others, nor `protected` ones, given resolved.
 
-    Labels that someone has edited are theirs, and are never replaced.
+    That is checked at once. Labels that someone has edited are theirs, and are never replaced.
     """
-    with blaming(folder):
-        earlier, protected = Record.of(folder), {path.resolve() for path in inputs}
+    with naming_folder(folder):
+        earlier = Manifest.of(folder)
         # Stems left by a run with more sources would spoil the folder's sum.
         stale = [name for name in earlier.files if name not in files]
         _check_files(folder, files, stale, earlier, protected)
         given = (folder / LABELS_NAME).resolve() in protected
         _check_labels(folder, earlier, labelled and not given)
         sweep(folder)
-        with staged(folder) as stage:
-            yield (delivery := Delivery(stage))
+        with staged(folder) as drafts:
+            yield (output := Output(drafts))
             # They may have been edited while the run went on.
             digest = earlier.labels if _check_labels(folder, earlier, labelled and not given) else None
             # If the process is killed among the renames, the next run still knows the files for its own.
-            interim = {"files": [*files, *stale], "input": delivery.facts.get("input"), "labels": digest}
-            _write_record(folder, {"run": interim})
-            if delivery.labels is not None and not given:
-                stage.draft(LABELS_NAME).write_bytes(delivery.labels.encode())
-                digest = _digest(stage.draft(LABELS_NAME))
+            interim = {"files": [*files, *stale], "input": output.facts.get("input"), "labels": digest}
+            _write_manifest(folder, {"run": interim})
+            if output.labels is not None and not given:
+                drafts.path(LABELS_NAME).write_bytes(output.labels.encode())
+                digest = _digest(drafts.path(LABELS_NAME))
             elif digest and not given:
                 stale, digest = [*stale, LABELS_NAME], None
         for name in stale:
             (folder / name).unlink(missing_ok=True)
-        _write_record(folder, {**delivery.config, "run": {"files": list(files), **delivery.facts, "labels": digest}})
+        _write_manifest(folder, {**output.config, "run": {"files": list(files), **output.facts, "labels": digest}})
 
 
-def _check_files(folder: Path, files: Sequence[str], stale: list[str], earlier: Record, protected: set[Path]) -> None:
+def _check_files(folder: Path, files: Sequence[str], stale: list[str], earlier: Manifest, protected: set[Path]) -> None:
     for name in (*files, *stale):
         if (folder / name).resolve() in protected:
             raise InputError(f"{folder / name} is an input and would be replaced; choose another folder with -o")
@@ -90,7 +90,7 @@ def _check_files(folder: Path, files: Sequence[str], stale: list[str], earlier: 
             raise InputError(f"{folder / name} is not from an earlier run; move it, or choose another folder with -o")
 
 
-def _check_labels(folder: Path, earlier: Record, replace: bool) -> bool:
+def _check_labels(folder: Path, earlier: Manifest, replace: bool) -> bool:
     """Whether the folder holds labels as an earlier run wrote them. It raises if others are to be replaced."""
     path = folder / LABELS_NAME
     ours = path.is_file() and _digest(path) == earlier.labels
@@ -103,6 +103,6 @@ def _digest(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
-def _write_record(folder: Path, content: Mapping[str, Any]) -> None:
+def _write_manifest(folder: Path, content: Mapping[str, Any]) -> None:
     with replacing(folder / CONFIG_NAME) as file:
         file.write(yaml.safe_dump(content, sort_keys=False, allow_unicode=True).encode())

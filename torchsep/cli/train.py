@@ -7,12 +7,12 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchsep.cli.status import DONE, INPUT_FAILED
-from torchsep.errors import ConfigError, InputError
-from torchsep.files.atomic import check_writable
-from torchsep.spectral.model import read_tensors
+from torchsep.io.atomic import check_writable
+from torchsep.models.trained import read_tensors
+from torchsep.runtime.errors import ConfigError, InputError
 from torchsep.training.api import train
 from torchsep.training.checkpoints import discard
-from torchsep.training.team import wait_for_all
+from torchsep.training.processes import wait_for_all
 
 SUFFIX = ".safetensors"
 

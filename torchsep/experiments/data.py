@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchsep.audio.channels import downmix
-from torchsep.audio.folders import audio_files
-from torchsep.audio.reading import read_audio
-from torchsep.audio.resampling import resample
-from torchsep.audio.writing import write_audio
-from torchsep.errors import InputError
 from torchsep.experiments.instruments import Wave
 from torchsep.experiments.singer import accompany, sing
-from torchsep.files.atomic import staged
+from torchsep.io.atomic import staged
+from torchsep.io.folders import audio_files
+from torchsep.io.reading import read_audio
+from torchsep.io.writing import write_audio
+from torchsep.kernels.signal.channels import downmix
+from torchsep.kernels.signal.resampling import resample
+from torchsep.runtime.errors import InputError
 
 RATE = 16_000
 SYNTHESISED_FILES, SYNTHESISED_SETS = 6, 2
@@ -69,8 +69,8 @@ class Data:
                 else:
                     backing = accompany(seconds, RATE, seed)
                     wave = np.sum(list(backing.values()), axis=0) if part == "music" else backing[part]
-                with staged(self.root / folder) as stage:
-                    write_audio(stage.draft(name), 0.05 * wave[None], RATE)
+                with staged(self.root / folder) as drafts:
+                    write_audio(drafts.path(name), 0.05 * wave[None], RATE)
 
 
 def load(path: Path, seconds: float | None = None) -> Wave:

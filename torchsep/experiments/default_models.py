@@ -16,12 +16,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchsep.audio.extras import torchaudio
-from torchsep.audio.reading import read_audio
-from torchsep.audio.resampling import resample
-from torchsep.audio.writing import write_audio
 from torchsep.experiments.instruments import Wave
 from torchsep.experiments.singer import accompany, sing
+from torchsep.io.reading import read_audio
+from torchsep.io.writing import write_audio
+from torchsep.kernels.signal.resampling import resample
+from torchsep.runtime.extras import torchaudio
 from torchsep.training.api import train
 
 RATE, SYNTHESISED, SYNTHESISED_SECONDS = 16_000, 16, 15

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchsep.errors import ConfigError
 from torchsep.experiments.instruments import Wave
+from torchsep.runtime.errors import ConfigError
 
 # The room of Arberet 2012, section 6.3, and the middle of its microphones, in metres.
 SIZE, CENTRE = (4.45, 3.55, 2.5), (2.2, 1.6, 1.4)

@@ -14,17 +14,16 @@ from pathlib import Path
 import yaml
 
 import torchsep
-from torchsep.errors import one_line, unknown_name
+from torchsep.config.method import make_method
+from torchsep.config.overrides import Config
 from torchsep.experiments.data import Data
-from torchsep.experiments.records import Record, file_label, read_records, write_records
 from torchsep.experiments.study import Study
 from torchsep.experiments.summary import Table, summarise
 from torchsep.experiments.tasks import TASKS, Task
-from torchsep.files.atomic import replacing
-from torchsep.methods.layer import shared_layers
-from torchsep.overrides import Config
-from torchsep.plan import make_plan
-from torchsep.progress import progress_bar
+from torchsep.experiments.trials import Trial, file_label, read_trials, write_trials
+from torchsep.io.atomic import replacing
+from torchsep.runtime.errors import one_line, unknown_name
+from torchsep.runtime.progress import tracking
 
 PACKAGES = ("torch", "torchaudio", "numpy", "scipy", "hydra-core", "pyroomacoustics")
 
@@ -32,14 +31,14 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Result:
+class StudyResult:
     folder: Path
     note: str
     tables: list[Table]
     failures: int
 
 
-def run_study(name: str, study: Study, data_folder: Path | None, output: Path) -> Result:
+def run_study(name: str, study: Study, data_folder: Path | None, output: Path) -> StudyResult:
     """The folder is named after all that decides the scores, so a rerun finds it and other settings do not."""
     if study.task not in TASKS:
         raise unknown_name("task", study.task, TASKS)
@@ -59,50 +58,47 @@ def run_study(name: str, study: Study, data_folder: Path | None, output: Path) -
         for label, condition in study.columns()
         for index, paths in enumerate(task.choose(study.cell(condition, first_row)))
     ]
-    records = read_records(folder / "scores.csv", task.measures)
+    trials = read_trials(folder / "scores.csv", task.measures)
     with replacing(folder / "config.yaml") as file:
         file.write(yaml.safe_dump(description, sort_keys=False, allow_unicode=True).encode(errors="backslashreplace"))
 
-    def keep(record: Record) -> None:
-        records[record.key] = record
-        write_records(folder / "scores.csv", records.values(), task.measures)
+    def keep(trial: Trial) -> None:
+        trials[trial.key] = trial
+        write_trials(folder / "scores.csv", trials.values(), task.measures)
 
-    with progress_bar(name, len(cases), "auto") as tick:
+    with tracking(name, len(cases), "auto") as progress:
         # Every condition gets its first mixture before any gets a second, so a short run already fills the table.
         for index, label, condition, paths in sorted(cases, key=lambda case: case[0]):
             files = "; ".join(str(path.relative_to(data.root)) for path in paths)
-            blanks = [Record(label, index, row, files) for row in study.rows]
-            due = [blank for blank in blanks if not (old := records.get(blank.key)) or old.error or old.files != files]
+            blanks = [Trial(label, index, row, files) for row in study.rows]
+            due = [blank for blank in blanks if not (old := trials.get(blank.key)) or old.error or old.files != files]
             _run_case(task, condition, paths, due, keep)
-            tick()
+            progress.tick()
     wanted = {(label, index) for index, label, _, _ in cases}
-    shown = {key: record for key, record in records.items() if key[:2] in wanted}
-    failures = sum(bool(record.error) for record in shown.values())
+    shown = {key: trial for key, trial in trials.items() if key[:2] in wanted}
+    failures = sum(bool(trial.error) for trial in shown.values())
     origin = (
         "SYNTHESISED sources, since no data=DIR was given" if data.synthesised else f"recordings in {data.root.name}"
     )
     note = f"Means over up to {max(index for index, *_ in cases) + 1} mixtures per condition, of {origin}."
     note += f" {failures} of {len(shown)} runs failed and are left out: see scores.csv." if failures else ""
-    return Result(folder, note, summarise(study, shown, task.measures, folder, note), failures)
+    return StudyResult(folder, note, summarise(study, shown, task.measures, folder, note), failures)
 
 
 def _run_case(
-    task: Task, condition: Config, paths: list[Path], due: list[Record], keep: Callable[[Record], None]
+    task: Task, condition: Config, paths: list[Path], due: list[Trial], keep: Callable[[Trial], None]
 ) -> None:
-    images = None
-    with shared_layers() if task.study.share else contextlib.nullcontext():
-        for record in due:
-            setup = task.study.cell(condition, record.row)
-            try:
-                images = task.mix(setup, paths, record.mixture) if images is None else images
-                record = dataclasses.replace(record, scores=task.score(setup, images, file_label(record.key)))
-            except Exception as error:  # whatever it is, it must not cost the other mixtures
-                cause = (
-                    one_line(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {one_line(error)}"
-                )
-                log.warning("%s, mixture %d, %s failed: %s", record.condition, record.mixture, record.row, cause)
-                record = dataclasses.replace(record, error=cause or type(error).__name__)
-            keep(record)
+    images, task = None, dataclasses.replace(task, cache={} if task.study.share else None)
+    for trial in due:
+        setup = task.study.cell(condition, trial.row)
+        try:
+            images = task.mix(setup, paths, trial.mixture) if images is None else images
+            trial = dataclasses.replace(trial, scores=task.score(setup, images, file_label(trial.key)))
+        except Exception as error:  # whatever it is, it must not cost the other mixtures
+            cause = one_line(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {one_line(error)}"
+            log.warning("%s, mixture %d, %s failed: %s", trial.condition, trial.mixture, trial.row, cause)
+            trial = dataclasses.replace(trial, error=cause or type(error).__name__)
+        keep(trial)
 
 
 def _describe(study: Study, data: Data) -> Config:
@@ -110,7 +106,7 @@ def _describe(study: Study, data: Data) -> Config:
     methods = {}
     for row in study.rows:
         setup = study.cell(study.columns()[0][1], row)
-        methods[row] = "auto" if setup.method == "auto" else make_plan(setup.method, setup.overrides or ()).config
+        methods[row] = "auto" if setup.method == "auto" else make_method(setup.method, setup.overrides or ()).config
     versions = {"torchsep": torchsep.__version__, "python": platform.python_version()}
     for package in PACKAGES:
         with contextlib.suppress(metadata.PackageNotFoundError):

@@ -6,13 +6,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from torchsep.config import resolve, walk
-from torchsep.devices import pick_device
-from torchsep.errors import ConfigError, unknown_name
-from torchsep.methods.layer import LAYERS
-from torchsep.options import Options, option
-from torchsep.overrides import Config
-from torchsep.plan import make_plan
+from torchsep.config.catalogue import builtin_methods
+from torchsep.config.entries import known_layers, walk
+from torchsep.config.method import check_opening, make_method
+from torchsep.config.overrides import Config
+from torchsep.config.resolve import resolve
+from torchsep.runtime.devices import pick_device
+from torchsep.runtime.errors import ConfigError, unknown_name
+from torchsep.runtime.options import Options, option
 from torchsep.training.recipe import make_recipe
 
 
@@ -62,8 +63,10 @@ class Study(Options):
         own = Setup.from_config({key: value for key, value in values.items() if value != []}, "experiment")
         states = [f"model.states={own.states}"] if own.states else []
         training = [*(own.training or ()), *states, *(x for x in self.settings or () if x.startswith("model."))]
-        layers = [] if own.method == "auto" else resolve(own.method, own.overrides or ())["method"]["layers"]
-        kinds = {layer["layer"] for layer in walk(layers)}
+        layers = (
+            [] if own.method == "auto" else resolve(own.method, own.overrides or (), known_layers())["method"]["layers"]
+        )
+        kinds = {layer["layer"] for layer in walk(layers, known_layers())} | {own.method}
         shared = [
             x for x in self.settings or () if (key := _first_key(x)) in kinds or key in ("stft", "dtype", "compile")
         ]
@@ -106,7 +109,7 @@ def make_study(config: Config) -> Study:
         cell = study.cell(condition, row)
         used |= {*(cell.overrides or ()), *((cell.training or ()) if cell.model else ())}
         if cell.method != "auto":
-            make_plan(cell.method, cell.overrides or ())
+            check_opening(make_method(cell.method, cell.overrides or ()))
         if cell.model:
             make_recipe(cell.model, cell.training or ())
     for setting in settings:
@@ -117,7 +120,7 @@ def make_study(config: Config) -> Study:
 
 def is_setting(override: str) -> bool:
     """Whether an override is meant for the methods or their training, and not for the experiment."""
-    return _first_key(override) in (*LAYERS, "stft", "model", "dtype", "compile")
+    return _first_key(override) in (*known_layers(), *builtin_methods(), "stft", "model", "dtype", "compile")
 
 
 def _first_key(override: str) -> str:

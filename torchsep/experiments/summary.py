@@ -1,4 +1,4 @@
-"""An experiment's records as tables and a plot."""
+"""An experiment's trials as tables and a plot."""
 
 import contextlib
 import math
@@ -12,11 +12,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from torchsep.errors import InputError
-from torchsep.experiments.records import Key, Record, file_label
 from torchsep.experiments.study import Study
-from torchsep.files.atomic import replacing
+from torchsep.experiments.trials import Key, Trial, file_label
+from torchsep.io.atomic import replacing
 from torchsep.metrics import DetCurve, det_curve
+from torchsep.runtime.errors import InputError
 
 DET_PERCENTS = np.array([1, 2, 5, 10, 20, 40, 60, 80, 90])
 MARKERS = "os^v"
@@ -37,7 +37,7 @@ class Table:
 
 
 def summarise(
-    study: Study, records: Mapping[Key, Record], measures: Sequence[str], folder: Path, note: str
+    study: Study, trials: Mapping[Key, Trial], measures: Sequence[str], folder: Path, note: str
 ) -> list[Table]:
     """Write table.md and plot.png, and return the tables."""
     header = ["method", *(label for label, _ in study.columns())]
@@ -45,8 +45,8 @@ def summarise(
     def means(measure: str, baseline: str | None = None) -> dict[str, list[float]]:
         def mean(condition: str, row: str) -> float:
             def scores(name: str) -> dict[int, float]:
-                own = (r for r in records.values() if (r.condition, r.row) == (condition, name))
-                return {record.mixture: record.scores[measure] for record in own if measure in record.scores}
+                own = (r for r in trials.values() if (r.condition, r.row) == (condition, name))
+                return {trial.mixture: trial.scores[measure] for trial in own if measure in trial.scores}
 
             own = scores(row)
             base = dict.fromkeys(own, 0.0) if baseline is None else scores(baseline)
@@ -55,12 +55,12 @@ def summarise(
 
         return {row: [mean(condition, row) for condition in header[1:]] for row in study.rows if row != baseline}
 
-    tables = [Table(name, header, means(name)) for name in measures if any(name in r.scores for r in records.values())]
+    tables = [Table(name, header, means(name)) for name in measures if any(name in r.scores for r in trials.values())]
     if study.baseline and tables and len(study.rows) > 1:
         tables.insert(
             0, Table(f"{measures[0]}, gain over {study.baseline}", header, means(measures[0], study.baseline))
         )
-    curves = _det_curves(study, records, folder)
+    curves = _det_curves(study, trials, folder)
     if curves:
         tables.insert(
             0, Table("equal error rate, percent", ["method", "all"], {k: [100 * c.eer] for k, c in curves.items()})
@@ -98,11 +98,11 @@ def _plot_table(study: Study, table: Table) -> Figure:
     return figure
 
 
-def _det_curves(study: Study, records: Mapping[Key, Record], folder: Path) -> dict[str, DetCurve]:
+def _det_curves(study: Study, trials: Mapping[Key, Trial], folder: Path) -> dict[str, DetCurve]:
     """Each row's curve over all songs, from the scores that a detection task kept."""
     curves = {}
     for row in study.rows:
-        paths = [folder / "detections" / f"{file_label(key)}.npz" for key, r in records.items() if r.row == row]
+        paths = [folder / "detections" / f"{file_label(key)}.npz" for key, r in trials.items() if r.row == row]
         songs = [dict(np.load(path)) for path in paths if path.exists()]
         with contextlib.suppress(InputError):
             curves[row] = det_curve([song["scores"] for song in songs], [song["spans"].tolist() for song in songs])

@@ -7,25 +7,28 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
 from torchsep import metrics
-from torchsep.api import separate
-from torchsep.audio.stft import StftOptions
-from torchsep.audio.writing import write_audio
-from torchsep.errors import InputError, unknown_name
+from torchsep.config.method import Settings
+from torchsep.config.settings import StftOptions
 from torchsep.experiments.data import RATE, Data, load
 from torchsep.experiments.instruments import Wave
 from torchsep.experiments.rooms import PLAYERS, TALKERS, room_images
 from torchsep.experiments.study import Setup, Study
-from torchsep.files.atomic import replacing
+from torchsep.io.atomic import replacing
+from torchsep.io.writing import write_audio
+from torchsep.layers.stack import StackCache
 from torchsep.metrics.ratios import image_sdr
-from torchsep.spectral.model import Model, load_model
+from torchsep.models.trained import Model, load_model
+from torchsep.pipeline.result import Separation
+from torchsep.pipeline.run import separate_in_memory
+from torchsep.runtime.errors import InputError, unknown_name
 from torchsep.training.api import train
-from torchsep.training.songs import sung_spans
+from torchsep.training.segmenter import sung_spans
 
 Scores = dict[str, float]
 TASKS: dict[str, type["Task"]] = {}
@@ -42,6 +45,7 @@ class Task(ABC):
     study: Study
     data: Data
     folder: Path
+    cache: StackCache | None = None  # for the rows of one mixture
 
     def __init_subclass__(cls) -> None:
         TASKS[cls.name] = cls
@@ -57,6 +61,10 @@ class Task(ABC):
     @abstractmethod
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
         """Separate the images' sum. `label` is a file name that no other cell and mixture has."""
+
+    def separate(self, setup: Setup, images: Wave, **given: Any) -> Separation:
+        settings = Settings.checked(setup.method, setup.overrides or ())
+        return separate_in_memory(images.sum(0), RATE, settings, given, cache=self.cache)
 
     def learned(self, what: str, setup: Setup, learn: Callable[[], Model]) -> Model:
         """A model that is trained once in a run, however often it is resumed."""
@@ -84,7 +92,7 @@ def panning(sources: int) -> np.ndarray:
     return np.stack([np.cos(angles), np.sin(angles)])
 
 
-class Panned(Task):
+class PannedTask(Task):
     """Arberet 2012, section 6.2: sources 50 - 5N degrees apart, with the mixing given."""
 
     name = "panned"
@@ -103,7 +111,7 @@ class Panned(Task):
 
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
         mixing, start = self.mixing(setup, images), time.perf_counter()
-        found = separate(images.sum(0), RATE, setup.method, mixing=mixing, overrides=setup.overrides or ()).images.cpu()
+        found = self.separate(setup, images, mixing=mixing).images.cpu()
         seconds = time.perf_counter() - start
         return {"sdr": float(image_sdr(torch.from_numpy(images), found).mean())} | (
             {} if self.study.share else {"seconds": seconds}
@@ -113,7 +121,7 @@ class Panned(Task):
         return np.random.default_rng([self.study.seed, setup.sources, index])
 
 
-class Convolutive(Panned):
+class ConvolutiveTask(PannedTask):
     """Arberet 2012, section 6.3: sources 1 m away within 60 degrees and 15 apart, with oracle PCA mixing."""
 
     name = "convolutive"
@@ -128,7 +136,7 @@ class Convolutive(Panned):
         return torch.linalg.eigh(spectra @ spectra.mH).eigenvectors[..., -1].permute(2, 0, 1).numpy()
 
 
-class Blind(Task):
+class BlindTask(Task):
     """El Chami 2009, section 4: talkers or players at the positions of Table 2, with only their number given."""
 
     name = "blind"
@@ -151,14 +159,13 @@ class Blind(Task):
         return room_images(self.sources(paths), RATE, rt60=setup.rt60, spacing=setup.spacing, positions=positions)
 
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
-        mixture, overrides = images.sum(0), setup.overrides or ()
         # Only `alignment=oracle` looks at the references.
-        found = separate(mixture, RATE, setup.method, n_sources=len(images), references=images, overrides=overrides)
+        found = self.separate(setup, images, n_sources=len(images), references=images)
         scores = metrics.bss_eval_images(images, found.images.cpu())
         return {name: float(getattr(scores, name).mean()) for name in self.measures}
 
 
-class Codebooks(Task):
+class CodebookTask(Task):
     """Rapaport 2011, chapter 4: speech and an instrument, equally loud, scored by eqs. 4.1 to 4.4."""
 
     name = "codebooks"
@@ -175,7 +182,7 @@ class Codebooks(Task):
 
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
         models = self.trained(setup, "speech", setup.kind)
-        found = separate(images.sum(0), RATE, setup.method, models=models, overrides=setup.overrides or ())
+        found = self.separate(setup, images, models=models)
         sources, estimates = images[:, 0], found.images[:, 0].cpu().double().numpy()
         shared = np.square(estimates @ sources.T) / np.square(sources).sum(-1)
         scores = {}
@@ -185,7 +192,7 @@ class Codebooks(Task):
         return scores
 
 
-class Songs(Task):
+class SongTask(Task):
     """Ozerov 2007, section V-B: whole songs with voice and music equally loud. Without a `model`, the default ones."""
 
     name = "songs"
@@ -203,11 +210,8 @@ class Songs(Task):
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
         models = [*self.trained(setup, "singing", "music"), self.segmenter()] if setup.model else None
         spans = sung_spans(images[0, 0], RATE) if setup.spans else None
-        mixture, overrides = images.sum(0), setup.overrides or ()
-        found = separate(
-            mixture, RATE, setup.method, models=models, vocal_spans=spans, references=images, overrides=overrides
-        )
-        return {"nsdr": float(metrics.nsdr(images[0, 0], found.images[0, 0].cpu(), mixture[0]))}
+        found = self.separate(setup, images, models=models, vocal_spans=spans, references=images)
+        return {"nsdr": float(metrics.nsdr(images[0, 0], found.images[0, 0].cpu(), images.sum(0)[0]))}
 
     def segmenter(self) -> Model:
         """Trained on each recording of singing over one of music, after an introduction."""
@@ -228,7 +232,7 @@ class Songs(Task):
         return self.learned("segmenter", Setup(), learn)
 
 
-class Detection(Songs):
+class DetectionTask(SongTask):
     """Ozerov 2007, section V-A: the errors of a segmentation at its threshold. Scores are kept for the DET curves."""
 
     name = "detection"
@@ -236,7 +240,7 @@ class Detection(Songs):
 
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
         models = [self.segmenter()] if setup.model else None
-        found = separate(images.sum(0), RATE, setup.method, models=models, overrides=setup.overrides or ())
+        found = self.separate(setup, images, models=models)
         if found.vocal_scores is None:
             raise unknown_name("segmenting method", setup.method, ("segment", "melody", "voice"))
         scores, spans = found.vocal_scores.cpu().numpy(), sung_spans(images[0, 0], RATE)

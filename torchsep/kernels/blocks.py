@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from torch import Tensor
 
 CPU_BLOCK_BYTES = 1 << 22
-# `torchsep.devices.within_memory` sets this from the memory that is free.
+# `within_memory` sets this from the memory that is free.
 gpu_block_bytes = ContextVar("gpu_block_bytes", default=1 << 28)
 MIN_PRODUCT_FRAMES = 256
 

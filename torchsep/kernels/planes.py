@@ -16,6 +16,11 @@ FLOOR = 1e-9
 SILENCE = 1e-6
 
 
+def reuse(buffer: Tensor) -> Tensor | None:
+    """For `out=`: a tensor that is no longer needed, unless autograd may still need it."""
+    return None if torch.is_grad_enabled() else buffer
+
+
 def power(values: Tensor) -> Tensor:
     """|values|^2, without the square root that `abs` takes."""
     if values.is_complex():
@@ -38,14 +43,20 @@ def sounding(power: Tensor) -> Tensor:
     return frames > SILENCE * frames.mean(-1, keepdim=True)
 
 
+def frame_mean(values: Tensor, live: Tensor) -> Tensor:
+    """The mean (..., 1) of (..., frame) over the frames that are `live`, which has the axes of `values`."""
+    weights = live.to(values.dtype) + FLOOR
+    return values @ (weights / weights.sum(-1, keepdim=True)).mT
+
+
 def add_up(terms: Iterable[Tensor]) -> Tensor:
     """The sum of one or more tensors, without the extra pass that `sum` spends on its starting zero."""
     return functools.reduce(torch.add, terms)
 
 
-def dot(first: Tensor, second: Tensor) -> Tensor:
+def dot(first: Tensor, second: Tensor, axis: int = -3) -> Tensor:
     """The sum over rows of a product of vectors, without storing the product."""
-    pairs = zip(first.unbind(-3), second.unbind(-3), strict=True)
+    pairs = zip(first.unbind(axis), second.unbind(axis), strict=True)
     total = torch.mul(*next(pairs))
     for pair in pairs:
         total.addcmul_(*pair)
@@ -86,13 +97,15 @@ def cholesky(matrices: Tensor, loading: float) -> Tensor:
     size = matrices.shape[-3]
     trace = matrices.diagonal(dim1=-4, dim2=-3).real.sum(-1)
     ridge = (loading * trace).clamp_min(torch.finfo(trace.dtype).tiny ** 0.5)
-    lower = torch.zeros_like(matrices)
+    lower, below = torch.zeros_like(matrices), list[Tensor]()
     for j in range(size):
-        column = matrices[..., j:, j, :, :].clone()
-        for k in range(j):
-            column -= lower[..., j:, k, :, :] * lower[..., j : j + 1, k, :, :].conj()
+        column = matrices[..., j:, j, :, :]
+        for k, earlier in enumerate(below):
+            rest = earlier[..., j - k - 1 :, :, :]
+            column = column - rest * rest[..., :1, :, :].conj()
         pivot = (column[..., 0, :, :].real.clamp_min(0) + ridge).sqrt()
-        lower[..., j:, j, :, :] = column / pivot.unsqueeze(-3)
+        below.append(column[..., 1:, :, :] / pivot.unsqueeze(-3))
+        lower[..., j + 1 :, j, :, :] = below[-1]
         lower[..., j, j, :, :] = pivot
     return lower
 

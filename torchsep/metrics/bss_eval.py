@@ -13,8 +13,8 @@ from scipy.fft import next_fast_len
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from torchsep.errors import InputError
 from torchsep.metrics.ratios import as_pair, decibels
+from torchsep.runtime.errors import InputError
 
 TAPS = 512
 # Sources times channels. The Gram matrix has TAPS rows for each: 2 GB at this limit.

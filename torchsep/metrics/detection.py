@@ -8,8 +8,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchsep.audio.spans import TICKS_PER_SECOND, to_ticks
-from torchsep.errors import InputError
+from torchsep.models.voice.spans import TICKS_PER_SECOND, to_ticks
+from torchsep.runtime.errors import InputError
 
 
 class DetCurve(NamedTuple):

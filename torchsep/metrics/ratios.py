@@ -4,15 +4,22 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchsep.audio.arrays import as_numbers
-from torchsep.errors import InputError
+from torchsep.io.arrays import as_numbers
+from torchsep.runtime.errors import InputError
 
 
 def si_sdr(reference: ArrayLike | Tensor, estimate: ArrayLike | Tensor) -> Tensor:
-    """Scale-invariant SDR (Ozerov 2007, eq. 23) of signals (..., sample), as (...). NaN where either is silent."""
-    truth, guess = as_pair(reference, estimate, broadcast=True)
-    target = truth * (truth * guess).sum(-1, keepdim=True) / truth.square().sum(-1, keepdim=True)
-    return decibels(target.square().sum(-1), (guess - target).square().sum(-1))
+    """Scale-invariant SDR (Ozerov 2007, eq. 23) of signals (..., sample), as (...).
+
+    It is differentiable. Where either signal is silent it is NaN, with a gradient of 0, so average with `nanmean`.
+    """
+    truth, guess = as_pair(reference, estimate, broadcast=True, detach=False)
+    energy = truth.square().sum(-1, keepdim=True)
+    target = truth * (truth * guess).sum(-1, keepdim=True) / torch.where(energy > 0, energy, 1)
+    wanted, unwanted = target.square().sum(-1), (guess - target).square().sum(-1)
+    finite = (wanted > 0) & (unwanted > 0)
+    limit = torch.where(energy.squeeze(-1) > 0, decibels(wanted, unwanted).detach(), torch.nan)
+    return torch.where(finite, decibels(torch.where(finite, wanted, 1), torch.where(finite, unwanted, 1)), limit)
 
 
 def nsdr(reference: ArrayLike | Tensor, estimate: ArrayLike | Tensor, mixture: ArrayLike | Tensor) -> Tensor:
@@ -29,9 +36,11 @@ def decibels(wanted: Tensor, unwanted: Tensor) -> Tensor:
     return 10 * torch.log10(wanted.clamp_min(0) / unwanted.clamp_min(0))
 
 
-def as_pair(reference: ArrayLike | Tensor, estimate: ArrayLike | Tensor, broadcast: bool) -> tuple[Tensor, Tensor]:
+def as_pair(
+    reference: ArrayLike | Tensor, estimate: ArrayLike | Tensor, broadcast: bool, detach: bool = True
+) -> tuple[Tensor, Tensor]:
     """Both in float64 on the estimate's device, checked to be comparable."""
-    truth, guess = as_numbers(reference, "reference"), as_numbers(estimate, "estimate")
+    truth, guess = as_numbers(reference, "reference", detach=detach), as_numbers(estimate, "estimate", detach=detach)
     if truth.is_complex() or guess.is_complex() or not truth.ndim or not truth.numel():
         raise InputError("scores need real, non-empty waveforms")
     sizes = zip(reversed(truth.shape), reversed(guess.shape), strict=False)

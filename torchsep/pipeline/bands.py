@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.audio.resampling import resample
-from torchsep.audio.stft import Stft
-from torchsep.fitting import Fitting
-from torchsep.kernels import full_rank
 from torchsep.kernels.blocks import frame_blocks
 from torchsep.kernels.planes import FLOOR, power, summed_power
-from torchsep.kernels.wiener import spectrum_filter
+from torchsep.kernels.signal.resampling import resample
+from torchsep.kernels.signal.stft import Stft
+from torchsep.kernels.spatial import full_rank
+from torchsep.kernels.spatial.wiener import spectrum_filter
+from torchsep.models.lgm import fit_lgm
+from torchsep.models.spatial import delays, mixing
+from torchsep.models.spatial.full_rank import of_scatter, scatter
+from torchsep.models.spatial.rank_one import RankOne
 from torchsep.pipeline.recording import STEP_HZ, Recording
-from torchsep.spatial import delays, mixing
-from torchsep.spatial.local import fit_local
-from torchsep.spatial.models import FullRank, RankOne
+from torchsep.runtime.fitting import Fitting
 
 # The modelled band reaches this high, or as many octaves higher as it takes to leave out no more than this share.
 BAND_HZ, LEFT_OUT = 8000, 0.15
@@ -49,10 +50,10 @@ def widen(stems: Tensor, stems_rate: float, mixture: Tensor, rate: float, gains:
     rest = mixture - wide.sum(-3)
     if gains is None:
         return wide.addcmul_(_shares(stems, stems_rate, rest.shape[-1], rate).unsqueeze(-2), rest.unsqueeze(-3))
-    stft = Stft.near(WINDOW_MS * rate / 1000, 0.5, "sine")
+    stft = Stft.lasting(WINDOW_MS, rate)
     first = int((1 - SEAM) * stft.bins * stems_rate / rate)
     spectrum = stft.analyse(rest)[..., first:].contiguous()
-    prior, _ = fit_local(RankOne(gains), spectrum, gains.shape[-2], NEIGHBOURHOOD, LOCAL_ITERATIONS, Fitting())
+    prior = fit_lgm(spectrum, RankOne(gains), NEIGHBOURHOOD, LOCAL_ITERATIONS, Fitting()).variances()
     sources = stft.synthesise(pad(spectrum_filter(spectrum, gains).mean(prior), (first, 0)), rest.shape[-1])
     return wide.addcmul_(gains.transpose(-3, -2), sources.unsqueeze(-2))
 
@@ -60,11 +61,11 @@ def widen(stems: Tensor, stems_rate: float, mixture: Tensor, rate: float, gains:
 def widen_stereo(stems: Tensor, stems_rate: float, mixture: Tensor, rate: float) -> Tensor:
     """As `widen`, by a full-rank Wiener filter. The stems' topmost bins give its covariances and first variances."""
     wide, samples = resample(stems, stems_rate, rate, mixture.shape[-1]), mixture.shape[-1]
-    below, stft = (Stft.near(WINDOW_MS * own / 1000, 0.5, "sine") for own in (stems_rate, rate))
+    below, stft = (Stft.lasting(WINDOW_MS, own) for own in (stems_rate, rate))
     guide = below.analyse(stems)[..., round(below.bins * (1 - STEREO_GUIDE)) :]
     first = int((1 - SEAM) * stft.bins * stems_rate / rate)
     spectrum = stft.analyse(mixture - wide.sum(-3))[..., first:]
-    shapes = FullRank.of_scatter(FullRank.scatter(guide).sum(-1, keepdim=True)).shapes
+    shapes = of_scatter(scatter(guide).sum(-1, keepdim=True)).shapes
     # Frame n is centred on sample n * hop.
     frames = torch.arange(spectrum.shape[-2], device=stems.device) * (stft.hop / rate * stems_rate / below.hop)
     shares = (power(guide).sum((-3, -1)) + FLOOR) ** GUIDE_EXPONENT
@@ -90,7 +91,7 @@ def widen_responses(responses: Tensor, own_rate: float, rate: float, bins: int) 
 
 def _shares(stems: Tensor, stems_rate: float, samples: int, rate: float) -> Tensor:
     """Each stem's share (..., source, sample) of the energy in the top of its band."""
-    stft = Stft.near(WINDOW_MS * stems_rate / 1000, 0.5, "sine")
+    stft = Stft.lasting(WINDOW_MS, stems_rate)
     top = round(stft.bins * (1 - GUIDE))
     shares = torch.stack([power(stft.analyse(stem)[..., top:]).sum((-3, -1)) for stem in stems.unbind(-3)], -2) + FLOOR
     shares /= shares.sum(-2, keepdim=True)

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsep.audio.arrays import as_numbers
-from torchsep.errors import ConfigError, InputError
-from torchsep.spectral.model import Model, codebooks, load_model
+from torchsep.io.arrays import as_numbers
+from torchsep.models.trained import Model, load_model
+from torchsep.runtime.errors import ConfigError, InputError
 
 MAX_CHANNELS = 16
 MAX_SOURCES = 16
@@ -26,9 +26,12 @@ MIN_RESPONSE_BINS = 33
 
 def check_audio(audio: Any, sample_rate: Any) -> Tensor:
     """The audio as (channel, sample) or (batch, channel, sample)."""
+    return check_shape(as_numbers(audio, "audio"), sample_rate)
+
+
+def check_shape(waveform: Tensor, sample_rate: Any) -> Tensor:
     if not isinstance(sample_rate, numbers.Real) or not math.isfinite(sample_rate):
         raise InputError(f"sample_rate must be a number of hertz such as 44100, not {sample_rate!r}")
-    waveform = as_numbers(audio, "audio")
     shape = tuple(waveform.shape)
     if waveform.is_complex() or not 1 <= waveform.ndim <= 3:
         raise InputError(
@@ -107,7 +110,7 @@ def check_models(models: Any) -> tuple[Model, ...]:
     if not 1 <= len(listed) <= MAX_SOURCES:
         raise ConfigError(f"there are {len(listed)} models; give from 1 to {MAX_SOURCES}, one for each source")
     loaded = tuple(model if isinstance(model, Model) else load_model(model) for model in listed)
-    for first, second in itertools.pairwise(filter(codebooks, loaded)):
+    for first, second in itertools.pairwise(model for model in loaded if model.codebooks):
         if first.sample_rate != second.sample_rate:
             raise ConfigError(
                 f"models {first.name} and {second.name} do not fit together: their sample rates are "

@@ -1,19 +1,20 @@
 """Audio of any length, in memory or in a file: one pass to measure it, then stretches of it on demand."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsep.audio.reading import chunks, open_audio
-from torchsep.audio.resampling import resample
-from torchsep.errors import InputError
-from torchsep.kernels.centre import unexplained_share
+from torchsep.io.reading import chunks, open_audio
 from torchsep.kernels.planes import SILENCE, power
+from torchsep.kernels.signal.channels import unexplained_share
+from torchsep.kernels.signal.resampling import resample
 from torchsep.pipeline import inputs
+from torchsep.runtime.errors import InputError
 
 Reader = Callable[[], Iterator[Tensor]]
 # The spectrum is measured in steps of this many hertz.
@@ -48,6 +49,8 @@ class Recording:
 
     def part(self, items: slice) -> "Recording":
         """Some items of a batch."""
+        if items == slice(None):
+            return self
         measures = self.offset, self.loudness, self.spectrum, self.alike, self.width
         offset, *others = (measure[items] for measure in measures)
         shape = (len(offset), *self.shape[1:])
@@ -68,30 +71,19 @@ class Recording:
             joined = torch.cat([held[index] for index in range(first, last + 1)], -1)
             yield joined[..., wanted.start - first * step : wanted.stop - first * step]
 
-    def excerpts(self, lengths: Sequence[int], rate: float) -> list[Tensor]:
-        """For each length, that many seconds from all over the sound, at `rate` and without the offset.
-
-        A recording that is no longer is its own excerpt.
-        """
-        picks = [self._pick(length) if length < self.seconds else None for length in lengths]
-        whole = next(self.stretches([range(self.samples)])) if any(pick is None for pick in picks) else None
-        wanted = {int(index) for pick in picks if pick is not None for index in pick.flatten()}
-        pieces = {}
-        for index, second in zip(range(max(wanted, default=-1) + 1), self.read(), strict=False):
+    def excerpt(self, seconds: int, rate: float) -> Tensor:
+        """That many seconds from all over the sound, at `rate` and without the offset; all of one that is no longer."""
+        if seconds >= self.seconds:
+            whole = next(self.stretches([range(self.samples)]))
+            return resample(whole - self.offset.to(whole), self.rate, rate)
+        picks = self._pick(seconds).reshape(-1, seconds).tolist()
+        wanted, pieces = {index for row in picks for index in row}, {}
+        for index, second in zip(range(max(wanted) + 1), self.read(), strict=False):
             if index in wanted:
-                pieces[index] = resample(_faded(second - self.offset.to(second), self.rate), self.rate, rate)
-
-        def join(pick: Tensor | None) -> Tensor:
-            if pick is None:
-                assert whole is not None
-                return resample(whole - self.offset.to(whole), self.rate, rate)
-            items = [
-                torch.cat([pieces[index].reshape(-1, *pieces[index].shape[-2:])[item] for index in row], -1)
-                for item, row in enumerate(pick.reshape(-1, pick.shape[-1]).tolist())
-            ]
-            return torch.stack(items).view(*self.shape[:-1], -1)
-
-        return [join(pick) for pick in picks]
+                piece = resample(_faded(second - self.offset.to(second), self.rate), self.rate, rate)
+                pieces[index] = piece.reshape(-1, *piece.shape[-2:])
+        items = [torch.cat([pieces[index][item] for index in row], -1) for item, row in enumerate(picks)]
+        return torch.stack(items).view(*self.shape[:-1], -1)
 
     def _pick(self, count: int) -> Tensor:
         """Whole seconds (..., count), evenly spread, but less often where it is quiet and never in silence."""
@@ -100,6 +92,13 @@ class Recording:
         odds = (relative.clamp_max(1).pow(0.25) * (relative > SILENCE) + SILENCE**2).cumsum(-1)
         marks = (torch.arange(count, dtype=odds.dtype) + 0.5) / count
         return torch.searchsorted(odds, marks * odds[..., -1:])
+
+
+def read_recording(audio: Any, sample_rate: float | None) -> Recording:
+    """From the path of a sound file, or from an array with its rate."""
+    if isinstance(audio, Path) and sample_rate is None:
+        return in_file(audio)
+    return in_memory(inputs.check_audio(audio, sample_rate), float(sample_rate or 0))
 
 
 def in_memory(waveform: Tensor, rate: float) -> Recording:

@@ -3,17 +3,17 @@
 import functools
 import logging
 from importlib.resources import as_file, files
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.audio import spans
-from torchsep.errors import ConfigError, InputError
-from torchsep.methods.song import MIN_PAUSE_SECONDS
-from torchsep.plan import VOICE_AND_MUSIC
-from torchsep.spectral.model import Model, load_model, role
+from torchsep.layers.needs import VOICE_AND_MUSIC
+from torchsep.layers.voice.song import MIN_PAUSE_SECONDS
+from torchsep.models.trained import Model, load_model, role
+from torchsep.models.voice import spans
+from torchsep.runtime.errors import ConfigError, InputError
 
 # A stem is next to nothing with this share of the other's energy. A voice alone still leaves its room noise.
 NO_VOICE, NO_MUSIC = 0.015, 0.06
@@ -27,7 +27,13 @@ def default_model(name: str) -> Model:
         return load_model(path)
 
 
-def complete(models: tuple[Model, ...]) -> tuple[tuple[Model, ...], Model, Model]:
+class TrainedModels(NamedTuple):
+    sources: tuple[Model, ...]
+    segmenter: Model | None = None
+    mask_net: Model | None = None
+
+
+def complete(models: tuple[Model, ...]) -> TrainedModels:
     """The models of voice and music, the segmenter and the mask network: the caller's, or those of torchsep."""
     sources, segmenters, networks = (
         tuple(model for model in models if role(model) == name) for name in ("source", "segmenter", "mask-net")
@@ -37,7 +43,7 @@ def complete(models: tuple[Model, ...]) -> tuple[tuple[Model, ...], Model, Model
             "a voice method takes a model of the voice and then one of the music, a segmenter, a mask-net, or any of "
             f"these together; it was given {', '.join(f'{model.name} ({model.kind})' for model in models)}"
         )
-    return (
+    return TrainedModels(
         sources or tuple(map(default_model, VOICE_AND_MUSIC)),
         segmenters[0] if segmenters else default_model("segmenter"),
         networks[0] if networks else default_model("mask-net"),
@@ -64,7 +70,7 @@ def check_spans(given: Any, seconds: float) -> spans.Spans:
     return spans.merged((start, end) for start, end in inside if end > start)
 
 
-def certain_scores(given: spans.Spans, waveform: Tensor, sample_rate: float) -> Tensor:
+def label_scores(given: spans.Spans, waveform: Tensor, sample_rate: float) -> Tensor:
     """Spans as log odds (..., tick), shared by a batch."""
     sung = torch.from_numpy(spans.to_ticks(given, spans.count_ticks(waveform.shape[-1], sample_rate)))
     return torch.where(sung, spans.CERTAIN, -spans.CERTAIN).to(waveform).expand(*waveform.shape[:-2], -1)

@@ -13,7 +13,7 @@ import torch
 import yaml
 
 from torchsep.pipeline.recording import Recording
-from torchsep.pipeline.separation import Findings
+from torchsep.pipeline.result import Findings
 from torchsep.report.places import places
 from torchsep.report.tracks import Track, height_of, make_tracks, preview_seconds
 

@@ -1,6 +1,6 @@
 """Where each source sits, in words."""
 
-from torchsep.pipeline.separation import Findings
+from torchsep.pipeline.result import Findings
 
 
 def places(findings: Findings) -> list[str]:

@@ -11,11 +11,11 @@ import torch
 from matplotlib.image import imsave
 from torch import Tensor
 
-from torchsep.audio.ffmpeg import MP3_RATES, encode_mp3
-from torchsep.audio.reading import chunks, open_audio
-from torchsep.audio.resampling import resample
-from torchsep.audio.stft import Stft
+from torchsep.io.ffmpeg import MP3_RATES, encode_mp3
+from torchsep.io.reading import chunks, open_audio
 from torchsep.kernels.planes import power
+from torchsep.kernels.signal.resampling import resample
+from torchsep.kernels.signal.stft import Stft
 
 # A browser holds the previews unpacked, so they are cut to this many seconds, and to this many over all tracks.
 PREVIEW_SECONDS, ALL_PREVIEWS_SECONDS = 360, 1500

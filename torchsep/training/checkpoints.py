@@ -11,12 +11,12 @@ from pathlib import Path
 import safetensors.torch
 import torch
 
-from torchsep.errors import InputError
-from torchsep.files.atomic import replacing
-from torchsep.spectral.model import HEADER_KEY, read_tensors
+from torchsep.io.atomic import replacing
+from torchsep.models.trained import HEADER_KEY, read_tensors
+from torchsep.runtime.errors import InputError
 from torchsep.training.learners import Tensors
+from torchsep.training.processes import Processes
 from torchsep.training.store import Store
-from torchsep.training.team import Team
 
 OWN_FILE = re.compile(r"rank\d+-codebook\d+-iteration(\d+)\.(safetensors|memory)")
 
@@ -30,7 +30,7 @@ class Checkpoints:
     folder: Path
     codebook: int
     fingerprint: str
-    team: Team
+    processes: Processes
 
     def save(self, iteration: int, parameters: Tensors, memories: Store) -> None:
         """The parameters go last, since their file marks the checkpoint as complete."""
@@ -54,9 +54,9 @@ class Checkpoints:
                 with contextlib.suppress(InputError):
                     header, tensors = read_tensors(path)
                     if header.get("run") == self.fingerprint:
-                        found[number] = {name: tensor.to(self.team.device) for name, tensor in tensors.items()}
+                        found[number] = {name: tensor.to(self.processes.device) for name, tensor in tensors.items()}
                 others |= number not in found
-        common = set.intersection(*self.team.collect(set(found)))
+        common = set.intersection(*self.processes.collect(set(found)))
         if others and not common:
             log.warning("the checkpoint in %s is damaged or from other audio or settings; starting anew", self.folder)
         return (max(common), found[max(common)]) if common else (0, {})
@@ -75,10 +75,10 @@ class Checkpoints:
             raise InputError(f"{path} is missing or damaged; delete {self.folder} to start anew") from None
 
     def _path(self, iteration: int, suffix: str) -> Path:
-        return self.folder / f"rank{self.team.rank}-codebook{self.codebook}-iteration{iteration}.{suffix}"
+        return self.folder / f"rank{self.processes.rank}-codebook{self.codebook}-iteration{iteration}.{suffix}"
 
     def _files(self) -> list[tuple[Path, int]]:
-        paths = self.folder.glob(f"rank{self.team.rank}-codebook{self.codebook}-*")
+        paths = self.folder.glob(f"rank{self.processes.rank}-codebook{self.codebook}-*")
         return [(path, int(match[1])) for path in paths if (match := OWN_FILE.fullmatch(path.name))]
 
 

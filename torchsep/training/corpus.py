@@ -1,43 +1,60 @@
-"""Sound files as a stream of power spectra, whatever their rates, levels and channels."""
+"""Sound files and arrays as a stream of power spectra, whatever their rates, levels and channels."""
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.audio.reading import chunks, open_audio
-from torchsep.audio.stft import Stft
-from torchsep.errors import InputError
+from torchsep.io.reading import chunks, open_audio
 from torchsep.kernels.planes import SILENCE, power
-from torchsep.training.team import Team
+from torchsep.kernels.signal.stft import Stft
+from torchsep.runtime.errors import InputError
+from torchsep.training.processes import Processes
 
 PIECE_SECONDS = 60
 LEVEL_SECONDS = 0.05
+Source = Path | NDArray[np.floating]
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Recording:
-    """A file that was read from end to end without fault."""
+@dataclass(frozen=True, eq=False)
+class Clip:
+    """A file or an array (channel, sample) that was read from end to end without fault."""
 
-    path: Path
+    source: Source
     rate: int
     samples: int
     level: float  # its mean power where it sounds
 
+    @property
+    def path(self) -> Path:
+        if not isinstance(self.source, Path):
+            raise InputError(
+                "this model learns from files, whose names and folders say what they hold; save the arrays"
+            )
+        return self.source
+
+    def read(self, start: int, stop: int) -> NDArray[np.floating]:
+        if not isinstance(self.source, Path):
+            return self.source[:, start:stop]
+        with open_audio(self.source) as sound:
+            sound.skip(start)
+            return sound.read(stop - start)
+
 
 @dataclass(frozen=True)
 class Piece:
-    """A stretch of a recording: the unit that is read, stored and shared among processes."""
+    """A stretch of a clip: the unit that is read, stored and shared among processes."""
 
-    recording: Recording
+    clip: Clip
     start: int
     stop: int
 
@@ -47,55 +64,62 @@ class Piece:
         The window is fitted to the file and not the file to the window, so nothing is resampled. Bins that the file
         does not reach are zero.
         """
-        with open_audio(self.recording.path) as sound:
-            sound.skip(self.start)
-            samples = sound.read(self.stop - self.start).T.astype(np.float64)
-        samples = (samples - samples.mean(0)) / math.sqrt(self.recording.level)
+        samples = self.clip.read(self.start, self.stop).T.astype(np.float64)
+        samples = (samples - samples.mean(0)) / math.sqrt(self.clip.level)
         channels = torch.from_numpy(samples).to(like).T
         for shift in shifts:
-            ratio = self.recording.rate * 2 ** (shift / 12) / sample_rate
+            ratio = self.clip.rate * 2 ** (shift / 12) / sample_rate
             own = stft.stretched(ratio)
             total = torch.stack([power(own.analyse(channel)[:, : stft.bins]) for channel in channels]).mean(0)
             yield pad(total / ratio, (0, stft.bins - total.shape[-1]))
 
 
-def survey(paths: Sequence[Path], team: Team) -> list[Recording]:
-    """Measure every file, each process its share. A file that cannot be used is reported and left out."""
-    found: dict[int, Recording] = {}
-    for index in range(team.rank, len(paths), team.size):
+def measure_all(sources: Sequence[Source], processes: Processes, array_rate: int = 0) -> list[Clip]:
+    """Each process measures its share. A source that cannot be used is reported and left out."""
+    names = [str(source) if isinstance(source, Path) else f"array {index}" for index, source in enumerate(sources)]
+    found: dict[int, tuple[int, int, float]] = {}
+    for index in range(processes.rank, len(sources), processes.size):
         try:
-            found[index] = _measure(paths[index])
+            found[index] = _measure(sources[index], names[index], array_rate)
         except InputError as error:
             log.warning("skipped: %s", error)
-    everyone = {index: recording for share in team.collect(found) for index, recording in share.items()}
+    everyone = {index: measures for share in processes.collect(found) for index, measures in share.items()}
     if not everyone:
         raise InputError("there is nothing to train on: no file could be read and has sound in it")
-    return [everyone[index] for index in sorted(everyone)]
+    return [Clip(sources[index], *everyone[index]) for index in sorted(everyone)]
 
 
-def cut(recordings: Sequence[Recording]) -> list[Piece]:
-    """Each recording in equal pieces of at most PIECE_SECONDS."""
+def cut(clips: Sequence[Clip]) -> list[Piece]:
+    """Each clip in equal pieces of at most PIECE_SECONDS."""
     pieces = []
-    for recording in recordings:
-        count = math.ceil(recording.samples / (PIECE_SECONDS * recording.rate))
-        edges = [recording.samples * index // count for index in range(count + 1)]
-        pieces += [Piece(recording, edges[index], edges[index + 1]) for index in range(count)]
+    for clip in clips:
+        count = math.ceil(clip.samples / (PIECE_SECONDS * clip.rate))
+        edges = [clip.samples * index // count for index in range(count + 1)]
+        pieces += [Piece(clip, edges[index], edges[index + 1]) for index in range(count)]
     return pieces
 
 
-def _measure(path: Path) -> Recording:
+def _measure(source: Source, name: str, rate: int) -> tuple[int, int, float]:
+    """The rate, the samples and the level."""
+    if isinstance(source, Path):
+        with open_audio(source) as sound:
+            step = math.ceil(LEVEL_SECONDS * sound.rate)
+            return sound.rate, *_length_and_level(chunks(sound, 200 * step), step, name)
+    step = math.ceil(LEVEL_SECONDS * rate)
+    pieces = (source[:, start : start + 200 * step] for start in range(0, source.shape[-1], 200 * step))
+    return rate, *_length_and_level(pieces, step, name)
+
+
+def _length_and_level(pieces: Iterable[NDArray[np.floating]], step: int, name: str) -> tuple[int, float]:
     levels, samples = [np.zeros(0)], 0
-    with open_audio(path) as sound:
-        rate = sound.rate
-        step = math.ceil(LEVEL_SECONDS * rate)
-        for chunk in chunks(sound, 200 * step):
-            block = chunk.T.astype(np.float64)
-            if not np.isfinite(block).all():
-                raise InputError(f"{path} has NaN or infinite samples")
-            samples += len(block)
-            whole = np.pad(block, [(0, -len(block) % step), (0, 0)], "reflect").reshape(-1, step, sound.channels)
-            levels.append(whole.var(1).mean(1))
+    for piece in pieces:
+        block = piece.T.astype(np.float64)
+        if not np.isfinite(block).all():
+            raise InputError(f"{name} has NaN or infinite samples")
+        samples += len(block)
+        whole = np.pad(block, [(0, -len(block) % step), (0, 0)], "reflect").reshape(-1, step, block.shape[-1])
+        levels.append(whole.var(1).mean(1))
     powers = np.concatenate(levels)
     if not powers.any():
-        raise InputError(f"{path} is {'silent' if samples else 'empty'}")
-    return Recording(path, rate, samples, float(powers[powers > SILENCE * powers.mean()].mean()))
+        raise InputError(f"{name} is {'silent' if samples else 'empty'}")
+    return samples, float(powers[powers > SILENCE * powers.mean()].mean())

@@ -13,9 +13,9 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-from torchsep.kernels.neighbourhood import smooth
 from torchsep.kernels.planes import FLOOR
-from torchsep.spectral.cues import RATE
+from torchsep.kernels.signal.neighbourhood import smooth
+from torchsep.models.voice.cues import RATE
 
 KNOTS_HZ = np.geomspace(50, RATE / 2, 11)
 CONTROL_SAMPLES = 128

@@ -11,18 +11,17 @@ from typing import Any, ClassVar, cast
 import torch
 from torch import Tensor
 
-from torchsep.audio.stft import Stft
-from torchsep.errors import ConfigError
-from torchsep.fitting import Fitting
-from torchsep.kernels import dictionary, gsmm, lpc
-from torchsep.kernels.adaptation import reestimate
-from torchsep.kernels.dictionary import Cost
-from torchsep.kernels.factorial import Statistics
+from torchsep.kernels.codebooks import dictionary
+from torchsep.kernels.codebooks.dictionary import Cost
+from torchsep.kernels.codebooks.factorial import Statistics
 from torchsep.kernels.planes import FLOOR
-from torchsep.options import Options, option
-from torchsep.spectral.codebook import Codebook, Kind, Scale, on_scale
-from torchsep.spectral.gmm import kmeans_start
-from torchsep.spectral.nmf import exemplars
+from torchsep.kernels.signal.stft import Stft
+from torchsep.models import ar
+from torchsep.models.codebooks.codebook import Codebook, Kind, Scale, on_scale
+from torchsep.models.dictionary import Dictionary, first_bases
+from torchsep.models.gmm import GMM, GSMM, kmeans_start
+from torchsep.runtime.fitting import Fitting
+from torchsep.runtime.options import Options, option
 
 Tensors = dict[str, Tensor]
 LEARNERS: dict[str, type["Learner"]] = {}
@@ -90,24 +89,25 @@ class GmmLearner(CodebookLearner):
     """EM from K-means (Rapaport 2011, section 2.4). It also counts which state follows which."""
 
     kind = "gmm"
+    model: ClassVar[type[GMM]] = GMM
 
     def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
-        model, _ = kmeans_start(sample, self.states, self.kind == "gsmm", fitting)
+        model, _ = kmeans_start(sample, self.states, self.model.scaled, fitting)
         return {"weights": model.weights, "spectra": model.spectra}
 
     def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, None]:
-        odds, gains, _ = gsmm.expect_clean(features, parameters["weights"], parameters["spectra"], self.kind == "gsmm")
-        sums = {"counts": odds.sum(-1), "energies": (odds / gains) @ features}
-        return sums | ({"pairs": odds[:, :-1] @ odds[:, 1:].mT} if self.kind == "gmm" else {}), None
+        seen, odds = self.model(parameters["weights"], parameters["spectra"]).statistics(features)
+        return seen._asdict() | ({} if self.model.scaled else {"pairs": odds[:, :-1] @ odds[:, 1:].mT}), None
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
         seen = Statistics(sums["counts"], sums["energies"])
-        weights, spectra = reestimate(parameters["weights"], parameters["spectra"], seen)
+        model = self.model(parameters["weights"], parameters["spectra"]).updated(seen)
+        updated = {"weights": model.weights, "spectra": model.spectra}
         if "pairs" not in sums:
-            return {"weights": weights, "spectra": spectra}
+            return updated
         # One frame's worth of the weights leaves no transition impossible.
-        pairs = sums["pairs"] + weights
-        return {"weights": weights, "spectra": spectra, "transitions": pairs / pairs.sum(-1, keepdim=True)}
+        pairs = sums["pairs"] + model.weights
+        return updated | {"transitions": pairs / pairs.sum(-1, keepdim=True)}
 
 
 @dataclass(frozen=True)
@@ -115,6 +115,7 @@ class GsmmLearner(GmmLearner):
     """The same with each state's best gain in every frame."""
 
     kind = "gsmm"
+    model = GSMM
 
     def select(self, power: Tensor) -> Tensor:
         return super().select(power[power.mean(-1) > QUIET])
@@ -122,11 +123,7 @@ class GsmmLearner(GmmLearner):
 
 @dataclass(frozen=True)
 class ArLearner(CodebookLearner):
-    """LPC of every frame, then the generalised Lloyd algorithm under the likelihood-ratio distortion (section 2.5).
-
-    That distortion is a code's prediction error over the frame's own least error. So a frame is kept as its
-    autocorrelation over that least error, and a cell's centroid is the LPC of their mean.
-    """
+    """LPC of every frame, then the generalised Lloyd algorithm (section 2.5)."""
 
     kind = "ar"
 
@@ -134,35 +131,27 @@ class ArLearner(CodebookLearner):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.order % 2:
-            raise ConfigError(f"order must be even, for line spectral pairs; use {self.order + 1}")
+        ar.check_order(self.order)
 
     def select(self, power: Tensor) -> Tensor:
         return super().select(power[power.mean(-1) > QUIET])
 
     def features(self, power: Tensor) -> Tensor:
-        lags = lpc.autocorrelation(power, self.order)
-        return lags / lpc.levinson(lags)[1].unsqueeze(-1)
+        return ar.frame_lags(power, self.order)
 
     def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
-        if sample.shape[-1] <= self.order + 1:
-            raise ConfigError(f"order {self.order} is too high for the window; raise stft.length_ms")
-        model, _ = kmeans_start(sample, self.states, True, fitting)
-        return {"polynomials": lpc.levinson(lpc.autocorrelation(model.spectra, self.order))[0]}
+        return {"polynomials": ar.first_polynomials(sample, self.states, self.order, fitting)}
 
     def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, None]:
-        errors = lpc.prediction_errors(features, parameters["polynomials"])
-        members = torch.zeros_like(errors).scatter_(-1, errors.argmin(-1, keepdim=True), 1)
-        return {"counts": members.sum(0), "lags": members.mT @ features}, None
+        counts, lags, _ = ar.cell_sums(features, parameters["polynomials"])
+        return {"counts": counts, "lags": lags}, None
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
-        centroids = lpc.levinson(sums["lags"])[0]
-        return {"polynomials": torch.where(sums["counts"].unsqueeze(-1) > 0, centroids, parameters["polynomials"])}
+        return {"polynomials": ar.centroids(sums["counts"], sums["lags"], parameters["polynomials"])}
 
     def describe(self, parameters: Tensors, stft: Stft) -> dict[str, Any]:
-        lsf = lpc.to_lsf(parameters["polynomials"])
-        even = torch.full_like(lsf[:, 0], 1 / self.states)
-        return {"weights": even, "spectra": lpc.lsf_spectrum(lsf, stft.bins), "lsf": lsf}
+        model = ar.AR.of(parameters["polynomials"], stft.bins)
+        return {"weights": model.weights, "spectra": model.spectra, "lsf": model.lsf}
 
 
 @dataclass(frozen=True)
@@ -183,27 +172,21 @@ class NmfLearner(CodebookLearner):
         return on_scale(power, self.scale)
 
     def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
-        bases = 0.1 + fitting.uniform(self.states, self.lags, sample.shape[-1], like=sample)
-        if self.sparsity:  # from noise, most bases of a sparse fit never come into use
-            target = self.features(sample)
-            frames = target.index_select(0, torch.arange(self.states, device=sample.device) % len(sample))
-            bases = exemplars(frames, target) * (4 + bases)
-        return {"bases": dictionary.unit_norm(bases)}
+        return {"bases": first_bases(self.features(sample), self.states, self.lags, self.sparsity > 0, fitting)}
 
     def first_memory(self, features: Tensor, parameters: Tensors) -> Tensor:
         return dictionary.flat_start(features, parameters["bases"])
 
     def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, Tensor]:
         assert memory is not None
-        bases = parameters["bases"]
-        activations = dictionary.activation_step(
-            features, memory, bases, self.cost, sparsity=self.sparsity, continuity=self.continuity
-        )
-        gain, loss = dictionary.basis_slopes(features, activations, bases, self.cost)
+        (gain, loss), activations = self._model(parameters).statistics(features, memory)
         return {"gain": gain, "loss": loss}, activations
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
-        return {"bases": dictionary.basis_step(parameters["bases"], sums["gain"], sums["loss"], self.sparsity > 0)}
+        return {"bases": self._model(parameters).updated(sums["gain"], sums["loss"]).bases}
+
+    def _model(self, parameters: Tensors) -> Dictionary:
+        return Dictionary(parameters["bases"], self.cost, self.sparsity, self.continuity)
 
     def describe(self, parameters: Tensors, stft: Stft) -> dict[str, Any]:
         bases = dictionary.unit_norm(parameters["bases"])

@@ -11,16 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.audio.stft import Stft
-from torchsep.errors import InputError
-from torchsep.fitting import Fitting
 from torchsep.kernels.planes import sounding
-from torchsep.spectral.codebook import Codebook
+from torchsep.kernels.signal.stft import Stft
+from torchsep.models.codebooks.codebook import Codebook
+from torchsep.runtime.errors import InputError
+from torchsep.runtime.fitting import Fitting
 from torchsep.training.checkpoints import Checkpoints
 from torchsep.training.corpus import Piece
 from torchsep.training.learners import CodebookLearner, Learner, Tensors
+from torchsep.training.processes import Processes
 from torchsep.training.store import Store
-from torchsep.training.team import Team
 
 # The start is computed from this many frames.
 SAMPLE_FRAMES = 8192
@@ -32,13 +32,13 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Job:
+class Training:
     """The circumstances of one learner's fit."""
 
     seed: int
     like: Tensor  # has the device and the precision to work in
     budget_bytes: float
-    team: Team
+    processes: Processes
     checkpoints: Checkpoints | None
     tick: Callable[[], None]
 
@@ -55,15 +55,15 @@ class Sample:
         """Consider frames (frame, freq) from a place in the corpus."""
         self._admit(torch.from_numpy(np.random.default_rng([self._seed, *place]).random(len(frames))), frames)
 
-    def agreed(self, team: Team) -> Tensor:
+    def agreed(self, processes: Processes) -> Tensor:
         """The sample (frame, freq) of all processes' frames, in random order."""
-        for rank, (keys, frames) in enumerate(team.collect(self._sorted())):
-            if rank != team.rank and len(keys):
+        for rank, (keys, frames) in enumerate(processes.collect(self._sorted())):
+            if rank != processes.rank and len(keys):
                 self._admit(keys, frames)
         _, frames = self._sorted()
         if not len(frames):
             raise InputError("there is nothing to train on: the files have no sound in the model's band")
-        return frames.to(team.device)
+        return frames.to(processes.device)
 
     def _admit(self, keys: Tensor, frames: Tensor) -> None:
         """The best newcomers take the places of the worst members, for as long as they are better."""
@@ -81,7 +81,12 @@ class Sample:
 
 
 def iterate(
-    learner: Learner, parameters: Tensors, batches: Iterable[Tensor], memories: Store, team: Team, idle: bool = False
+    learner: Learner,
+    parameters: Tensors,
+    batches: Iterable[Tensor],
+    memories: Store,
+    processes: Processes,
+    idle: bool = False,
 ) -> Tensors:
     """One pass over this process's batches, and the update that all agree on. An `idle` one's count for nothing."""
     sums: Tensors = {}
@@ -94,32 +99,34 @@ def iterate(
     if idle:
         sums = {name: torch.zeros_like(value) for name, value in sums.items()}
     like = next(iter(parameters.values()))
-    return {name: value.to(like) for name, value in learner.update(parameters, team.add_up(sums)).items()}
+    return {name: value.to(like) for name, value in learner.update(parameters, processes.add_up(sums)).items()}
 
 
-def fit(learner: Learner, units: Sequence[Unit], read: Callable[[Unit], Iterable[Tensor]], job: Job) -> Tensors:
+def fit(
+    learner: Learner, units: Sequence[Unit], read: Callable[[Unit], Iterable[Tensor]], training: Training
+) -> Tensors:
     """The parameters, on the CPU. Each process reads its share of the units, each of which gives batches of frames.
 
     It ticks once for each of those units, and for each iteration.
     """
-    team, checkpoints, sample = job.team, job.checkpoints, Sample(job.seed)
+    processes, checkpoints, sample = training.processes, training.checkpoints, Sample(training.seed)
     done, parameters = checkpoints.latest() if checkpoints else (0, {})
     if done:
         log.info("resuming after iteration %d of %d", done, learner.iterations)
     with (
-        closing(Store(job.budget_bytes * (1 - MEMORY_SHARE))) as batches,
-        closing(Store(job.budget_bytes * MEMORY_SHARE)) as memories,
+        closing(Store(training.budget_bytes * (1 - MEMORY_SHARE))) as batches,
+        closing(Store(training.budget_bytes * MEMORY_SHARE)) as memories,
     ):
-        for index in range(team.rank, len(units), team.size):
+        for index in range(processes.rank, len(units), processes.size):
             for turn, frames in enumerate(read(units[index])):
                 sample.offer(frames, index, turn)
                 batches.append(learner.features(frames))
-            job.tick()
-        frames = sample.agreed(team)
+            training.tick()
+        frames = sample.agreed(processes)
         if not done:
-            start = learner.start(frames, Fitting(torch.Generator().manual_seed(job.seed)))
+            start = learner.start(frames, Fitting.seeded(training.seed))
             # Rounding may differ between machines, so all take the first one's start.
-            parameters = _moved(team.collect(_moved(start, torch.device("cpu")))[0], team.device)
+            parameters = _moved(processes.collect(_moved(start, torch.device("cpu")))[0], processes.device)
         idle = not len(batches)
         if idle:  # it must still take part in every sum, with zeros of the right shapes
             batches.append(learner.features(frames[:2]))
@@ -130,29 +137,31 @@ def fit(learner: Learner, units: Sequence[Unit], read: Callable[[Unit], Iterable
             checkpoints.restore(done, memories)
         for iteration in range(1, learner.iterations + 1):
             if iteration > done:
-                parameters = iterate(learner, parameters, batches, memories, team, idle)
+                parameters = iterate(learner, parameters, batches, memories, processes, idle)
                 if checkpoints:
                     checkpoints.save(iteration, parameters, memories)
-            job.tick()
+            training.tick()
     return _moved(parameters, torch.device("cpu"))
 
 
-def fit_codebook(learner: CodebookLearner, pieces: Sequence[Piece], stft: Stft, sample_rate: int, job: Job) -> Codebook:
+def fit_codebook(
+    learner: CodebookLearner, pieces: Sequence[Piece], stft: Stft, sample_rate: int, training: Training
+) -> Codebook:
     heard = {
-        name: job.like.new_zeros(size, dtype=torch.float64) for name, size in (("power", stft.bins), ("frames", 1))
+        name: training.like.new_zeros(size, dtype=torch.float64) for name, size in (("power", stft.bins), ("frames", 1))
     }
 
     def read(piece: Piece) -> Iterator[Tensor]:
-        for power in piece.spectra(stft, sample_rate, learner.shifts, job.like):
+        for power in piece.spectra(stft, sample_rate, learner.shifts, training.like):
             audible, selected = power[sounding(power)], learner.select(power)
             if len(audible) and len(selected):
                 heard["power"] += audible.sum(0)
                 heard["frames"] += len(audible)
                 yield selected
 
-    parameters = fit(learner, pieces, read, job)
-    job.team.add_up(heard)
-    return learner.codebook(parameters, stft, heard["power"] / heard["frames"]).for_band(stft.bins, job.like.cpu())
+    parameters = fit(learner, pieces, read, training)
+    training.processes.add_up(heard)
+    return learner.codebook(parameters, stft, heard["power"] / heard["frames"]).for_band(stft.bins, training.like.cpu())
 
 
 def _moved(tensors: Tensors, device: torch.device) -> Tensors:

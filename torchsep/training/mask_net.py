@@ -12,19 +12,19 @@ import torch
 from torch import Tensor
 
 from torchsep.kernels.planes import FLOOR, power
-from torchsep.options import Options, option
-from torchsep.spectral.cues import BANDS, SUBFRAMES, MidSide, find_cues, to_bands
-from torchsep.spectral.mask_net import MaskNet
+from torchsep.models.voice.cues import BANDS, SUBFRAMES, MidSide, find_cues, to_bands
+from torchsep.models.voice.mask_net import MaskNet
+from torchsep.runtime.options import Options, option
 from torchsep.training import muon
 from torchsep.training.learners import Tensors
-from torchsep.training.loop import Job
+from torchsep.training.loop import Training
 from torchsep.training.multitracks import Excerpts, Multitrack
 from torchsep.training.remix import remix
 from torchsep.training.store import Store
 
 CROP_FRAMES, REMIXES_AT_ONCE = 96, 4
 # An error this far under the mixture is as good as none, so instrumentals and solos do not swamp the rest.
-GOOD_ENOUGH = 0.02
+ERROR_FLOOR = 0.02
 # The weight of a second error, in which quiet bands count for more: consonants have little energy.
 WHITENED_SHARE = 0.25
 WARM_UP_SHARE, DECAY_SHARE, MAX_GRADIENT = 0.02, 0.75, 5.0
@@ -61,44 +61,46 @@ def loss(masks: Tensor, moments: Tensor) -> Tensor:
     whitening = (energies + 1e-4 * energies.mean(-1, keepdim=True)) ** -0.6
 
     def decibels(weights: Tensor | float) -> Tensor:
-        return 10 * ((weights * errors).sum(-1) / (weights * energies).sum(-1) + GOOD_ENOUGH).log10()
+        return 10 * ((weights * errors).sum(-1) / (weights * energies).sum(-1) + ERROR_FLOOR).log10()
 
     return decibels(1).lerp(decibels(whitening), WHITENED_SHARE)
 
 
-def learn(network: MaskNet, state: Tensors, batch: Sequence[Tensor], rate: float, count: int, job: Job) -> Tensor:
+def learn(
+    network: MaskNet, state: Tensors, batch: Sequence[Tensor], rate: float, count: int, training: Training
+) -> Tensor:
     """One step on this process's cues and moments, with the gradient of all processes. Returns its own mean loss."""
     weights = dict(network.named_parameters())
     with torch.enable_grad():
         error = loss(network(batch[0]), batch[1]).mean()
         gradient = torch.cat([own.flatten() for own in torch.autograd.grad(error, list(weights.values()))])
-    gradient = job.team.add_up({"gradient": gradient})["gradient"] / job.team.size
+    gradient = training.processes.add_up({"gradient": gradient})["gradient"] / training.processes.size
     pieces = (gradient / (gradient.norm() / MAX_GRADIENT).clamp_min(1)).split([own.numel() for own in weights.values()])
     gradients = {name: piece.view(own.shape) for (name, own), piece in zip(weights.items(), pieces, strict=True)}
     muon.step(weights, gradients, state, rate, count)
     return error.detach()
 
 
-def fit_mask_net(learner: MaskNetLearner, songs: Sequence[Multitrack], job: Job) -> Tensors:
+def fit_mask_net(learner: MaskNetLearner, songs: Sequence[Multitrack], training: Training) -> Tensors:
     """The weights, on the CPU. It ticks for each song, and for each iteration.
 
     Every process reads all songs, since any voice may meet any music, and makes its share of remixes and batches.
     """
-    team, checkpoints = job.team, job.checkpoints
-    remixes, batch = (math.ceil(count / team.size) for count in (learner.remixes, learner.batch))
+    processes, checkpoints = training.processes, training.checkpoints
+    remixes, batch = (math.ceil(count / processes.size) for count in (learner.remixes, learner.batch))
     steps = math.ceil(remixes * learner.crops / batch)
     done, saved = checkpoints.latest() if checkpoints else (0, {})
     weights = {name: value for name, value in saved.items() if "/" not in name}
-    network = MaskNet.holding(weights or _first_weights(learner.width, job.seed), job.like)
+    network = MaskNet.holding(weights or _first_weights(learner.width, training.seed), training.like)
     state = {name: saved[name] for name in saved.keys() - weights} or muon.first_state(network.state_dict())
     if done:
         log.info("resuming after iteration %d of %d", done, learner.iterations)
-    with closing(Store(job.budget_bytes)) as store:
-        excerpts = Excerpts(songs, store, job.tick)
+    with closing(Store(training.budget_bytes)) as store:
+        excerpts = Excerpts(songs, store, training.tick)
         for iteration in range(learner.iterations):
             if iteration >= done:
-                rng, errors = np.random.default_rng([job.seed, iteration, team.rank]), []
-                examples = _examples(excerpts, remixes, rng, job.like)
+                rng, errors = np.random.default_rng([training.seed, iteration, processes.rank]), []
+                examples = _examples(excerpts, remixes, rng, training.like)
                 order = np.resize(
                     np.concatenate([rng.permutation(remixes) for _ in range(learner.crops)]), (steps, batch)
                 )
@@ -106,11 +108,11 @@ def fit_mask_net(learner: MaskNetLearner, songs: Sequence[Multitrack], job: Job)
                     progress = (count - 0.5) / (learner.iterations * steps)
                     rate = learner.learning_rate * min(1, progress / WARM_UP_SHARE, (1 - progress) / DECAY_SHARE)
                     crops = zip(*(_crop(examples[index], rng) for index in chosen), strict=True)
-                    errors.append(learn(network, state, [torch.stack(part) for part in crops], rate, count, job))
+                    errors.append(learn(network, state, [torch.stack(part) for part in crops], rate, count, training))
                 log.debug("iteration %d: a loss of %.2f dB", iteration + 1, torch.stack(errors).mean())
                 if checkpoints:
                     checkpoints.save(iteration + 1, network.state_dict() | state, Store(0))
-            job.tick()
+            training.tick()
     return {name: value.float().cpu() for name, value in network.state_dict().items()}
 
 

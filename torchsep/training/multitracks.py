@@ -1,9 +1,7 @@
 """Folders of stems as a store from which any excerpt of any song can be read."""
 
-import itertools
 import logging
 import math
-import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,17 +12,15 @@ import torch
 from numpy.random import Generator
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchsep.audio.reading import chunks, open_audio
-from torchsep.audio.resampling import resample
-from torchsep.errors import InputError
-from torchsep.spectral.cues import EXCERPT_SECONDS, RATE
-from torchsep.training.corpus import Recording
+from torchsep.io.names import ACCOMPANIMENTS, MIXTURES, is_voice, stem_words
+from torchsep.io.reading import chunks, open_audio
+from torchsep.kernels.signal.resampling import resampled_seconds
+from torchsep.models.voice.cues import EXCERPT_SECONDS, RATE
+from torchsep.runtime.errors import InputError
+from torchsep.training.corpus import Clip
 from torchsep.training.store import Store
 
-VOICE_WORDS = {"vocal", "vocals", "voice", "voices", "vox", "bgvox", "singer", "singing", "choir", "acapella"}
-MIXTURES, ACCOMPANIMENTS = ("mixture", "mix", "linear mixture"), ("accompaniment", "no vocals", "instrumental")
 # A second counts as sounding from this share of its stem's mean power.
 SOUNDING = 0.05
 
@@ -35,21 +31,21 @@ log = logging.getLogger(__name__)
 class Multitrack:
     """The stems in one folder, which all start together. Either side may be empty."""
 
-    voices: tuple[Recording, ...]
-    music: tuple[Recording, ...]
+    voices: tuple[Clip, ...]
+    music: tuple[Clip, ...]
 
 
-def find_multitracks(recordings: Sequence[Recording]) -> list[Multitrack]:
+def find_multitracks(clips: Sequence[Clip]) -> list[Multitrack]:
     """Each folder is a song, and a stem's name says whether it is a voice. Sums of other stems are left out."""
-    folders: dict[Path, list[tuple[str, Recording]]] = defaultdict(list)
-    for recording in recordings:
-        name = " ".join(re.findall(r"[^\W\d_]+", recording.path.stem.lower()))
+    folders: dict[Path, list[tuple[str, Clip]]] = defaultdict(list)
+    for clip in clips:
+        name = stem_words(clip.path.stem)
         if name not in MIXTURES:
-            folders[recording.path.parent].append((name, recording))
+            folders[clip.path.parent].append((name, clip))
     songs = []
     for stems in folders.values():
         names = {name for name, _ in stems}
-        voices = {name for name in names - {*ACCOMPANIMENTS} if VOICE_WORDS & {*name.split()}}
+        voices = set(filter(is_voice, names))
         # Beside a stem that is called a voice, a "lead" is an instrument and a "backing" the band.
         if not voices and "lead" in names:
             voices = {"lead", "backing"} if names - {"lead", "backing"} else {"lead"}
@@ -106,7 +102,7 @@ class Excerpts:
         ]
         return torch.stack(stems)[..., start % RATE :][..., :samples]
 
-    def _keep(self, stem: Recording, level: float, powers: NDArray[np.float64]) -> range:
+    def _keep(self, stem: Clip, level: float, powers: NDArray[np.float64]) -> range:
         first = len(self._store)
         for index, second in enumerate(_seconds(stem)):
             self._store.append((second / level).half())
@@ -114,14 +110,8 @@ class Excerpts:
         return range(first, len(self._store))
 
 
-def _seconds(stem: Recording) -> Iterator[Tensor]:
-    """(2, RATE) at a time. Each stretch is resampled with a second on either side, so that no seam shows."""
+def _seconds(stem: Clip) -> Iterator[Tensor]:
+    """(2, RATE) at a time."""
     with open_audio(stem.path) as sound:
         stretches = (torch.from_numpy(chunk[[0, min(1, len(chunk) - 1)]]) for chunk in chunks(sound, 10 * stem.rate))
-        before = silence = torch.zeros(2, stem.rate)
-        for stretch, after in itertools.pairwise(itertools.chain(stretches, [silence])):
-            seconds = math.ceil(stretch.shape[-1] / stem.rate)
-            stretch = pad(stretch, (0, seconds * stem.rate - stretch.shape[-1]))
-            wide = torch.cat([before[:, -stem.rate :], stretch, after[:, : stem.rate]], -1)
-            yield from resample(wide, stem.rate, RATE, (seconds + 1) * RATE)[:, RATE:].split(RATE, -1)
-            before = stretch
+        yield from resampled_seconds(stretches, stem.rate, RATE)

@@ -6,16 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchsep.audio.stft import StftOptions
-from torchsep.catalogue import builtin
-from torchsep.errors import ConfigError, unknown_name
-from torchsep.options import option
-from torchsep.overrides import Config, compose_file, parse, read_yaml, set_key, split_choice
-from torchsep.plan import CommonOptions
-from torchsep.spectral.cues import RATE, STFT
+from torchsep.config.catalogue import builtin, is_yaml
+from torchsep.config.overrides import Config, compose_file, parse, read_yaml, set_key, split_choice
+from torchsep.config.settings import CommonOptions, StftOptions
+from torchsep.models.voice.cues import RATE, STFT
+from torchsep.runtime.errors import ConfigError, unknown_name
+from torchsep.runtime.options import option
 from torchsep.training.learners import LEARNERS, Learner
 from torchsep.training.mask_net import MaskNetLearner
-from torchsep.training.songs import SegmenterLearner
+from torchsep.training.segmenter import SegmenterLearner
 
 
 def _kinds() -> dict[str, type[Learner] | type[MaskNetLearner]]:
@@ -55,7 +54,7 @@ class Recipe:
 def make_recipe(model: str, overrides: Sequence[str]) -> Recipe:
     """`model.states=64` and `stft.length_ms=64` reach every codebook, and `model.codebooks.0.states=64` one."""
     name, overrides = split_choice("model", model, overrides)
-    if name.lower().endswith((".yaml", ".yml")):
+    if is_yaml(name):
         own = read_yaml(Path(name), "a model; it needs a line such as 'codebooks: [{kind: gmm, states: 64}]'")
         name, config = Path(name).stem, compose_file("train") | {"model": own}
     elif name in builtin("model"):

@@ -6,9 +6,9 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.audio.stft import fast_length
 from torchsep.kernels.planes import add_up
-from torchsep.spectral.cues import EXCERPT_SECONDS, RATE
+from torchsep.kernels.signal.stft import fast_length
+from torchsep.models.voice.cues import EXCERPT_SECONDS, RATE
 from torchsep.training import effects
 from torchsep.training.effects import at_unit_power, gain
 from torchsep.training.multitracks import Excerpts

@@ -7,7 +7,7 @@ from typing import IO, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.errors import InputError, one_line
+from torchsep.runtime.errors import InputError, one_line
 
 SLAB_BYTES = 1 << 26
 

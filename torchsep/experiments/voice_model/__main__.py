@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from torchsep.api import separate
-from torchsep.audio.reading import read_audio
 from torchsep.experiments.default_models import write_credits
 from torchsep.experiments.voice_model import corpus
-from torchsep.spectral.model import Model
+from torchsep.io.reading import read_audio
+from torchsep.models.trained import Model
 from torchsep.training.api import train
 
 MEMORY_MB = 4000

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from torchsep.audio.encodings import ENCODINGS
-from torchsep.audio.reading import read_audio
-from torchsep.audio.resampling import resample
-from torchsep.audio.writing import write_stems
-from torchsep.errors import InputError
 from torchsep.experiments.default_models import ROLES, free_files
 from torchsep.experiments.instruments import Wave
 from torchsep.experiments.voice_model import band, score, vocoder
+from torchsep.io.encodings import ENCODINGS
+from torchsep.io.reading import read_audio
+from torchsep.io.writing import write_stems
+from torchsep.kernels.signal.resampling import resample
+from torchsep.runtime.errors import InputError
 
 RATE, SECONDS = 16_000, 14
 TRAIN, HELD_OUT = "train", "held-out"

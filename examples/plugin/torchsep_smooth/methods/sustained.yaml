@@ -1,0 +1,3 @@
+needs: a panned mix, or --mixing
+good_for: held notes
+layers: [lgm, {layer: smooth, reach: 3}]

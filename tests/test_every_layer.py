@@ -1,0 +1,155 @@
+"""Every layer must beat the estimate that it was given, and the same check must fail if it hands that estimate back."""
+
+import dataclasses
+import functools
+import itertools
+import re
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from helpers import RATE, band, pan, produced, sdr, solo, song, talk
+
+import torchsep
+from torchsep import functional, layers
+from torchsep.layers import Outcome
+from torchsep.layers.base import LAYERS
+
+GAINS = pan(15, 45, 75)
+KINDS = {layer.kind: layer for name, layer in vars(layers).items() if name.endswith("Layer") and name != "Layer"}
+# Against its input, a layer must gain this many decibels.
+MARGIN = 0.1
+
+
+def masked(images):
+    magnitudes = functional.stft(images, 512).abs().mean(1)
+    return functional.istft(functional.wiener_filter(functional.stft(images.sum(0), 512), magnitudes), images.shape[-1])
+
+
+@functools.cache
+def models():
+    settings = {"sample_rate": RATE, "overrides": [f"sample_rate={RATE}", "model.states=16", "model.iterations=8"]}
+    return [torchsep.train([solo(name, 1)], **settings) for name in ("piano", "drums")]
+
+
+def panned():
+    return band(GAINS, 4), {"mixing": GAINS}
+
+
+def resting():
+    images = band(pan(10, 30, 45, 80), 4)
+    images[2, :, RATE:] = 0
+    return images, {"mixing": pan(10, 30, 45, 80)}
+
+
+def room():
+    return (images := talk(seconds=3)), {"n_sources": 3, "references": images}
+
+
+def trained(gains=((1.0, 1.0),)):
+    return band(np.array(gains), 3), {"models": models()}
+
+
+def modelled_and_panned():
+    books = [
+        torchsep.train(
+            [solo(name, 0)], "gsmm", sample_rate=RATE, overrides=[f"sample_rate={RATE}", "stft.length_ms=128"]
+        )
+        for name in ("piano", "drums", "flute")
+    ]
+    return band(GAINS, 3), {"mixing": GAINS, "models": books}
+
+
+def leaky():
+    images = band(GAINS)
+    return images, {"estimates": 0.7 * images + 0.1 * images.sum(0)}
+
+
+def masks():
+    return (images := band(GAINS)), {"estimates": masked(images)}
+
+
+def stereo_song():
+    return produced(0), {}
+
+
+def mono_song():
+    return (images := song(0, 10)), {"references": images}
+
+
+# Each layer's scene, and a stack in which it is the last, or decides what the last does.
+CASES = {
+    "duet": (panned, "[duet]"),
+    "lgm": (panned, "[duet, lgm]"),
+    "gmm": (panned, "[lgm, gmm]"),
+    "gsmm": (panned, "[lgm, gsmm]"),
+    "nmf": (panned, "[lgm, nmf]"),
+    "mnmf": (panned, "[lgm, {layer: mnmf, iterations: 20}]"),
+    "per_source": (panned, "[lgm, {layer: per_source, models: [nmf, gsmm, gsmm]}]"),
+    "global-gmm": (panned, "[lgm, {layer: global-gmm, iterations: 5}]"),
+    "fusion": (panned, "[lgm, {layer: fusion, members: [{layer: mnmf, iterations: 5}]}]"),
+    "presence": (resting, "[lgm, {layer: presence, seconds: 0.5}]"),
+    "priors": (modelled_and_panned, "[lgm, priors]"),
+    "bleed": (leaky, "[bleed]"),
+    "refilter": (masks, "[refilter]"),
+    "ild-ipd": (room, "[ild-ipd]"),
+    "kmeans": (room, "[kmeans]"),
+    "full-rank": (room, "[ild-ipd, {layer: full-rank, iterations: 5}]"),
+    "factorial": (trained, "[factorial]"),
+    "scaled": (trained, "[scaled]"),
+    "bases": (trained, "[bases]"),
+    "ensemble": (trained, "[{layer: ensemble, members: [bases, factorial]}]"),
+    "relearn": (trained, "[factorial, relearn]"),
+    "stereo": (lambda: trained(pan(20, 70)), "[bases, stereo]"),
+    "hpss": (lambda: (band(np.ones((1, 2))), {}), "[hpss]"),
+    **{kind: (stereo_song, f"[{kind}]") for kind in ("repet-sim", "ft2d", "rpca", "centre", "mask-net", "melody")},
+    "song": (mono_song, "[{layer: song, learn_from: references, rounds: 0, iterations: 3}]"),
+    "segment": (mono_song, "[segment, {layer: song, learn_from: nothing, rounds: 0, mute: true}]"),
+}
+
+
+def unchanged(self, mixture, estimate, fitting):
+    # Later steps need positions and spans; these say nothing.
+    if mixture.positions is None:
+        mixture = mixture.placed(torchsep.models.RankOne.of(torch.ones(mixture.waveform.shape[-2], mixture.sources)))
+    if self.kind == "segment":
+        mixture = dataclasses.replace(mixture, vocal=torch.full((1000,), 30.0))
+    return Outcome(estimate, mixture=mixture)
+
+
+def score(kind):
+    scene, stack = CASES[kind]
+    images, given = scene()
+    stems = torchsep.separate(images.sum(0), RATE, yaml.safe_load(stack), **given).images.numpy()
+    return max(sdr(images, stems[list(order)]).mean() for order in itertools.permutations(range(len(images))))
+
+
+def test_every_layer_has_a_case_and_a_class_of_its_name():
+    assert (
+        CASES.keys()
+        == KINDS.keys()
+        == {kind for kind, layer in LAYERS.items() if layer.__module__.startswith("torchsep.")}
+    )
+    for kind, layer in KINDS.items():
+        assert layer.__name__ == re.sub("[-_]", "", re.sub(r"(^|[-_])\w", lambda m: m[0].upper(), kind)) + "Layer"
+        assert all(layer.meanings().values())
+
+
+@functools.cache
+def idle_score(kind):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(KINDS[kind], "apply", unchanged)
+        return score(kind)
+
+
+@pytest.mark.parametrize("kind", CASES)
+def test_a_layer_improves_on_its_input(kind):
+    assert score(kind) > idle_score(kind) + MARGIN
+
+
+@pytest.mark.parametrize("kind", CASES)
+def test_that_fails_if_it_returns_its_input(kind, monkeypatch):
+    monkeypatch.setattr(KINDS[kind], "apply", unchanged)
+    with pytest.raises(AssertionError):
+        test_a_layer_improves_on_its_input(kind)

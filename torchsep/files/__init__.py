@@ -1,1 +1,0 @@
-"""Files other than sound: text as people save it, and safe writing."""

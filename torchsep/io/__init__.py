@@ -1,0 +1,1 @@
+"""Sound files, text files and arrays from users, and writing files safely."""

@@ -1,0 +1,66 @@
+"""Writing a set of files so that none appears half-written."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from torchsep.runtime.errors import InputError, one_line
+
+PREFIX, SUFFIX = ".partial-", ".part"
+
+
+class Drafts:
+    """A hidden folder of drafts. They have numbers for names, so that none looks finished if the process is killed."""
+
+    def __init__(self, hidden: Path) -> None:
+        self.hidden, self.paths = hidden, dict[str, Path]()
+
+    def path(self, name: str) -> Path:
+        """Where to write the file that will get this name."""
+        return self.paths.setdefault(name, self.hidden / f"{len(self.paths)}{SUFFIX}")
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Drafts]:
+    """Yield drafts that move into `folder`, in the order they were named, once all are complete."""
+    with naming_folder(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=PREFIX, dir=folder) as hidden:
+            yield (drafts := Drafts(Path(hidden)))
+            for name, draft in drafts.paths.items():
+                draft.replace(folder / name)
+
+
+@contextmanager
+def naming_folder(folder: Path) -> Iterator[None]:
+    """Turn a failure to write into an error that names the folder."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {one_line(error)}; choose another folder with -o") from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Yield a file that takes the place of `path` once it is complete and on the disk."""
+    with staged(path.parent) as drafts, drafts.path(path.name).open("wb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def check_writable(folder: Path) -> None:
+    """Fail now, not after the work is done."""
+    with staged(folder):
+        pass
+
+
+def sweep(folder: Path) -> None:
+    """Remove the drafts that a killed run left in a folder that no other run is writing to."""
+    for hidden in folder.glob(f"{PREFIX}*"):
+        if hidden.is_dir() and all(draft.suffix == SUFFIX for draft in hidden.iterdir()):
+            shutil.rmtree(hidden, ignore_errors=True)

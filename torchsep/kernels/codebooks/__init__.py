@@ -1,0 +1,1 @@
+"""Training and decoding codebooks in one channel."""

@@ -1,0 +1,1 @@
+"""Wiener filters, and the updates of spatial models."""

@@ -1,0 +1,138 @@
+"""The Wiener filter and the spatial update for full-rank covariances (Duong, Vincent and Gribonval 2010).
+
+Source n's image is N(0, v_n R_n), so the mixture has covariance C = sum_n v_n R_n. For an observed covariance O, the
+derivative of the log-likelihood in C is U - C^-1 with U = C^-1 O C^-1. All matrices are packed:
+
+    observed O (..., M^2, frame, freq)    shapes R (..., source, M^2, freq), at trace 1
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.kernels.planes import FLOOR, add_up, cholesky, dot, inverse_rows, multiply, power, reuse, transform
+from torchsep.kernels.spatial import packed
+from torchsep.kernels.spatial.wiener import Gradient, stereo_gradient, weighted
+
+# The least eigenvalue of a shape, relative to their mean. It bounds the condition of C for float32.
+LOADING = 1e-3
+# Scaled, it converges in this many from the worst condition that the loadings allow.
+POLAR_ITERATIONS = 8
+
+
+class Observation(NamedTuple):
+    """Complex parts (..., part, channel, frame, freq), and O, the sum of their outer products."""
+
+    parts: Tensor
+    covariance: Tensor
+
+
+def observe(parts: Tensor) -> Observation:
+    return Observation(parts, add_up(packed.outer(parts, -3).unbind(-4)))
+
+
+class FullRankFilter:
+    """One observation and its spatial covariances, ready for any source variances (..., source, frame, freq)."""
+
+    def __init__(self, observation: Observation, shapes: Tensor) -> None:
+        self.parts, self.observed = observation
+        self.shapes = shapes
+
+    def gradient(self, prior: Tensor, score: bool = False, weights: Tensor | None = None) -> Gradient:
+        """tr(R_n U) and tr(R_n C^-1); with `score`, the log-likelihood too."""
+        if packed.order(self.shapes, -2) == 2:
+            return stereo_gradient(*self._stereo_terms, prior, score, weights)
+        inverse, log_det = _invert_covariance(self.shapes, prior)
+        log_likelihood = -log_det - dot(inverse, self.observed) if score else None
+        gain = transform(self.shapes, self._sandwich(inverse)).clamp_min_(0)
+        return weighted(Gradient(gain, transform(self.shapes, inverse), log_likelihood), weights)
+
+    def statistics(self, prior: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The sums over frames of v_n U and of v_n C^-1, each (..., source, M^2, freq)."""
+        inverse, _ = _invert_covariance(self.shapes, prior)
+        shares = (prior if weights is None else prior * weights.unsqueeze(-3)).movedim(-1, -3).contiguous()
+        planes = torch.cat([self._sandwich(inverse), inverse], -3).movedim(-1, -3).contiguous()
+        gain, loss = (shares @ planes.mT).movedim(-3, -1).chunk(2, -2)
+        return gain, loss
+
+    def _sandwich(self, inverse: Tensor) -> Tensor:
+        """U"""
+        if packed.order(inverse, -3) == 2:
+            return packed.sandwich(inverse, self.observed, -3)
+        return observe(multiply(packed.unpack(inverse, -3).unsqueeze(-5), self.parts)).covariance
+
+    @cached_property
+    def _stereo_terms(self) -> tuple[Tensor, Tensor]:
+        """tr(R_m adj R_n) as (..., source, source, freq), and tr(O adj R_n) as (..., source, frame, freq)."""
+        adjugates = packed.adjugate(self.shapes, -2)
+        return (self.shapes.unsqueeze(-3) * adjugates.unsqueeze(-4)).sum(-2), transform(adjugates, self.observed)
+
+
+def posterior_mean(spectrum: Tensor, shapes: Tensor, prior: Tensor) -> Tensor:
+    """Each image's mean v R C^-1 x, (..., source, channel, frame, freq)."""
+    inverse, _ = _invert_covariance(shapes, prior)
+    whitened = multiply(packed.unpack(inverse, -3), spectrum)
+    images = transform(packed.unpack(shapes, -2), whitened.unsqueeze(-4))
+    return images.mul_(prior.unsqueeze(-3))
+
+
+def refined_mean(spectrum: Tensor, shapes: Tensor, prior: Tensor, iterations: int) -> Tensor:
+    """`posterior_mean`, after updates that move each point's variance towards the source whose position it fits."""
+    wiener = FullRankFilter(observe(spectrum.unsqueeze(-4)), shapes)
+    for _ in range(iterations):
+        slope = wiener.gradient(prior)
+        prior = (prior * (slope.gain / slope.loss).clamp_min(0).sqrt()).clamp_min(FLOOR)
+    return posterior_mean(spectrum, shapes, prior)
+
+
+def posterior_variance(shapes: Tensor, prior: Tensor) -> Tensor:
+    """The trace of each image's posterior covariance, (..., source, frame, freq)."""
+    squares = packed.sandwich(shapes.mT, packed.identity(shapes.mT)).mT.contiguous()
+    resolved = transform(squares, _invert_covariance(shapes, prior)[0])
+    return prior * (1 - resolved.mul_(prior)).clamp_min_(0)
+
+
+def update_shapes(shapes: Tensor, gain: Tensor, loss: Tensor) -> tuple[Tensor, Tensor]:
+    """The R that solves R loss R = R_old gain R_old, which cannot lower the likelihood.
+
+    Returns it at trace 1, and its trace (..., source, 1, freq) for the variances to take over.
+    """
+    old, gain, loss = (matrices.mT.double() for matrices in (shapes, gain, loss))
+    target = packed.sandwich(old, gain)
+    scale = (packed.trace(target) / packed.trace(loss)).clamp_min(1e-24).sqrt()
+    new = _geometric_mean(packed.invert(packed.conditioned(loss, 1e-9))[0], packed.conditioned(target, 1e-6))
+    return packed.conditioned(new, LOADING).mT.to(shapes.dtype).contiguous(), (scale * packed.trace(new)).mT.to(
+        shapes.dtype
+    )
+
+
+def _invert_covariance(shapes: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+    """C^-1 (..., M^2, frame, freq) and log det(pi C)."""
+    covariance = transform(shapes.transpose(-3, -2), prior)
+    if packed.order(covariance, -3) == 2:
+        adjugate = packed.adjugate(covariance, -3)
+        det = dot(covariance, adjugate) / 2
+        inverse = torch.div(adjugate, det.unsqueeze(-3), out=reuse(adjugate))
+        return inverse, torch.mul(det, math.pi**2, out=reuse(det)).log_()
+    lower = cholesky(packed.unpack(covariance, -3), 0)
+    inverse = add_up(packed.outer(row.conj(), -3) for row in inverse_rows(lower))
+    return inverse, (math.pi * power(lower.diagonal(dim1=-4, dim2=-3))).log().sum(-1)
+
+
+def _geometric_mean(first: Tensor, second: Tensor) -> Tensor:
+    if packed.order(first) == 2:
+        log_first, log_second = packed.invert(first)[1], packed.invert(second)[1]
+        total = first * (-log_first / 2).exp() + second * (-log_second / 2).exp()
+        return total * ((log_first + log_second) / 4 - packed.invert(total)[1] / 2).exp()
+    # With factors A = F F^H and B = S S^H, the mean is S U F^H for the unitary polar factor U of S^-1 F. Newton's
+    # iteration finds that without an eigendecomposition, for which the host would wait on a GPU.
+    left, right = (torch.linalg.cholesky_ex(packed.unpack(matrices)).L for matrices in (second, first))
+    polar = torch.linalg.solve_triangular(left, right, upper=False)
+    for _ in range(POLAR_ITERATIONS):
+        inverse = torch.linalg.inv_ex(polar).inverse.mH
+        scale = (power(inverse).sum((-2, -1), keepdim=True) / power(polar).sum((-2, -1), keepdim=True)) ** 0.25
+        polar = polar * (scale / 2) + inverse * (0.5 / scale)
+    return packed.pack(left @ polar @ right.mH)

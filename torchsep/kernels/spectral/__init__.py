@@ -1,0 +1,1 @@
+"""Updates of the GMM, GSMM and NMF."""

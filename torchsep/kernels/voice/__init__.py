@@ -1,0 +1,1 @@
+"""The cues that tell a voice from its accompaniment."""

@@ -1,0 +1,77 @@
+"""The steps of a stack. Each takes the mixture and the current estimate of every source, and returns a better one.
+
+The layer that a stack calls `ild-ipd` is the class `IldIpdLayer`, and so on. To write one, subclass `Decoupled` for a
+model of one source, or `Layer` for anything else.
+"""
+
+from torchsep.layers.base import Layer, Learned, Outcome
+from torchsep.layers.codebooks.bases import BasesLayer
+from torchsep.layers.codebooks.ensemble import EnsembleLayer
+from torchsep.layers.codebooks.factorial import FactorialLayer
+from torchsep.layers.codebooks.relearn import RelearnLayer
+from torchsep.layers.codebooks.scaled import ScaledLayer
+from torchsep.layers.mixture import Mixture
+from torchsep.layers.multichannel.decoupled import Decoupled, GmmLayer, GsmmLayer, NmfLayer, PerSourceLayer
+from torchsep.layers.multichannel.duet import DuetLayer
+from torchsep.layers.multichannel.fusion import FusionLayer
+from torchsep.layers.multichannel.global_gmm import GlobalGmmLayer
+from torchsep.layers.multichannel.lgm import LgmLayer
+from torchsep.layers.multichannel.mnmf import MnmfLayer
+from torchsep.layers.multichannel.presence import PresenceLayer
+from torchsep.layers.multichannel.priors import PriorsLayer
+from torchsep.layers.multichannel.refine import BleedLayer, RefilterLayer
+from torchsep.layers.needs import Needs
+from torchsep.layers.rooms.clustering import IldIpdLayer, KmeansLayer
+from torchsep.layers.rooms.full_rank import FullRankLayer
+from torchsep.layers.voice.classic import CentreLayer, Ft2dLayer, HpssLayer, RepetSimLayer, RpcaLayer
+from torchsep.layers.voice.mask_net import MaskNetLayer
+from torchsep.layers.voice.melody import MelodyLayer
+from torchsep.layers.voice.segment import SegmentLayer
+from torchsep.layers.voice.song import SongLayer
+from torchsep.layers.voice.stereo import StereoLayer
+from torchsep.models.spatial.estimate import Estimate
+from torchsep.runtime.fitting import Fitting
+from torchsep.runtime.options import option
+
+__all__ = [
+    "BasesLayer",
+    "BleedLayer",
+    "CentreLayer",
+    "Decoupled",
+    "DuetLayer",
+    "EnsembleLayer",
+    "Estimate",
+    "FactorialLayer",
+    "Fitting",
+    "Ft2dLayer",
+    "FullRankLayer",
+    "FusionLayer",
+    "GlobalGmmLayer",
+    "GmmLayer",
+    "GsmmLayer",
+    "HpssLayer",
+    "IldIpdLayer",
+    "KmeansLayer",
+    "Layer",
+    "Learned",
+    "LgmLayer",
+    "MaskNetLayer",
+    "MelodyLayer",
+    "Mixture",
+    "MnmfLayer",
+    "Needs",
+    "NmfLayer",
+    "Outcome",
+    "PerSourceLayer",
+    "PresenceLayer",
+    "PriorsLayer",
+    "RefilterLayer",
+    "RelearnLayer",
+    "RepetSimLayer",
+    "RpcaLayer",
+    "ScaledLayer",
+    "SegmentLayer",
+    "SongLayer",
+    "StereoLayer",
+    "option",
+]

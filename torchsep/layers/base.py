@@ -1,0 +1,141 @@
+"""The layer interface."""
+
+import functools
+import typing
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from torchsep.layers.mixture import Mixture
+from torchsep.layers.needs import Needs
+from torchsep.models.base import Fitted
+from torchsep.models.spatial.estimate import Estimate
+from torchsep.runtime.errors import ConfigError
+from torchsep.runtime.fitting import Fitting
+from torchsep.runtime.options import Options, type_hints
+
+LAYERS: dict[str, type["Layer"]] = {}
+# One model with a source axis, or one for each source.
+Models = Fitted | tuple[Fitted, ...]
+
+
+@dataclass(frozen=True)
+class Learned:
+    """What a layer learned beside its estimate. The label "" is its own; others are of the layers inside it.
+
+    Attributes:
+        histories: Log-likelihoods (..., iteration) by label, for `result.log_likelihoods`.
+        models: Models with the axes (..., source) by label, for `result.models`.
+        positions: Where the sources are, under keys of its choosing; see `Needs.excerpts`.
+    """
+
+    histories: dict[str, Tensor] = field(default_factory=dict)
+    models: dict[str, Models] = field(default_factory=dict)
+    positions: dict[Hashable, Tensor] = field(default_factory=dict)
+
+    @staticmethod
+    def of(history: Tensor | None, model: Models | None = None) -> "Learned":
+        """A layer's own history and model."""
+        return Learned({} if history is None else {"": history}, {} if model is None else {"": model})
+
+    def under(self, label: str) -> "Learned":
+        """With `label` before every label."""
+
+        def prefixed(values: dict[str, Any]) -> dict[str, Any]:
+            return {f"{label}/{key}" if key else label: value for key, value in values.items()}
+
+        return Learned(prefixed(self.histories), prefixed(self.models), self.positions)
+
+    def __or__(self, other: "Learned") -> "Learned":
+        return Learned(self.histories | other.histories, self.models | other.models, self.positions | other.positions)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What `Layer.apply` returns.
+
+    Attributes:
+        estimate: The better estimate.
+        learned: Its histories, models and positions.
+        mixture: For the later layers, if it changed what is known of the mixture, such as its positions.
+        order: (..., source), if it put the earlier source order[..., n] in place n.
+    """
+
+    estimate: Estimate
+    learned: Learned = field(default_factory=Learned)
+    mixture: Mixture | None = None
+    order: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Layer(Options, ABC):
+    """A step of a stack, as a frozen dataclass whose fields are its options. A field may hold a tuple of layers.
+
+    Attributes:
+        kind: Setting it makes the layer known under that name, in every stack and override.
+        needs: Its `Needs`.
+    """
+
+    kind: ClassVar[str]
+    needs: ClassVar[Needs] = Needs()
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            LAYERS[cls.kind] = cls
+        else:  # it can still be passed as an object
+            cls.kind = cls.__name__.lower()
+
+    @abstractmethod
+    def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
+        """Return a better estimate."""
+
+    @property
+    def steps(self) -> int:
+        """How many times `apply` calls `fitting.tick`, for the progress."""
+        return 0
+
+    def check(self, sources: int) -> None:
+        """Raise ConfigError if the options do not suit this many sources."""
+        for layer in self.inner():
+            layer.check(sources)
+
+    @property
+    def reads_estimate(self) -> bool:
+        return self.needs.estimate
+
+    @property
+    def compilable_passes(self) -> int:
+        # How often a kernel that `torch.compile` speeds up visits each source's points.
+        return 0
+
+    @classmethod
+    def nested(cls) -> list[str]:
+        # The options that hold layers.
+        return [name for name, hint in type_hints(cls).items() if _holds_layers(hint)]
+
+    def inner(self) -> list["Layer"]:
+        return [layer for name in self.nested() for layer in getattr(self, name) or ()]
+
+    def walk(self) -> Iterator["Layer"]:
+        yield self
+        for layer in self.inner():
+            yield from layer.walk()
+
+    def all_needs(self) -> Needs:
+        return functools.reduce(Needs.including, (layer.needs for layer in self.walk()))
+
+
+def check_members(members: Any, base: type[Layer], complaint: str, remedy: str = "") -> None:
+    for member in members:
+        if isinstance(member, Layer) and not isinstance(member, base):
+            kinds = ", ".join(kind for kind, layer in LAYERS.items() if issubclass(layer, base))
+            raise ConfigError(f"{member.kind} {complaint}; choose from {kinds}{remedy}")
+
+
+def _holds_layers(hint: Any) -> bool:
+    if typing.get_origin(hint) is tuple:
+        return isinstance(item := typing.get_args(hint)[0], type) and issubclass(item, Layer)
+    return typing.get_origin(hint) is not ClassVar and any(map(_holds_layers, typing.get_args(hint)))

@@ -1,0 +1,1 @@
+"""One channel, with trained codebooks (Rapaport 2011)."""

@@ -1,0 +1,54 @@
+"""Decoding NMF codebooks (Rapaport 2011, section 2.6)."""
+
+from dataclasses import dataclass
+
+from torchsep.kernels.codebooks import dictionary
+from torchsep.layers.codebooks.band import Band, wiener_masks
+from torchsep.layers.codebooks.decoder import Decoding, WeightedDecoder
+from torchsep.models.codebooks.codebook import Codebook, on_scale
+from torchsep.models.dictionary import Dictionary, by_source, concatenate_bases
+from torchsep.runtime.errors import ConfigError
+from torchsep.runtime.fitting import Fitting
+from torchsep.runtime.options import option
+
+
+@dataclass(frozen=True)
+class BasesLayer(WeightedDecoder):
+    """Fits activations of all sources' NMF bases under their training cost, then filters (Rapaport 2011, eq. 2.34)."""
+
+    kind = "bases"
+
+    iterations: int = option(30, "Updates of the activations", low=1)
+    sparsity: float | None = option(None, "The penalty on their sum; null is that of training", low=0)
+    continuity: float = option(0.0, "The penalty on their roughness in time", low=0)
+    sharpness: float = option(1.0, "Masks are the variances to this power", low=0.1, high=2)
+
+    @property
+    def accepts(self) -> tuple[str, ...]:
+        return ("nmf",)
+
+    @property
+    def steps(self) -> int:
+        return self.iterations
+
+    def decode(self, band: Band, books: list[Codebook], fitting: Fitting) -> Decoding:
+        first, power = books[0], band.floored(books)
+        if len(settings := {f"{book.cost} on {book.scale}" for book in books}) > 1:
+            raise ConfigError(f"the models do not fit together: {' and '.join(sorted(settings))}; train them alike")
+        if self.overlap is not None and any(book.spectra.shape[-2] > 1 for book in books):
+            raise ConfigError("convolutive bases hold for the models' own hop; set bases.overlap=null")
+        target, weights = on_scale(power, first.scale), self.bin_weights(power, books)
+        bases = concatenate_bases([book.spectra for book in books], power.shape[:-2])
+        sparsity = first.sparsity if self.sparsity is None else self.sparsity
+        model, activations = (
+            Dictionary(bases, first.cost, sparsity, self.continuity),
+            dictionary.flat_start(target, bases),
+        )
+        for _ in range(self.iterations):
+            activations = model.activation_step(target, activations, weights)
+            fitting.tick()
+        parts = by_source(activations, bases, [book.spectra.shape[-3] for book in books])
+        misfit = dictionary.divergence(target, parts.sum(-3), first.cost).sum((-2, -1))
+        exponent = self.sharpness * (2 if first.scale == "magnitude" else 1)
+        models = tuple(band.for_each_item(book.model) for book in books)
+        return Decoding(wiener_masks(parts, exponent), -misfit.unsqueeze(-1), models)

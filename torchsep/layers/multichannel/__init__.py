@@ -1,0 +1,1 @@
+"""More sources than channels (Arberet 2012)."""

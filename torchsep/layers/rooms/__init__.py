@@ -1,0 +1,1 @@
+"""Blind separation in rooms (El Chami 2009)."""

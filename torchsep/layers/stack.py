@@ -1,0 +1,47 @@
+"""Running layers in turn."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchsep.layers.base import Layer, Learned, Models, Outcome
+from torchsep.layers.mixture import Mixture
+from torchsep.models.base import Fitted
+from torchsep.runtime.fitting import Fitting
+
+# With one of these, stacks that start with the same layers run them once. All must get the same audio and mixing.
+StackCache = dict[Hashable, tuple[Outcome, Tensor]]
+
+
+def run_stack(
+    layers: Sequence[Layer], mixture: Mixture, fitting: Fitting, first: int = 0, cache: StackCache | None = None
+) -> Outcome:
+    """Apply the layers from index `first` on, starting from the caller's estimates or from equal shares."""
+    if mixture.estimates is None:
+        estimate = mixture.masked(mixture.waveform.new_full((mixture.sources, 1, 1), 1 / mixture.sources))
+    else:
+        estimate = mixture.adopt(mixture.estimates)
+    learned, setting = Learned(), (mixture.stft, mixture.waveform.dtype, fitting.generator.initial_seed())
+    for index, layer in enumerate(layers[first:], first):
+        key = (*setting, *layers[: index + 1])
+        if cache and key in cache:
+            outcome, random_state = cache[key]
+            fitting.generator.set_state(random_state)
+        else:
+            outcome = layer.apply(mixture, estimate, fitting)
+            if cache is not None:
+                cache[key] = outcome, fitting.generator.get_state()
+        estimate, mixture = outcome.estimate, outcome.mixture or mixture
+        learned = learned if outcome.order is None else reordered(learned, outcome.order)
+        learned |= outcome.learned.under(f"{index}.{layer.kind}")
+    return Outcome(estimate, learned, mixture)
+
+
+def reordered(learned: Learned, order: Tensor) -> Learned:
+    """With source order[..., n] in place n of every model that has a source axis."""
+
+    def turned(key: str, model: Models) -> Models:
+        return model.reordered(order) if isinstance(model, Fitted) and ".per_source/" not in key else model
+
+    return replace(learned, models={key: turned(key, model) for key, model in learned.models.items()})

@@ -1,0 +1,37 @@
+"""Automatic vocal/non-vocal segmentation (Ozerov 2007, section IV-B)."""
+
+from dataclasses import dataclass, replace
+
+from torchsep.kernels.signal.channels import downmix
+from torchsep.layers.base import Layer, Outcome
+from torchsep.layers.mixture import Mixture
+from torchsep.layers.needs import VOICE_AND_MUSIC, Needs
+from torchsep.models.spatial.estimate import Estimate
+from torchsep.models.trained import segmenter
+from torchsep.models.voice.segmenter import mfcc_features
+from torchsep.models.voice.spans import count_ticks, frames_to_ticks
+from torchsep.runtime.fitting import Fitting
+from torchsep.runtime.options import option
+
+
+@dataclass(frozen=True)
+class SegmentLayer(Layer):
+    """Finds when the voice sings (Ozerov 2007, eq. 14). The stems, and spans that are already known, are kept."""
+
+    kind = "segment"
+    needs = Needs(estimate=False, stems=VOICE_AND_MUSIC, models=True, stft=False)
+
+    block_ms: float = option(
+        1000.0, "Over which the evidence is averaged; 0 decides frame by frame (eq. 13)", low=0, high=60_000
+    )
+    threshold: float = option(0.0, "Psi; a higher one finds less singing")
+
+    def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
+        if mixture.vocal is not None:
+            return Outcome(estimate)
+        assert mixture.segmenter is not None
+        model, rate = segmenter(mixture.segmenter), mixture.sample_rate
+        features, stft = mfcc_features(downmix(mixture.waveform), rate, model.stft, mixture.segmenter.sample_rate)
+        ratios = model.log_ratios(features, 2 * int(self.block_ms / 1000 * rate / stft.hop / 2) + 1)
+        scores = frames_to_ticks(ratios - self.threshold, stft, rate, count_ticks(mixture.waveform.shape[-1], rate))
+        return Outcome(estimate, mixture=replace(mixture, vocal=scores))

@@ -1,0 +1,1 @@
+"""Trained codebooks, and how they are decoded and adapted."""

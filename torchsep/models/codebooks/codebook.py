@@ -1,0 +1,76 @@
+"""What training learns of a source: spectra on one STFT."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
+
+from torchsep.kernels.codebooks.dictionary import Cost
+from torchsep.kernels.planes import FLOOR
+from torchsep.kernels.signal.stft import Stft
+from torchsep.models.ar import AR
+from torchsep.models.dictionary import Dictionary
+from torchsep.models.gmm import GMM, GSMM
+from torchsep.runtime.options import Options, option
+
+Kind = Literal["gmm", "gsmm", "ar", "nmf"]
+Scale = Literal["power", "magnitude"]
+
+
+@dataclass(frozen=True, eq=False)
+class Codebook(Options):
+    """One part of a trained `Model`. Levels are those of audio at unit power, under a window of unit energy.
+
+    Attributes:
+        kind: "gmm", "gsmm", "ar" or "nmf".
+        stft: Its `length`, `hop` and `window`, in samples at the model's rate.
+        spectra: (state, freq); for NMF (state, lag, freq), on its `scale` of "power" or "magnitude".
+        floor: The power that was added to every point in training.
+    """
+
+    kind: Kind
+    stft: Stft
+    weights: Tensor  # (..., state)
+    spectra: Tensor  # (..., state, freq); for NMF (..., state, lag, freq), on its `scale`
+    mean_power: Tensor  # (freq,), of the training audio
+    floor: float = option(0.0, low=0)  # the power that was added to every point in training
+    transitions: Tensor | None = None  # (from, to), of a GMM
+    lsf: Tensor | None = None  # (..., state, order), of an AR codebook, whose spectra are 1 / |A|^2
+    cost: Cost = "kl"
+    scale: Scale = "power"
+    sparsity: float = option(0.0, low=0)
+
+    @property
+    def model(self) -> GMM | AR | Dictionary:
+        """The codebook as a model, to score or decode other audio with, or to start a fit from."""
+        if self.kind == "nmf":
+            return Dictionary(self.spectra, self.cost, self.sparsity)
+        if self.lsf is not None:
+            return AR(self.weights, self.spectra, self.lsf)
+        return (GSMM if self.kind == "gsmm" else GMM)(self.weights, self.spectra)
+
+    @property
+    def gmm(self) -> GMM:
+        return GMM(self.weights, self.spectra)
+
+    def tensors(self) -> dict[str, Tensor]:
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+    def for_band(self, bins: int, like: Tensor) -> "Codebook":
+        """The lowest `bins` of the codebook, with the device and precision of `like`."""
+        tensors = self.tensors()
+        tensors |= {name: tensors[name][..., :bins].contiguous() for name in ("spectra", "mean_power")}
+        return dataclasses.replace(self, **{name: value.to(like) for name, value in tensors.items()})  # type: ignore[arg-type]
+
+    def bases(self, scale: Scale) -> Tensor:
+        """Any kind of codebook as NMF bases (..., state, lag, freq) of power or magnitude."""
+        bases = self.spectra if self.kind == "nmf" else self.spectra.unsqueeze(-2)
+        if scale == self.scale:
+            return bases
+        return bases.sqrt() if scale == "magnitude" else bases.square().clamp_min(FLOOR**2)
+
+
+def on_scale(power: Tensor, scale: Scale) -> Tensor:
+    return power.sqrt() if scale == "magnitude" else power

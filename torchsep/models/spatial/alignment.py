@@ -1,0 +1,140 @@
+"""Permutation alignment: which cluster of each frequency bin is which source.
+
+An aligner takes the clusters of all bins and returns `order` (..., freq, source): source n is cluster order[f, n].
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from torchsep.kernels.spatial import packed
+from torchsep.kernels.spatial.assignment import best_assignment, reorder
+from torchsep.models.spatial.delays import best_delays, polarity, steering
+
+GLOBAL_ROUNDS = 12
+# Each local round compares a bin with its neighbours within this many hertz, from broad to narrow.
+REACHES_HZ = (800, 240, 80, 80, 24)
+# Weights beside the neighbours' envelope: that of the whole band, of the harmonics, and of the source's delay.
+WHOLE_BAND, HARMONICS, DIRECTION = 0.5, 0.3, 0.2
+
+
+@dataclass(frozen=True)
+class BinClusters:
+    """What an aligner may look at."""
+
+    masks: Tensor  # (..., freq, cluster, frame)
+    shapes: Tensor  # (..., freq, cluster, M^2), packed spatial covariances
+    sample_rate: float
+    truth: Tensor | None = None  # (..., freq, source, frame), each true image's inner product with the mixture
+
+    def reach(self, hertz: float) -> int:
+        return max(2, round(hertz / self.sample_rate * 2 * (self.masks.shape[-3] - 1)))
+
+
+def by_envelope(clusters: BinClusters) -> Tensor:
+    """The paper's choice (Sawada et al. 2007): match mask envelopes to global centroids, then to nearby bins."""
+    envelopes = _envelopes(clusters.masks)
+    order = _identity(envelopes)
+    for _ in range(GLOBAL_ROUNDS):
+        order = best_assignment(normalize(reorder(envelopes, order).sum(-3, keepdim=True), dim=-1) @ envelopes.mT)
+    return _polish(clusters, envelopes, order, None)[0]
+
+
+def by_envelope_and_direction(clusters: BinClusters) -> Tensor:
+    """Two starts, one from envelopes and one from delays, each polished with both cues. The better one is kept.
+
+    Merging bands upwards follows envelopes that drift with frequency. Delays join bands whose envelopes share nothing.
+    """
+    envelopes, coherence = _envelopes(clusters.masks), _coherence(clusters.shapes)
+    together = coherence.sum(-2, keepdim=True).movedim(-3, -1).transpose(-3, -2)
+    coherence = coherence * polarity(together, clusters.sample_rate).movedim(-3, -1)
+    starts = _merge_bands(envelopes), _by_delay(coherence, clusters.sample_rate)
+    (first, first_score), (second, second_score) = (_polish(clusters, envelopes, start, coherence) for start in starts)
+    return torch.where((first_score >= second_score)[..., None, None], first, second)
+
+
+def by_oracle(clusters: BinClusters) -> Tensor:
+    """The order with the least squared error against the true images. For diagnosis."""
+    assert clusters.truth is not None
+    return best_assignment(clusters.truth @ clusters.masks.mT)
+
+
+ALIGNERS: dict[str, Callable[[BinClusters], Tensor]] = {
+    "combined": by_envelope_and_direction,
+    "envelope": by_envelope,
+    "oracle": by_oracle,
+    "none": lambda clusters: _identity(clusters.masks),
+}
+
+
+def neighbour_sum(values: Tensor, reach: int) -> Tensor:
+    """For (..., freq, source, frame), the sum over the other bins within `reach`."""
+    totals = pad(values, (0, 0, 0, 0, reach + 1, reach)).cumsum_(-3)
+    return (totals[..., 2 * reach + 1 :, :, :] - totals[..., : values.shape[-3], :, :]).sub_(values)
+
+
+def _polish(clusters: BinClusters, envelopes: Tensor, order: Tensor, coherence: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Reassign every bin against its neighbours, its harmonics and the whole band. Returns the order and its score."""
+    bins = torch.arange(envelopes.shape[-3], device=envelopes.device)
+    for hertz in REACHES_HZ:
+        aligned = reorder(envelopes, order)
+        near = normalize(neighbour_sum(aligned, clusters.reach(hertz)), dim=-1)
+        target = near + WHOLE_BAND * normalize(aligned.sum(-3, keepdim=True), dim=-1)
+        if hertz == REACHES_HZ[-1]:
+            target.add_(near.index_select(-3, bins // 2), alpha=HARMONICS)
+            target[..., : (len(bins) + 1) // 2, :, :].add_(near[..., ::2, :, :], alpha=HARMONICS)
+        scores = (target @ envelopes.mT) / target.norm(dim=-1, keepdim=True).clamp_min(1e-6)
+        if coherence is not None:
+            delays = best_delays(reorder(coherence, order).movedim(-3, -1), clusters.sample_rate)
+            scores += DIRECTION * _agreement(delays, coherence)
+        order = best_assignment(scores)
+    return order, scores.take_along_dim(order.unsqueeze(-1), -1).sum((-3, -2, -1))
+
+
+def _merge_bands(envelopes: Tensor) -> Tensor:
+    """Align bins in pairs, then pairs of pairs, and so on, each band standing as the sum of its envelopes."""
+    bins = envelopes.shape[-3]
+    order, band = _identity(envelopes), torch.arange(bins, device=envelopes.device)
+    while (count := envelopes.shape[-3]) > 1:
+        envelopes = pad(envelopes, (0, 0, 0, 0, 0, count % 2))
+        lower, upper = envelopes[..., 0::2, :, :], envelopes[..., 1::2, :, :]
+        turn = best_assignment(normalize(lower, dim=-1) @ normalize(upper, dim=-1).mT)
+        envelopes = lower + reorder(upper, turn)
+        order = torch.where((band % 2 == 1).unsqueeze(-1), order.gather(-1, turn.index_select(-2, band // 2)), order)
+        band = band // 2
+    return order
+
+
+def _by_delay(coherence: Tensor, sample_rate: float) -> Tensor:
+    """Find the delay that most bins share, give it each bin's closest cluster, and repeat with those left."""
+    taken, order = torch.zeros_like(coherence.real[..., :1], dtype=torch.bool), []
+    for _ in range(coherence.shape[-2]):
+        delays = best_delays(coherence.masked_fill(taken, 0).sum(-2, keepdim=True).movedim(-3, -1), sample_rate)
+        order.append(_agreement(delays, coherence.sgn()))
+        taken = taken.scatter(-2, order[-1].mT.masked_fill(taken, -2).argmax(-2, keepdim=True), True)
+    return best_assignment(torch.cat(order, -2))
+
+
+def _agreement(delays: Tensor, coherence: Tensor) -> Tensor:
+    """How well delays (..., source, pair) explain each cluster's phases: (..., freq, source, cluster)."""
+    expected = steering(delays, coherence.shape[-3]).movedim(-1, -3)
+    return (expected.conj() @ coherence.mT).real / coherence.shape[-1]
+
+
+def _coherence(shapes: Tensor) -> Tensor:
+    """The phase between the first channel and each other, at the length rho^2: (..., freq, cluster, pair)."""
+    channels = packed.order(shapes)
+    cross = packed.above_diagonal(shapes)[..., : channels - 1]
+    return cross * cross.abs() / (shapes[..., :1] * shapes[..., 1:channels])
+
+
+def _envelopes(masks: Tensor) -> Tensor:
+    """Centred and of unit length, so that a dot product is a correlation. Flat ones stay near zero."""
+    return normalize(masks - masks.mean(-1, keepdim=True), dim=-1, eps=1e-3)
+
+
+def _identity(like: Tensor) -> Tensor:
+    return torch.arange(like.shape[-2], device=like.device).expand(like.shape[:-1])

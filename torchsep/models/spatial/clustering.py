@@ -1,0 +1,119 @@
+"""Clustering the level and phase differences in every frequency bin (El Chami 2009)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsep.kernels.planes import FLOOR, frame_mean, power
+from torchsep.kernels.spatial import ild_ipd
+from torchsep.kernels.spatial.ild_ipd import Clusters, Cues
+from torchsep.models.spatial.alignment import neighbour_sum
+from torchsep.runtime.fitting import Fitting
+
+# Asking whether all bins have stopped makes a GPU wait, so it is asked only this often.
+CHECK_EVERY = 10
+# The odds that a source keeps in a frame where the neighbouring bins do not hear it.
+ODDS_FLOOR = 0.05
+BANDS_PER_REACH = 4
+# With clusters that are held: the odds of a source that no bin hears, and the exponent of the whole band's odds.
+ABSENT, WHOLE_BAND, FOLLOWING_ITERATIONS = 0.005, 0.2, 10
+COMPONENTS = 3
+
+
+def strongest_components(spectrum: Tensor) -> Tensor:
+    """An array's STFT (..., channel, frame, freq) as the whitened principal components of each bin; stereo as it is.
+
+    A cluster of M channels has M^2 parameters, enough on a large array to memorise whichever frames it starts with.
+    """
+    if spectrum.shape[-3] == 2:
+        return spectrum
+    points = spectrum.movedim(-1, -3)
+    eased = (points * (power(points).sum(-2, keepdim=True) + FLOOR) ** -0.35).to(torch.complex128)
+    values, vectors = (part[..., -COMPONENTS:] for part in torch.linalg.eigh(eased @ eased.mH))
+    gains = (values / (values[..., -1:] + FLOOR)).clamp_min(1e-6).rsqrt()
+    return ((vectors * gains.unsqueeze(-2)).mH.to(points.dtype) @ points).movedim(-3, -1)
+
+
+def random_clusters(cues: Cues, sources: int, restarts: int, fitting: Fitting) -> Clusters:
+    """Section 3.4, with each bin's points drawn in proportion to their weight so that none is silent."""
+    cumulative = cues.weights.flatten(-3).cumsum(-1)
+    draws = fitting.uniform(cumulative.shape[-2], restarts * sources, like=cumulative) * cumulative[..., -1:]
+    return ild_ipd.seed(cues, torch.searchsorted(cumulative, draws).unflatten(-1, (restarts, sources)))
+
+
+def fit_clusters(
+    cues: Cues, clusters: Clusters, *, iterations: int, newton: bool, tolerance: float, fitting: Fitting
+) -> tuple[Clusters, Tensor]:
+    """EM on every restart of every bin, each stopping once its log-likelihood per point gains less than `tolerance`.
+
+    Returns each bin's best restart, and the mean over bins of the best log-likelihood, (..., iteration).
+    """
+    score = torch.full_like(clusters.weights[..., 0], -torch.inf)
+    running, history = torch.ones_like(score, dtype=torch.bool), []
+    for iteration in range(1, iterations + 1):
+        updated, new_score = ild_ipd.em_step(cues, clusters, newton)
+        running, score = running & (new_score - score >= tolerance), new_score
+        clusters = Clusters(
+            torch.where(running[..., None, None], updated.shapes, clusters.shapes),
+            torch.where(running[..., None], updated.weights, clusters.weights),
+        )
+        history.append(score.amax(-1).mean(-1))
+        fitting.tick()
+        if iteration % CHECK_EVERY == 0 and iteration < iterations and not running.any():
+            break
+    best = score.argmax(-1)[..., None, None]
+    chosen = Clusters(clusters.shapes.take_along_dim(best.unsqueeze(-1), -3), clusters.weights.take_along_dim(best, -2))
+    return chosen, torch.stack(history, -1)
+
+
+def guide_clusters(
+    cues: Cues, clusters: Clusters, live: Tensor, reach: int, iterations: int, fitting: Fitting
+) -> tuple[Clusters, Tensor]:
+    """Refit aligned clusters, expecting each source in the frames where the bins within `reach` hear it.
+
+    This mends bins that were misaligned or badly fitted. Also returns the posteriors (..., freq, source, frame).
+    `live` (..., frame) marks the frames that are not silence.
+    """
+    posteriors, live = ild_ipd.posteriors(cues, clusters), live[..., None, None, :]
+    for _ in range(iterations):
+        heard, band = _heard_nearby(posteriors, reach)
+        odds = heard.add_(frame_mean(heard, live).clamp_min_(1e-3), alpha=ODDS_FLOOR)
+        odds = odds.div_(frame_mean(odds, live)).index_select(-3, band)
+        clusters, posteriors = ild_ipd.guided_step(cues, clusters, odds.unsqueeze(-3))
+        fitting.tick()
+    return clusters, posteriors.squeeze(-3)
+
+
+def follow_clusters(cues: Cues, shapes: Tensor, reach: int) -> Tensor:
+    """The posteriors (..., freq, source, frame) of clusters that were fitted to other audio, and stay as they are.
+
+    A source may be silent throughout, so its odds are not set against its own mean, and the whole band counts too.
+    """
+    clusters = Clusters(shapes, torch.ones_like(shapes[..., 0]))
+    posteriors = ild_ipd.posteriors(cues, clusters)
+    for _ in range(FOLLOWING_ITERATIONS):
+        heard, band = _heard_nearby(posteriors, reach)
+        heard /= heard.sum(-2, keepdim=True)
+        odds = (heard + ABSENT) * (heard.mean(-3, keepdim=True) + ABSENT) ** WHOLE_BAND
+        posteriors = ild_ipd.posteriors(cues, clusters, odds.index_select(-3, band).unsqueeze(-3))
+    return posteriors.squeeze(-3)
+
+
+def _heard_nearby(posteriors: Tensor, reach: int) -> tuple[Tensor, Tensor]:
+    """The sum (..., band, source, frame) of the posteriors within `reach`, and each bin's band.
+
+    Neighbouring bins have nearly the same neighbours, so it is worked out for bands of them.
+    """
+    width = max(1, reach // BANDS_PER_REACH)
+    band = torch.arange(posteriors.shape[-4], device=posteriors.device) // width
+    heard = posteriors.new_zeros(*posteriors.shape[:-4], math.ceil(len(band) / width), *posteriors.shape[-2:])
+    heard.index_add_(-3, band, posteriors.squeeze(-3))
+    return neighbour_sum(heard, reach // width).clamp_min_(0).add_(heard, alpha=1 - 1 / width), band
+
+
+def channel_shapes(spectrum: Tensor, clusters: Clusters, masks: Tensor) -> Tensor:
+    """The covariances (..., freq, source, M^2) between the spectrum's own channels, of clusters of its components."""
+    if spectrum.shape[-3] > 2:
+        clusters = ild_ipd.from_posteriors(ild_ipd.make_cues(spectrum), masks.unsqueeze(-3))
+    return clusters.shapes.squeeze(-3)

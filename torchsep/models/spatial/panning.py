@@ -1,0 +1,138 @@
+"""Finding each source's gains from a panned mixture alone.
+
+Where one source sounds alone, the local covariance has rank one and points along that source's gains. Every
+region votes for its main direction, as sharply as it is pure. The best-supported direction is taken, the votes
+that it explains are withdrawn, and the rest vote again, so that a faint source is found beside a dominant one.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.kernels.planes import dot, multiply
+from torchsep.kernels.signal.neighbourhood import local_covariance
+from torchsep.kernels.signal.stft import Stft
+from torchsep.models.spatial.mixing import left_to_right
+from torchsep.runtime.fitting import Fitting
+
+# Window length in ms, and region in (frames, bins): for clicks, for speech and for held notes.
+VIEWS = ((32, (1, 9)), (64, (3, 3)), (256, (3, 3)))
+VOTES_PER_VIEW, VOTES_PER_ROUND, CANDIDATES, SPARE_DIRECTIONS = 30_000, 4000, 200, 64
+# Squared sines: no vote is sharper than about 0.3 degrees, and none counts for much beyond about 6.
+SHARPEST, REACH = 3e-5, 1e-2
+# A direction explains the votes that lie within this many times their own spread, widened to about a degree.
+EXPLAINS, NARROWEST = 8.0, 1e-4
+# A region's vote grows as this power of its energy: a bass fills few bins, and a hi-hat has little energy.
+LOUDNESS_EXPONENT = 0.5
+REFINEMENTS = 10
+# A direction counts as a source if the votes at its core are this share of all, and this much of them is its own.
+CORE, MIN_SUPPORT, MIN_OWN_SHARE = 3e-3, 4e-4, 0.15
+
+
+class Votes(NamedTuple):
+    directions: Tensor  # (..., channel, vote), unit length
+    spread: Tensor  # (..., 1, vote), about the share of the region's energy that lies off its direction
+
+    def offsets(self, directions: Tensor) -> Tensor:
+        """The squared sine between each of (..., direction, channel) and each vote: (..., direction, vote)."""
+        return _squared_sines(directions @ self.directions)
+
+
+def gains_from(votes: Votes, sources: int) -> Tensor:
+    """Unit gains (..., channel, source, 1), left to right."""
+    gains = _refine(torch.cat([direction for direction, _ in _rounds(votes, sources)], -2), votes)
+    gains = gains * gains.take_along_dim(gains.abs().argmax(-1, keepdim=True), -1).sign()
+    return left_to_right(gains.mT.unsqueeze(-1))
+
+
+def gains_near(gains: Tensor, votes: Votes) -> Tensor:
+    """The peaks of the votes that are nearest to unit gains (..., channel, source, 1), in their order."""
+    return _refine(gains.squeeze(-1).mT, votes).mT.unsqueeze(-1)
+
+
+def count_pans(votes: Votes, most: int) -> Tensor:
+    """How many directions (...) have pure votes of their own, as a stronger source's shoulder does not."""
+    found = []
+    for direction, odds in _rounds(votes, most):
+        support = (CORE / (CORE + votes.offsets(direction) + votes.spread)).square().squeeze(-2)
+        own = (odds * support).mean(-1)
+        found.append((own > MIN_SUPPORT) & (own > MIN_OWN_SHARE * support.mean(-1)))
+    return torch.stack(found).sum(0).clamp_min(1)
+
+
+def _rounds(votes: Votes, count: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield each round's direction (..., 1, channel), and how much of each vote (..., vote) was left for it."""
+    spare = _unit(Fitting().uniform(SPARE_DIRECTIONS, votes.directions.shape[-2], like=votes.spread) + 1e-3)
+    # Silent regions have no direction, and so no weight.
+    odds, room = votes.directions.square().sum(-2), torch.ones_like(spare[:, 0])
+    for _ in range(count):
+        drawn = _draw(odds, VOTES_PER_ROUND).unsqueeze(-2)
+        direction = _best_supported(Votes(*(field.take_along_dim(drawn, -1) for field in votes)))
+        # With less than one vote left there is no further source: take a direction far from those in use.
+        direction = torch.where(odds.sum(-1)[..., None, None] < 1, spare[room.argmax(-1, keepdim=True)], direction)
+        yield direction, odds
+        offsets = votes.offsets(direction)
+        odds = odds * (offsets / (offsets + EXPLAINS * (votes.spread + NARROWEST))).square().squeeze(-2)
+        room = room.minimum(1 - (direction @ spare.mT).square().squeeze(-2))
+
+
+def all_votes(waveform: Tensor, sample_rate: float) -> Votes:
+    """For a mixture (..., channel, sample) of level about 1."""
+    views = [votes_in(Stft.lasting(ms, sample_rate).analyse(waveform), region) for ms, region in VIEWS]
+    return Votes(*(torch.cat(pieces, -1) for pieces in zip(*views, strict=True)))
+
+
+def votes_in(spectrum: Tensor, region: tuple[int, int], noise: Tensor | None = None) -> Votes:
+    """The votes of regions drawn in proportion to their purity, and their loudness above any `noise`."""
+    covariance = local_covariance(spectrum, region, real=True)
+    energy = covariance.diagonal(dim1=-4, dim2=-3).sum(-1)
+    covariance /= energy.clamp_min(1e-20)[..., None, None, :, :]
+    spread = (((1 - covariance.square().sum((-4, -3))) / 2).clamp_min(0) + SHARPEST).flatten(-2)
+    if noise is not None:
+        energy = (energy - spectrum.shape[-3] * noise).clamp_min(0)
+    drawn = _draw(energy.flatten(-2) ** LOUDNESS_EXPONENT / (spread + REACH), VOTES_PER_VIEW)
+    covariance = covariance.flatten(-2).take_along_dim(drawn[..., None, None, :], -1).unsqueeze(-2)
+    # Power iteration from the strongest channel; a nearly pure region converges at once.
+    strength = covariance.diagonal(dim1=-4, dim2=-3).movedim(-1, -3)
+    direction = torch.zeros_like(strength).scatter_(-3, strength.max(-3, keepdim=True).indices, 1)
+    for _ in range(4):
+        direction = multiply(covariance, direction)
+    return Votes(
+        direction.squeeze(-2) / dot(direction, direction).sqrt().clamp_min(1e-12),
+        spread.take_along_dim(drawn, -1).unsqueeze(-2),
+    )
+
+
+def _draw(odds: Tensor, count: int) -> Tensor:
+    """Indices (..., count) in proportion to odds (..., item), taken at even steps so that no seed is needed."""
+    cumulative = odds.cumsum(-1, dtype=torch.float64)
+    steps = (torch.arange(count, dtype=torch.float64, device=odds.device) + 0.5) / count
+    return torch.searchsorted(cumulative, steps * cumulative[..., -1:])
+
+
+def _best_supported(votes: Votes) -> Tensor:
+    """The direction (..., 1, channel) at the highest peak of the votes."""
+    candidates = votes.directions[..., :: VOTES_PER_ROUND // CANDIDATES].mT
+    support = votes.offsets(candidates).add_(votes.spread).reciprocal_().mul_(REACH).add_(1).log_().sum(-1)
+    return _refine(candidates.take_along_dim(support.argmax(-1)[..., None, None], -2), votes)
+
+
+def _refine(directions: Tensor, votes: Votes) -> Tensor:
+    """Climb the support: each direction moves to a weighted mean of the votes nearest to it."""
+    for _ in range(REFINEMENTS):
+        cosines = directions @ votes.directions
+        distance = _squared_sines(cosines).add_(votes.spread)
+        pull = cosines.div_(distance.square())
+        pull *= distance.le_(distance.amin(-2, keepdim=True).clamp_max_(3 * REACH))
+        directions = _unit(directions + pull @ votes.directions.mT)
+    return directions
+
+
+def _squared_sines(cosines: Tensor) -> Tensor:
+    return torch.addcmul(cosines.new_ones(()), cosines, cosines, value=-1).clamp_min_(0)
+
+
+def _unit(rows: Tensor) -> Tensor:
+    return torch.nn.functional.normalize(rows, dim=-1)

@@ -1,0 +1,1 @@
+"""Models of when, and on which notes, a voice sings."""

@@ -1,0 +1,150 @@
+"""Running a plan's stack on one block of a recording, at any level and rate."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsep.kernels.signal.resampling import resample
+from torchsep.kernels.spatial.assignment import reorder
+from torchsep.layers.base import Learned, Models, Outcome
+from torchsep.layers.mixture import Mixture
+from torchsep.layers.stack import StackCache, reordered, run_stack
+from torchsep.models.base import map_tensors
+from torchsep.models.spatial.base import Spatial, Unlocated
+from torchsep.models.spatial.delays import order_left_to_right
+from torchsep.pipeline import bands, songs
+from torchsep.pipeline.plan import Plan
+from torchsep.pipeline.recording import unit_level
+from torchsep.runtime.devices import exact_arithmetic, within_memory
+from torchsep.runtime.fitting import Fitting
+
+Result = TypeVar("Result")
+# An offset with this much of the sound's power is taken out first. A smaller one may well belong to a source.
+LARGE_OFFSET = 0.03
+
+
+@dataclass(frozen=True)
+class Block:
+    items: slice  # of a batch
+    samples: range
+    audio: Tensor  # (..., channel, sample)
+    estimates: Tensor | None = None  # (..., source, channel, sample)
+
+
+@dataclass(frozen=True)
+class BlockResult:
+    """What a block showed, beside its stems."""
+
+    histories: dict[str, Tensor]
+    spatial: Spatial | None  # of the first block only, since all have the same
+    energies: Tensor  # (..., source, channel), of the stems without their offsets, in float64
+    vocal: Tensor | None  # (..., tick)
+    variance: Tensor | None  # (..., source, frame, freq); this and the models only if details were asked for
+    models: dict[str, Models]
+
+
+def read_blocks(plan: Plan, items: slice) -> Iterator[Block]:
+    request, ranges = plan.request, plan.blocks.ranges
+    estimates = request.estimates.stretches(items, ranges) if request.estimates else itertools.repeat(None)
+    for block in zip(ranges, request.recording.part(items).stretches(ranges), estimates, strict=False):
+        yield Block(items, *block)
+
+
+def learn_positions(
+    plan: Plan, items: slice, excerpts: tuple[Tensor, Tensor | None], tick: Callable[[], None]
+) -> Learned:
+    """Run the stack on excerpts from the whole recording, for what it learns of the positions."""
+    mixture = _mixture(plan, items, *map_tensors(lambda excerpt: excerpt[items], excerpts))
+    learned = _on_device(plan, tick, lambda run: run_stack(plan.method.layers, mixture, run, plan.first).learned)
+    return replace(learned, models={}).under("excerpts")
+
+
+def separate_block(
+    plan: Plan, block: Block, held: Learned, tick: Callable[[], None], details: bool, cache: StackCache | None = None
+) -> tuple[Tensor, BlockResult]:
+    """The block's stems (..., source, channel, sample), which sum to its audio."""
+    recording = plan.request.recording.part(block.items)
+    large = recording.offset.square().mean((-2, -1)) > LARGE_OFFSET * recording.loudness.mean(-1)
+    offset = recording.offset * (large & (block.estimates is None))[..., None, None]
+    block = replace(block, audio=block.audio - offset.to(block.audio))
+    images, result = _on_device(plan, tick, lambda run: _separate(plan, block, held, run, details, cache))
+    return images.add_(offset.to(images).unsqueeze(-3) / plan.sources), result
+
+
+def _on_device(plan: Plan, tick: Callable[[], None], work: Callable[[Fitting], Result]) -> Result:
+    """Every block, and every new try at one, starts from the same random numbers."""
+    with torch.no_grad(), exact_arithmetic():
+        return within_memory(
+            lambda: work(replace(Fitting.seeded(plan.method.run.seed), compile=plan.compile, tick=tick)), plan.device
+        )
+
+
+def _mixture(plan: Plan, items: slice, waveform: Tensor, estimates: Tensor | None) -> Mixture:
+    """For a waveform of level 1 at the plan's rate."""
+    shared = plan.request.mixing is not None or items == slice(None)
+    return Mixture(
+        waveform,
+        plan.rate,
+        plan.stft,
+        plan.sources,
+        plan.positions if shared else map_tensors(lambda tensor: tensor[items], plan.positions),
+        models=plan.models.sources,
+        ordered=plan.ordered,
+        segmenter=plan.models.segmenter,
+        mask_net=plan.models.mask_net,
+        own_models=any(model.codebooks for model in plan.request.models),
+        estimates=estimates,
+    )
+
+
+def _separate(
+    plan: Plan, block: Block, held: Learned, fitting: Fitting, details: bool, cache: StackCache | None
+) -> tuple[Tensor, BlockResult]:
+    request, rate = plan.request, plan.request.recording.rate
+    waveform, level = (x.to(plan.device, plan.method.run.torch_dtype) for x in unit_level(block.audio))
+    level = level.unsqueeze(-1)
+    rough = None if block.estimates is None else block.estimates.to(waveform) / level
+    narrow = map_tensors(lambda signal: resample(signal, rate, plan.rate), (waveform, rough))
+    mixture = replace(_mixture(plan, block.items, *narrow), held=held.positions)
+    if request.references is not None:
+        truth = request.references[block.items].to(waveform) / level
+        mixture = replace(mixture, references=resample(truth, rate, plan.rate))
+    if request.spans is not None:
+        now = block.samples.start / rate
+        spans = [(max(start - now, 0), end - now) for start, end in request.spans if end > now]
+        mixture = replace(mixture, vocal=songs.label_scores(spans, mixture.waveform, plan.rate), labelled=True)
+    images, result = _conclude(run_stack(plan.method.layers, mixture, fitting, plan.first, cache), level, details)
+    if plan.rate != rate:
+        assert result.spatial is not None
+        if rough is not None:  # above the band, the caller's stems stay as they are
+            images = resample(images - narrow[1], plan.rate, rate, waveform.shape[-1]).add_(rough)
+        elif plan.method.layers[0].all_needs().stereo_top and waveform.shape[-2] == 2:
+            images = bands.widen_stereo(images, plan.rate, waveform, rate)
+        else:
+            panned = not isinstance(result.spatial, Unlocated) and not result.spatial.per_frequency
+            images = bands.widen(images, plan.rate, waveform, rate, result.spatial.vectors() if panned else None)
+    # A little is left over; sharing it out makes the sum as exact as the precision allows.
+    images += images.sum(-3).sub_(waveform).div_(-plan.sources).unsqueeze(-3)
+    return images.mul_(level), replace(result, spatial=None) if block.samples.start else result
+
+
+def _conclude(outcome: Outcome, level: Tensor, details: bool) -> tuple[Tensor, BlockResult]:
+    """The stems of level 1, left to right unless the caller set the order."""
+    mixture = outcome.mixture
+    assert mixture is not None
+    images, spatial = mixture.images(outcome.estimate), mixture.spatial
+    variance = outcome.estimate.variance * level.square() if details else None
+    order = torch.arange(mixture.sources, device=images.device).expand(images.shape[:-2])
+    # Later layers may have moved two close sources past each other.
+    if spatial.per_frequency and not mixture.ordered:
+        order = order_left_to_right(spatial.covariances(), mixture.sample_rate).expand(images.shape[:-2])
+        images, spatial = reorder(images, order), spatial.reordered(order)
+        variance = None if variance is None else reorder(variance, order)
+    norms = torch.linalg.vector_norm(images - images.mean(-1, keepdim=True), dim=-1)
+    energies = (norms.double() * level.squeeze(-1)).square()
+    models = reordered(outcome.learned, order).models if details else {}
+    return images, BlockResult(outcome.learned.histories, spatial, energies, mixture.vocal, variance, models)

@@ -1,0 +1,165 @@
+"""Settling the method and the number of sources, with a survey of the audio where the caller left them open."""
+
+import logging
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torchsep.config.method import Method, Settings
+from torchsep.models.trained import Model
+from torchsep.pipeline import inputs
+from torchsep.pipeline.recording import Recording
+from torchsep.pipeline.request import Request
+from torchsep.pipeline.survey import Survey
+from torchsep.runtime.errors import ConfigError, InputError
+
+# Up to this length, `auto` takes its time over a panned mix.
+SHORT_SECONDS = 60
+
+log = logging.getLogger(__name__)
+
+
+class Choice(NamedTuple):
+    method: Method
+    sources: int
+    heard: str | None  # what `auto` took the audio for and how to overrule that, if it had to listen
+
+
+def choose(request: Request, settings: Settings, survey: Survey) -> Choice:
+    if settings.method:
+        choice = Choice(settings.method, _check_needs(request, settings.method, survey), None)
+    else:
+        choice = _choose_auto(request, settings, survey)
+        log.info("auto picked the method %s", choice.method.name)
+    if choice.sources == 1:
+        log.warning("with one source, the stem is a copy of the input; give more sources, or use method=voice")
+    for layer in choice.method.layers:
+        layer.check(choice.sources)
+    if request.references is not None and (count := request.references.shape[-3]) != choice.sources:
+        raise ConfigError(f"there are {count} references for {choice.sources} sources; set n_sources to match")
+    return choice
+
+
+def _choose_auto(request: Request, settings: Settings, survey: Survey) -> Choice:
+    name, heard = _pick_by_arguments(request), None
+    if name is None and request.sources is None:
+        name, heard = _listen(survey)
+        log.info("%s", heard)
+    if name is not None:
+        method = settings.picked(name)
+        return Choice(method, _check_needs(request, method, survey), heard)
+    sources, room = _count(request, survey, verify=request.mixing is None)
+    return Choice(settings.picked(_pick_by_positions(request, sources, room)), sources, heard)
+
+
+def _pick_by_positions(request: Request, sources: int, room: bool) -> str:
+    if room:
+        return "room" if request.recording.channels == 2 else "array"
+    if request.per_frequency:
+        return "convolutive"
+    if sources <= request.recording.channels:  # the filter is then the matrix's inverse, whatever the models say
+        return "lgm"
+    return "panned" if request.recording.seconds <= SHORT_SECONDS else "panned-fast"
+
+
+def _pick_decoder(models: Sequence[Model]) -> str:
+    """What `auto` stands for with trained models: the best method for the kinds of codebook that all of them hold."""
+    kinds = set.intersection(*({book.kind for book in model.codebooks} for model in models))
+    if {"gmm", "nmf"} <= kinds:
+        return "codebooks"
+    for kind, method in (("gmm", "gmm-adapted"), ("gsmm", "gsmm-soft"), ("nmf", "nmf"), ("ar", "gsmm-soft")):
+        if kind in kinds:
+            return method
+    listed = ", ".join(f"{model.name} is {model.kind}" for model in models)
+    raise ConfigError(f"the models do not fit together: {listed}; train them with the same model= setting")
+
+
+def _pick_by_arguments(request: Request) -> str | None:
+    """What `auto` stands for, unless that depends on where the sources are."""
+    if request.estimates:
+        return "refine"
+    if request.spans is not None or not all(model.codebooks for model in request.models):
+        return "voice"
+    if request.models:
+        return _pick_decoder(request.models) if request.mixing is None else "lgm-priors"
+    recording = request.recording
+    if recording.channels == 1:
+        return "voice" if request.mixing is None and request.sources in (None, 2) else None
+    if request.sources is not None:
+        return None
+    if not recording.loudness.any():
+        return "voice"
+    if (recording.width < inputs.MONO_WIDTH).all():
+        cause = "are identical" if recording.alike.all() else "hold one signal, or only one has sound"
+        log.warning("the channels %s (mono saved as stereo), so it is split into voice and music", cause)
+        return "voice"
+    return None
+
+
+def _listen(survey: Survey) -> tuple[str | None, str]:
+    """The method, unless two or more sources stand in places of their own; and what was heard."""
+    scene = survey.scene
+    if scene.is_song(survey.voice_share):
+        heard = "a produced song" if scene.room or scene.sources > 1 else "a produced song, or sound in one position"
+    elif scene.sources == 1:
+        heard = "a room with one position"
+    else:
+        heard = "a room" if scene.room else "cleanly panned sources"
+        return None, f"heard {heard}; if it is a song, set method=voice, and if the count is wrong, give --sources"
+    return "voice", f"heard {heard}; to separate it by position, give --sources"
+
+
+def _check_needs(request: Request, method: Method, survey: Survey) -> int:
+    """Refuse what the method lacks or cannot use, and return the number of sources."""
+    needs = method.needs
+    if needs.stereo:
+        _check_spatial(request.recording)
+    if needs.stems and (request.sources not in (None, len(needs.stems)) or request.mixing is not None):
+        names = " and ".join(needs.stems)
+        raise ConfigError(f"method {method.name} makes two stems, {names}; give no mixing and no other count")
+    if method.for_songs:
+        return len(needs.stems)
+    if request.spans is not None:
+        raise ConfigError(f"method {method.name} takes no vocal spans; leave them out, or use method=voice")
+    if needs.models != bool(request.models):
+        lack = "needs a trained model of each source; give them" if needs.models else "takes no models; leave them out"
+        raise ConfigError(f"method {method.name} {lack}, or use method=auto")
+    if needs.stems:
+        return len(needs.stems)
+    if request.estimates and needs.positions == "unused" and not request.models:
+        return request.estimates.sources
+    if not request.models:
+        return _count(request, survey, verify=False)[0]
+    if needs.positions != "unused" or request.mixing is not None:
+        _check_spatial(request.recording)
+    return inputs.count_modelled(request.sources, len(request.models))
+
+
+def _count(request: Request, survey: Survey, verify: bool) -> tuple[int, bool]:
+    """How many sources stand in places of their own, and whether in a room. With `verify`, a given count is checked."""
+    _check_spatial(request.recording)
+    if request.sources and not verify:
+        return request.sources, False
+    scene = survey.scene
+    if request.sources is None:
+        log.info("found %d sources in a %s", scene.sources, "room recording" if scene.room else "panned mix")
+    elif request.sources > scene.sources:
+        log.warning(
+            "%d sources were asked for, but only %d stand out by direction; if stems are empty or alike, ask for fewer",
+            request.sources,
+            scene.sources,
+        )
+    return request.sources or scene.sources, scene.room
+
+
+def _check_spatial(recording: Recording) -> None:
+    """Refuse audio in which all sources are in one place. Silence passes."""
+    if recording.channels == 1:
+        raise InputError(
+            "the audio has one channel, and spatial separation needs two or more; "
+            "use a stereo recording, a trained model of each source, or method=voice"
+        )
+    if recording.alike.any():
+        raise InputError(
+            "the channels are identical (mono saved as stereo), so sources cannot be told apart by position; "
+            "use a true stereo recording, a trained model of each source, or method=voice"
+        )

@@ -1,0 +1,104 @@
+"""One separation from start to end."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsep.config.method import Settings
+from torchsep.layers.base import Learned
+from torchsep.layers.stack import StackCache
+from torchsep.pipeline.block import BlockResult, learn_positions, read_blocks, separate_block
+from torchsep.pipeline.plan import Plan, make_plan
+from torchsep.pipeline.recording import read_recording
+from torchsep.pipeline.request import Request
+from torchsep.pipeline.result import Details, Findings, Separation, gather
+from torchsep.pipeline.survey import Survey
+from torchsep.runtime.devices import exact_arithmetic
+from torchsep.runtime.progress import Callback, tracking
+from torchsep.runtime.workers import in_order
+
+# It is given a group of a batch's items, and reads their stems (..., source, channel, sample), stretch after stretch.
+Writer = Callable[[Plan, slice, Iterator[Tensor]], None]
+
+
+def run(
+    audio: Any,
+    sample_rate: float | None,
+    settings: Settings,
+    given: Mapping[str, Any],
+    write: Writer,
+    *,
+    details: bool = False,
+    callback: Callback | None = None,
+    cache: StackCache | None = None,
+) -> tuple[Findings, Details | None]:
+    """Separate a sound file or an array, with what is `given` of it as the arguments of `Request.checked`."""
+    # Read it through once, for its length, levels and faults.
+    request = Request.checked(read_recording(audio, sample_rate), **given)
+
+    # Survey excerpts of it, and plan the work.
+    with torch.no_grad(), exact_arithmetic():
+        survey = Survey(request, settings)
+        plan = make_plan(request, settings, survey)
+        excerpts = survey.for_positions(plan.rate) if plan.learns_positions else None
+    groups, blocks = plan.groups, len(plan.blocks.ranges)
+
+    with tracking(plan.method.name, plan.steps, settings.run.progress, callback) as progress:
+        # Learn the positions that all blocks share.
+        held = [Learned()] * len(groups)
+        if excerpts:
+            learning = (partial(learn_positions, plan, items, excerpts, progress.tick) for items in groups)
+            held = list(in_order(learning, plan.parallel and len(groups) > 1, progress.stop))
+
+        # Separate each block.
+        whole = len(groups) * blocks == 1
+        tasks = (
+            partial(separate_block, plan, block, own, progress.tick, details, cache if whole else None)
+            for items, own in zip(groups, held, strict=True)
+            for block in read_blocks(plan, items)
+        )
+
+        # Write the stems as they come.
+        results: list[list[BlockResult]] = [[] for _ in groups]
+        with closing(in_order(tasks, plan.parallel and not whole, progress.stop)) as separated:
+            for items, kept in zip(groups, results, strict=True):
+                write(plan, items, plan.blocks.crossfade(_stems(islice(separated, blocks), kept)))
+            next(separated, None)  # so that the workers end as finished, not as stopped
+    return gather(plan, results, held)
+
+
+def separate_in_memory(
+    audio: Any,
+    sample_rate: float,
+    settings: Settings,
+    given: Mapping[str, Any],
+    callback: Callback | None = None,
+    cache: StackCache | None = None,
+) -> Separation:
+    """`run`, into one tensor."""
+    images = torch.empty(0, dtype=settings.run.torch_dtype, device=settings.device)
+
+    def write(plan: Plan, items: slice, stretches: Iterator[Tensor]) -> None:
+        *batch, channels, samples = plan.request.recording.shape
+        images.resize_(*batch, plan.sources, channels, samples)
+        done = 0
+        for stretch in stretches:
+            images[items][..., done : done + stretch.shape[-1]] = stretch
+            done += stretch.shape[-1]
+
+    findings, details = run(audio, sample_rate, settings, given, write, details=True, callback=callback, cache=cache)
+    assert details is not None
+    return Separation(
+        images=images, models=next(iter(details.block_models.values())), **vars(findings), **vars(details)
+    )
+
+
+def _stems(separated: Iterator[tuple[Tensor, BlockResult]], results: list[BlockResult]) -> Iterator[Tensor]:
+    for stems, result in separated:
+        results.append(result)
+        yield stems

@@ -1,0 +1,92 @@
+"""Finding where the sources are, once for the whole recording, so that each keeps its stem from block to block."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsep.config.method import Settings
+from torchsep.kernels.signal.stft import Stft
+from torchsep.layers.voice.mask_net import MaskNetLayer, find_voice
+from torchsep.models.spatial import panning
+from torchsep.models.spatial.full_rank import FullRank, of_images
+from torchsep.models.trained import mask_net
+from torchsep.models.voice.cues import RATE
+from torchsep.pipeline import bands
+from torchsep.pipeline.recording import unit_level
+from torchsep.pipeline.request import Request
+from torchsep.pipeline.scene import Scene, classify
+from torchsep.pipeline.songs import default_model
+
+# Of the excerpts in which sources are counted and pans found, voices are looked for, and a stack learns a room.
+SURVEY_SECONDS, LISTENING_SECONDS, POSITION_SECONDS = 120, 20, 45
+# Covariances grow as the square of the channels, so an array of more gets shorter excerpts, down to this share.
+FEW_CHANNELS, LEAST_SHARE = 4, 0.25
+
+
+class Survey:
+    """Excerpts at the modelled `rate`, and what they show. Each is worked out when it is first needed."""
+
+    def __init__(self, request: Request, settings: Settings) -> None:
+        self.recording, self.estimates = request.recording, request.estimates
+        self.like = torch.empty(0, device=settings.device, dtype=settings.run.torch_dtype)
+        # Given responses hold for their own window only, which another rate would not keep.
+        band_hz = None if request.per_frequency else settings.run.band_hz
+        self.rate = bands.modelled_rate(self.recording, band_hz)
+
+    @cached_property
+    def scene(self) -> Scene:
+        return classify(self.excerpt, self.rate, lambda: self.votes)
+
+    @cached_property
+    def votes(self) -> panning.Votes:
+        return panning.all_votes(self.excerpt, self.rate)
+
+    @cached_property
+    def excerpt(self) -> Tensor:
+        """(..., channel, sample) at unit level."""
+        return self._excerpts[0]
+
+    @property
+    def stems(self) -> Tensor:
+        """The caller's estimates in that excerpt, (..., source, channel, sample)."""
+        assert self._excerpts[1] is not None
+        return self._excerpts[1]
+
+    def for_positions(self, rate: float) -> tuple[Tensor, Tensor | None]:
+        """The shorter excerpt on which a stack learns the positions, and any estimates in it."""
+        if self._seconds(POSITION_SECONDS) >= self.recording.seconds and rate == self.rate:
+            return self._excerpts
+        return self._cut(POSITION_SECONDS, rate)
+
+    def voice_share(self) -> float:
+        """How much of the sound the default mask network takes for voices, in the item where that is most."""
+        waveform = unit_level(self.recording.excerpt(LISTENING_SECONDS, RATE))[0].to(self.like)
+        voice = find_voice(waveform, mask_net(default_model("mask-net"), waveform), MaskNetLayer.overlap)
+        return float((voice * waveform).mean((-2, -1)).max())
+
+    def gains_of_stems(self) -> Tensor:
+        """The mixture's directions (..., channel, source, 1) that are nearest to those of the estimates."""
+        centred = self.stems - self.stems.mean(-1, keepdim=True)
+        principal = torch.linalg.eigh(centred @ centred.mT).eigenvectors[..., -1]
+        principal = principal * principal.take_along_dim(principal.abs().argmax(-1, keepdim=True), -1).sign()
+        return panning.gains_near(principal.mT.unsqueeze(-1), self.votes)
+
+    def covariances_of_stems(self, stft: Stft, rate: float) -> FullRank:
+        stems = self.for_positions(rate)[1]
+        assert stems is not None
+        return of_images(stft.analyse(stems))
+
+    @cached_property
+    def _excerpts(self) -> tuple[Tensor, Tensor | None]:
+        return self._cut(SURVEY_SECONDS, self.rate)
+
+    def _seconds(self, most: int) -> int:
+        return round(most * min(1, max(LEAST_SHARE, (FEW_CHANNELS / self.recording.channels) ** 2)))
+
+    def _cut(self, most: int, rate: float) -> tuple[Tensor, Tensor | None]:
+        waveform, level = unit_level(self.recording.excerpt(self._seconds(most), rate))
+        if self.estimates is None:
+            return waveform.to(self.like), None
+        stems = self.estimates.excerpt(self._seconds(most), rate) / level.unsqueeze(-1)
+        return waveform.to(self.like), stems.to(self.like)

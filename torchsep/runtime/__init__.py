@@ -1,0 +1,1 @@
+"""What all work shares: errors, checked options, devices, threads, progress and the loop of a fit."""

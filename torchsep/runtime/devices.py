@@ -1,0 +1,97 @@
+"""Choosing a device, keeping within its memory, and keeping its arithmetic exact."""
+
+import contextvars
+import logging
+import re
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TypeVar
+
+import torch
+
+from torchsep.kernels.blocks import gpu_block_bytes
+from torchsep.runtime.errors import ConfigError, InputError
+
+Result = TypeVar("Result")
+
+# A kernel holds several working tensors at once, beside the planes of its stack.
+BLOCKS_IN_MEMORY, LEAST_BLOCK_BYTES, MOST_BLOCK_BYTES, SHRINK = 32, 1 << 22, 1 << 30, 4
+
+log = logging.getLogger(__name__)
+_lock, _restore, _users = threading.Lock(), ExitStack(), 0
+
+
+def pick_device(name: str) -> torch.device:
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    if not re.fullmatch(r"cpu|cuda(:\d+)?", name):
+        raise ConfigError(f"device must be auto, cpu, cuda or cuda:N, not {name!r}")
+    device = torch.device(name)
+    if device.type == "cuda" and (device.index or 0) >= (count := torch.cuda.device_count()):
+        raise ConfigError(f"device={name}, but PyTorch finds {count or 'no'} CUDA devices here; use device=cpu or auto")
+    return device
+
+
+def free_bytes(device: torch.device) -> int:
+    """Of a GPU, with what torch has reserved and does not use."""
+    idle = torch.cuda.memory_reserved(device.index) - torch.cuda.memory_allocated(device.index)
+    return torch.cuda.mem_get_info(device.index)[0] + idle
+
+
+def within_memory(work: Callable[[], Result], device: torch.device) -> Result:
+    """On a GPU, size the kernels' blocks by its free memory, and start again with smaller ones if it runs out."""
+    if device.type == "cpu":
+        return work()
+    size = min(max(free_bytes(device) // BLOCKS_IN_MEMORY, LEAST_BLOCK_BYTES), MOST_BLOCK_BYTES)
+    while True:
+        context = contextvars.copy_context()
+        context.run(gpu_block_bytes.set, size)
+        with suppress(torch.cuda.OutOfMemoryError):
+            return context.run(work)
+        # Only here has the error let go of the tensors in its traceback.
+        torch.cuda.empty_cache()
+        if size == LEAST_BLOCK_BYTES:
+            raise InputError(f"{device} is out of memory; set a smaller block_seconds, such as 5, or use device=cpu")
+        size = max(size // SHRINK, LEAST_BLOCK_BYTES)
+        log.info("%s ran out of memory; trying again with blocks of %d MB", device, size >> 20)
+
+
+@contextmanager
+def exact_arithmetic() -> Iterator[None]:
+    """Switch off TF32 and autocast, whatever the caller chose, and put the caller's choice back afterwards.
+
+    A likelihood is a sum over hundreds of bins, and states differ by less than the three digits that those keep.
+    """
+    global _users
+    with _lock:  # TF32 is set for the whole process, so the last thread to leave puts it back
+        if not _users:
+            _switch_off_tf32(_restore)
+        _users += 1
+    try:
+        with ExitStack() as stack:
+            for kind in ("cpu", "cuda") if torch.cuda.is_available() else ("cpu",):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+            yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _restore.close()
+
+
+def _switch_off_tf32(undo: ExitStack) -> None:
+    backends = torch.backends
+    # From torch 2.9 there are two sets of switches, and reading an old one fails once a new one was set.
+    new = [getattr(*place, None) for place in ((backends.cuda, "matmul"), (backends.mkldnn, "matmul"))]
+    for switch in (*new, convolutions := getattr(backends.cudnn, "conv", None)):
+        with suppress(AttributeError):
+            undo.callback(setattr, switch, "fp32_precision", getattr(switch, "fp32_precision"))  # noqa: B009
+    with suppress(RuntimeError):
+        undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+    torch.set_float32_matmul_precision("highest")
+    if convolutions is None:
+        undo.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
+        backends.cudnn.allow_tf32 = False
+    else:
+        convolutions.fp32_precision = "ieee"

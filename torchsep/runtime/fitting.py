@@ -1,0 +1,50 @@
+"""What every iterative fit shares: its random numbers, its compiler setting and its loop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Self, TypeVar
+
+import torch
+from torch import Tensor
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """What a fit draws on: a seeded `generator`, whether to `compile`, and `tick`, to call after every iteration."""
+
+    generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
+    compile: bool = False
+    tick: Callable[[], None] = lambda: None
+
+    @classmethod
+    def seeded(cls, seed: int) -> Self:
+        """One whose random numbers follow from this seed."""
+        return cls(torch.Generator().manual_seed(seed))
+
+    def uniform(self, *shape: int, like: Tensor) -> Tensor:
+        """Random numbers in [0, 1) that are the same on every device and in both precisions.
+
+        Callers leave the batch axes out of `shape`, so that a batch starts as its items would alone.
+        """
+        return torch.rand(shape, generator=self.generator, dtype=torch.float32).to(like, non_blocking=True)
+
+    def normal(self, *shape: int, like: Tensor) -> Tensor:
+        """Circular complex Gaussian numbers of variance 1, in the precision of the real tensor `like`."""
+        values = torch.randn(shape, generator=self.generator, dtype=torch.complex64)
+        return values.to(like.device, like.dtype.to_complex())
+
+    def iterate(
+        self, step: Callable[[State], tuple[State, Tensor]], state: State, iterations: int
+    ) -> tuple[State, Tensor]:
+        """Repeat a step that returns the next state and the log-likelihood (...) of the one it was given.
+
+        Returns the last state and the history (..., iteration).
+        """
+        history = []
+        for _ in range(iterations):
+            state, log_likelihood = step(state)
+            history.append(log_likelihood)
+            self.tick()
+        return state, torch.stack(history, -1)

@@ -1,1 +1,0 @@
-"""Models of what a source sounds like, and how to fit them."""

@@ -1,0 +1,126 @@
+"""Training the vocal/non-vocal segmenter (Ozerov 2007, section V-A), from labelled songs or from stems."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchsep.io.labels import read_labels
+from torchsep.io.names import ACCOMPANIMENTS
+from torchsep.io.reading import read_audio
+from torchsep.kernels.signal.channels import downmix
+from torchsep.kernels.signal.stft import Stft
+from torchsep.kernels.spectral.kmeans import kmeans
+from torchsep.kernels.voice import gaussians
+from torchsep.models.gmm import KMEANS_ITERATIONS, KMEANS_RESTARTS
+from torchsep.models.voice import spans
+from torchsep.models.voice.segmenter import Segmenter, mfcc_features
+from torchsep.runtime.errors import InputError
+from torchsep.runtime.fitting import Fitting
+from torchsep.runtime.options import option
+from torchsep.training.corpus import Clip
+from torchsep.training.learners import Learner, Tensors
+from torchsep.training.loop import Training, fit
+
+VOICE_NAMES, MUSIC_NAMES = ("voice", "vocals"), ("music", *ACCOMPANIMENTS)
+LABEL_SUFFIXES = (".txt", ".csv", ".lab")
+# A voice stem counts as singing wherever a tenth of a second is within 20 dB of its mean power.
+STEP_SECONDS, SUNG_POWER = 0.1, 0.01
+PARAMETERS = ("weights", "means", "variances")
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class LabelledSong:
+    """A clip with its spans, or a voice stem and then a music stem."""
+
+    clips: tuple[Clip, ...]
+    spans: list[tuple[float, float]] | None = None
+
+    def features(self, stft: Stft, sample_rate: int, like: Tensor) -> Iterator[Tensor]:
+        """(frame, 40): the 39 features, then 1 for a vocal frame and 0 for another."""
+        waves = [downmix(torch.from_numpy(read_audio(clip.path)[0])) for clip in self.clips]
+        rate, samples = self.clips[0].rate, min(map(len, waves))
+        sung = sung_spans(waves[0].numpy(), rate) if self.spans is None else self.spans
+        mixture = torch.stack([wave[:samples] for wave in waves]).sum(0)
+        features, own = mfcc_features(
+            (mixture / mixture.abs().max().clamp_min(1e-300)).to(like), rate, stft, sample_rate
+        )
+        ticks = torch.from_numpy(spans.to_ticks(sung, spans.count_ticks(samples, rate))).to(like)
+        yield torch.cat([features, spans.sung_share(ticks, own, rate, len(features)).round().unsqueeze(-1)], -1)
+
+
+def sung_spans(voice: NDArray[np.floating], rate: float) -> spans.Spans:
+    """Where a clean voice (sample,) sings."""
+    step = round(STEP_SECONDS * rate)
+    powers = np.pad(voice, (0, -len(voice) % step), "edge").reshape(-1, step).var(1)
+    return spans.to_spans(np.repeat(powers > SUNG_POWER * powers.mean(), round(STEP_SECONDS * spans.TICKS_PER_SECOND)))
+
+
+def find_songs(clips: Sequence[Clip]) -> list[LabelledSong]:
+    """Pair stems that share a folder, and songs with the label files of their names. The rest is reported."""
+    by_name = {(clip.path.parent, clip.path.stem.lower().replace("_", " ")): clip for clip in clips}
+
+    def stem(folder: Path, names: Sequence[str]) -> Clip | None:
+        return next((by_name[folder, name] for name in names if (folder, name) in by_name), None)
+
+    songs = []
+    for clip in clips:
+        path = clip.path
+        voice, music = stem(path.parent, VOICE_NAMES), stem(path.parent, MUSIC_NAMES)
+        try:
+            if voice and music and clip in (voice, music):
+                if voice.rate != music.rate:
+                    raise InputError(f"{path} and the other stem of its song differ in sample rate")
+                songs += [LabelledSong((voice, music))] * (clip is voice)
+            elif labels := [file for suffix in LABEL_SUFFIXES if (file := path.with_suffix(suffix)).is_file()]:
+                songs.append(LabelledSong((clip,), read_labels(labels[0])))
+            else:
+                raise InputError(f"{path} has no {path.stem}.txt of labels, and is not one of a voice and a music stem")
+        except InputError as error:
+            log.warning("skipped: %s", error)
+    if not songs:
+        raise InputError("a segmenter needs songs with label files, or folders that hold a voice and a music stem")
+    return songs
+
+
+@dataclass(frozen=True)
+class SegmenterLearner(Learner):
+    """EM from K-means for both classes at once."""
+
+    kind = "segmenter"
+
+    states: int = option(32, low=1, high=1024)
+    iterations: int = option(50, low=1)
+
+    def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
+        classes = []
+        for name, label in (("vocal", 1), ("non-vocal", 0)):
+            if not len(own := sample[sample[:, -1] == label, :-1]):
+                raise InputError(f"the songs have next to no {name} frames; a segmenter needs both kinds")
+            members = kmeans(own, fitting.uniform(self.states, KMEANS_RESTARTS, like=own), KMEANS_ITERATIONS)
+            classes.append(gaussians.maximise(*gaussians.moments(own, members.mT)))
+        return dict(zip(PARAMETERS, map(torch.stack, zip(*classes, strict=True)), strict=True))
+
+    def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, None]:
+        values, vocal = features[:, :-1], features[:, -1:]
+        odds, _ = gaussians.expect(values, *(parameters[name] for name in PARAMETERS))
+        sums = gaussians.moments(values, odds * torch.stack([vocal, 1 - vocal]))
+        return dict(zip(("counts", "sums", "squares"), sums, strict=True)), None
+
+    def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
+        return dict(zip(PARAMETERS, gaussians.maximise(**sums), strict=True))
+
+
+def fit_segmenter(
+    learner: Learner, songs: Sequence[LabelledSong], stft: Stft, sample_rate: int, training: Training
+) -> Segmenter:
+    return Segmenter(
+        stft, **fit(learner, songs, lambda song: song.features(stft, sample_rate, training.like), training)
+    )
