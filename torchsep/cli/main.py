@@ -17,7 +17,7 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 import torchsep
-from torchsep.cli.status import INTERRUPTED, WRONG_USAGE, report
+from torchsep.cli.status import INPUT_FAILED, INTERRUPTED, WRONG_USAGE, report
 from torchsep.io.encodings import ENCODINGS
 from torchsep.runtime.errors import TorchsepError, unknown_name
 
@@ -157,6 +157,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return report(error)
     except KeyboardInterrupt:
         return INTERRUPTED
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return INPUT_FAILED
 
 
 def _load(command: str) -> ModuleType:

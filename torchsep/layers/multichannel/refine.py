@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -28,7 +27,7 @@ FAINTEST, OVERLAPPING = 3e-3, 0.15
 CHANCE_LOCKING, UNLOCKED = 0.1, 0.5
 # Sound off a panned stem's direction is an error if it is within this many times what the stems' sum gets wrong.
 OFF_DIRECTION = 4
-# Over this range of locking where they overlap, stems come to count as soft masks.
+# Over this range of locking, where they overlap too, stems come to count as soft masks.
 MASK_LOCKING = (0.35, 0.6)
 NEEDS = Needs(sample_rate=math.inf, block_seconds=15)
 
@@ -75,14 +74,16 @@ class RefilterLayer(Layer):
         # Between equal errors and errors that grow with a stem's power, since either may be true.
         weights = (local_mean(power(spectra).sum(-3), (3, 3)) + FLOOR).sqrt()
         refined = spectra + (weights / weights.sum(-3, keepdim=True)).unsqueeze(-3) * rest.unsqueeze(-4)
-        locking = partial(bleed.phase_locking, _sample(stems, mixture.sample_rate))
+        sample = _sample(stems, mixture.sample_rate)
+        locking = bleed.phase_locking(sample, FAINTEST)
         if isinstance(mixture.spatial, RankOne) and not mixture.spatial.per_frequency:
             panned, stray = _on_their_directions(mixture, spectra)
-            faulty = (locking(FAINTEST) > CHANCE_LOCKING) | (stray < OFF_DIRECTION * power(rest).sum((-3, -2, -1)))
+            faulty = (locking > CHANCE_LOCKING) | (stray < OFF_DIRECTION * power(rest).sum((-3, -2, -1)))
             refined = torch.where(faulty[..., None, None, None, None], panned, refined)
         elif stems.shape[-2] > 1:
             low, high = MASK_LOCKING
-            share = self.share * ((locking(OVERLAPPING) - low) / (high - low)).clamp(0, 1)
+            locking = locking.minimum(bleed.phase_locking(sample, OVERLAPPING))
+            share = self.share * ((locking - low) / (high - low)).clamp(0, 1)
             refined += share[..., None, None, None, None] * (_wiener(mixture, refined) - refined)
         return Outcome(mixture.adopt(stems.add_(mixture.stft.synthesise(refined - spectra, stems.shape[-1]))))
 
