@@ -1,5 +1,14 @@
 # docker build -t torchsep .                          for NVIDIA GPUs; it runs on a CPU too
 # docker build -t torchsep --build-arg DEVICE=cpu .   several gigabytes smaller
+FROM python:3.12-slim AS build
+
+# The C++ kernels do not link against torch, so this stage needs only a compiler.
+RUN apt-get update && apt-get install -y --no-install-recommends g++
+COPY pyproject.toml setup.py README.md /src/
+COPY conf /src/conf
+COPY torchsep /src/torchsep
+RUN TORCHSEP_STRICT_BUILD=1 pip wheel --no-deps --wheel-dir /wheels /src
+
 FROM python:3.12-slim
 
 # PyTorch's default wheels bring their own CUDA libraries, so the host needs only a driver.
@@ -12,15 +21,18 @@ RUN case "$DEVICE" in \
       *) echo "DEVICE must be cuda or cpu, not $DEVICE" >&2; exit 1 ;; \
     esac
 
-COPY pyproject.toml README.md /src/
-COPY conf /src/conf
-COPY torchsep /src/torchsep
-RUN pip install /src && rm -r /src
+# Triton builds a small launcher in C for each kernel, on the user's GPU.
+RUN if [ "$DEVICE" = cuda ]; then \
+      apt-get update && apt-get install -y --no-install-recommends gcc libc6-dev && rm -r /var/lib/apt/lists; \
+    fi
+
+COPY --from=build /wheels /wheels
+RUN pip install /wheels/*.whl && rm -r /wheels
 
 RUN useradd --create-home --uid 1000 torchsep && install -d -o torchsep /data
 USER torchsep
 # With --user, the home folder may be someone else's.
-ENV MPLCONFIGDIR=/tmp/matplotlib
+ENV MPLCONFIGDIR=/tmp/matplotlib TRITON_CACHE_DIR=/tmp/triton
 WORKDIR /data
 ENTRYPOINT ["torchsep"]
 CMD ["--help"]

@@ -2,7 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint wheel reference bench
+NATIVE := setup.py $(wildcard torchsep/kernels/fused/cpp/*)
+
+.PHONY: demo test lint wheel sanitize reference bench
 
 demo: $(VENV)/.installed
 	$(BIN)/torchsep demo
@@ -18,6 +20,9 @@ lint: $(VENV)/.installed-dev
 wheel: $(VENV)/.installed
 	.ci/check-wheel $(BIN)/python
 
+sanitize: $(VENV)/.installed-dev
+	.ci/sanitize $(BIN)/python
+
 reference: $(VENV)/.installed
 	$(BIN)/python docs/reference.py
 
@@ -27,10 +32,10 @@ bench: $(VENV)/.installed-dev
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml | $(BIN)/python
+$(VENV)/.installed: pyproject.toml $(NATIVE) | $(BIN)/python
 	$(BIN)/python -m pip install -e .
 	touch $@
 
-$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
+$(VENV)/.installed-dev: pyproject.toml $(NATIVE) | $(BIN)/python
 	$(BIN)/python -m pip install -e '.[dev]'
 	touch $@ $(VENV)/.installed

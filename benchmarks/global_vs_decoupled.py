@@ -28,7 +28,7 @@ from torchsep.kernels.spectral.noisy import standardise
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.multichannel.lgm import LgmLayer
 from torchsep.metrics.ratios import image_sdr
-from torchsep.models.gmm import em_step, expectation, kmeans_start
+from torchsep.models.gmm import iteration_on, kmeans_start
 from torchsep.models.spatial.rank_one import RankOne
 from torchsep.runtime.fitting import Fitting
 
@@ -52,7 +52,7 @@ def iterations(images: np.ndarray, gains: np.ndarray) -> dict[str, Callable[[], 
     estimate = LgmLayer().apply(mixture, mixture.masked(torch.ones(sources, 1, 1) / sources), Fitting()).estimate
     standard, wiener = standardise(estimate.power, estimate.variance), spectrum_filter(mixture.spectrum, mixing)
     model, ones = kmeans_start(standard.filled(), STATES, False, Fitting())
-    spectra, expect = model.spectra * standard.level, expectation(standard.data, False, False)
+    spectra, step = model.spectra * standard.level, iteration_on(standard.data, False, False)
     # Frames by features, times features by joint states; and back. The operands are reused, in blocks of 512 states.
     features = wiener.cancelled_power.transpose(0, 1).flatten(1).clamp_min(1e-9)
     table, posterior = torch.rand(512, features.shape[1]) + 1, torch.rand(512, len(features)) + 1
@@ -67,7 +67,7 @@ def iterations(images: np.ndarray, gains: np.ndarray) -> dict[str, Callable[[], 
         "global": lambda: reestimate(
             model.weights, spectra, GlobalStates(wiener, model.weights, spectra).statistics()[0]
         ),
-        "decoupled": lambda: em_step(expect, (model, ones)),
+        "decoupled": lambda: step(model, ones),
         "products": products,
     }
 

@@ -1,4 +1,8 @@
-"""One iteration of each EM kernel, beside its peers and beside its limit, on 10 s of three synthesised sources."""
+"""One iteration of each EM kernel on 10 s of three synthesised sources: beside libraries, NumPy and its limit.
+
+All get one thread, since NumPy's elementwise code can take no more, and float32. ssspy works in float64 whatever it is
+given, so it has cases of its own, in which torchsep does too.
+"""
 
 import harness  # isort: skip
 
@@ -11,18 +15,18 @@ from functools import partial
 
 import norbert
 import numpy as np
-import numpy_peers
+import numpy_baselines
 import torch
 from pyroomacoustics.bss import fastmnmf2
 from sklearn.decomposition import non_negative_factorization
 from sklearn.mixture import GaussianMixture
 from ssspy.bss.cacgmm import CACGMM
 from ssspy.bss.mnmf import FastGaussMNMF
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 from torchnmf.nmf import NMF
 
 from torchsep.experiments.rooms import room_images
-from torchsep.kernels.blocks import frame_blocks
 from torchsep.kernels.codebooks.factorial import JointStates
 from torchsep.kernels.codebooks.joint_gains import ScaledStates
 from torchsep.kernels.planes import power
@@ -37,12 +41,11 @@ from torchsep.layers import LgmLayer
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.rooms.full_rank import FullRankLayer
 from torchsep.layers.stack import run_stack
-from torchsep.models.gmm import GMM, GSMM, em_step, expectation
+from torchsep.models.gmm import GMM, GSMM
 from torchsep.models.nmf import kl_start
 from torchsep.models.spatial.clustering import random_clusters
 from torchsep.models.spatial.rank_one import RankOne
 from torchsep.models.voice.segmenter import mfcc_features
-from torchsep.runtime.compiler import can_compile
 from torchsep.runtime.devices import pick_device
 from torchsep.runtime.fitting import Fitting
 from torchsep.training.learners import NmfLearner
@@ -64,17 +67,17 @@ class Loop:
 
 @dataclass(frozen=True)
 class Case:
-    """A peer that returns an array must return what `ours` does."""
+    """A rival is a library, or our own "NumPy". One that returns an array must return what `ours` does."""
 
     name: str
     ours: Call | Loop
-    peers: dict[str, Call | Loop]
+    rivals: dict[str, Call | Loop]
     limit: tuple[str, Call]
     targets: dict[str, float] = field(default_factory=dict)
 
 
 def arrays(*tensors: Tensor) -> list[np.ndarray]:
-    return [tensor.cpu().numpy().astype(complex if tensor.is_complex() else float) for tensor in tensors]
+    return [tensor.cpu().numpy() for tensor in tensors]
 
 
 def one_pass(first: Tensor, second: Tensor, times: int = 1) -> tuple[str, Call]:
@@ -98,7 +101,7 @@ def panned_cases(device: torch.device) -> Iterator[Case]:
     estimate = run_stack([LgmLayer()], mixture, Fitting()).estimate
     spectrum, prior, (frames, bins) = mixture.spectrum, estimate.prior + 1e-4, estimate.prior.shape[-2:]
     x, v = (np.ascontiguousarray(np.moveaxis(array, 0, -1)) for array in arrays(spectrum, prior))
-    shapes = np.tile(gains[:, None] * gains, (bins, 1, 1, 1)).astype(complex)
+    shapes = np.tile(gains[:, None] * gains, (bins, 1, 1, 1)).astype(x.dtype)
 
     def by_norbert() -> np.ndarray:
         inverse = norbert._invert(norbert.get_mix_model(v, shapes), 0)
@@ -110,25 +113,22 @@ def panned_cases(device: torch.device) -> Iterator[Case]:
     yield Case("Wiener filter", lambda: mixture.posterior(prior).spectra(), {"norbert": by_norbert}, limit)
 
     local, wiener = mixture.spatial.likelihood(spectrum, None, (3, 3)), mixture.spatial.likelihood(spectrum)
-    peer = numpy_peers.lgm(*arrays(local.separation[..., 0], local.cancelled_power, prior))
-    yield Case("LGM", lambda: lgm_step(local, prior)[0], {"NumPy": peer}, one_pass(prior, local.cancelled_power))
+    rival = numpy_baselines.lgm(*arrays(local.separation[..., 0], local.cancelled_power, prior))
+    yield Case("LGM", lambda: lgm_step(local, prior)[0], {"NumPy": rival}, one_pass(prior, local.cancelled_power))
 
     standard = standardise(estimate.power, estimate.variance)
     data = standard.data
     for name, scaled in (("GSMM", True), ("GMM", False)):
         fit = (GSMM if scaled else GMM).fit(data.power, STATES, noise=data.noise, iterations=10)
-        peer = numpy_peers.gsmm(*arrays(*data, fit.weights, fit.spectra, fit.gains.mT), scaled)
-        for compiled in (False, True):
-            step = partial(em_step, expectation(data, scaled, compiled), (fit, fit.gains.mT))
-            step()
-            if can_compile(gsmm.expect_fused) or not compiled:
-                yield Case(
-                    f"{name}{', compiled' * compiled}",
-                    lambda step=step: step()[0][0].spectra,
-                    {"NumPy": peer},
-                    one_pass(*data, STATES),
-                    {"NumPy": 12} if scaled and compiled else {},
-                )
+        rival = numpy_baselines.gsmm(*arrays(*data, fit.weights, fit.spectra, fit.gains.mT), scaled)
+        step = partial(gsmm.gsmm_iteration, data, fit.weights, fit.spectra, fit.gains.mT.contiguous(), scaled)
+        yield Case(
+            name,
+            lambda step=step: step().spectra,
+            {"NumPy": rival},
+            one_pass(*data, STATES),
+            {"NumPy": 12} if scaled else {},
+        )
 
     stereo = arrays(wiener.separation[..., 0], wiener.cancelled_power)
     weights, spectra = fit.weights.clamp_min(1e-6), fit.spectra * standard.level + 1e-4
@@ -136,7 +136,7 @@ def panned_cases(device: torch.device) -> Iterator[Case]:
     yield Case(
         "global EM",
         lambda: GlobalStates(wiener, weights, spectra).statistics()[0].energies,
-        {"NumPy": numpy_peers.global_em(*stereo, *arrays(weights, spectra))},
+        {"NumPy": numpy_baselines.global_em(*stereo, *arrays(weights, spectra))},
         products(prior, (frames, features, joint), (joint, frames, features)),
     )
 
@@ -145,38 +145,42 @@ def panned_cases(device: torch.device) -> Iterator[Case]:
     forward, across, down = (
         (SOURCES, *s) for s in ((frames, STATES, bins), (frames, bins, STATES), (STATES, frames, bins))
     )
-    peers = {"NumPy": numpy_peers.noisy_nmf(*arrays(*data, *factors))}
-    yield Case("NMF, decoupled", lambda: nmf.em_step(data, *factors)[1], peers, products(prior, forward, across, down))
+    rivals = {"NumPy": numpy_baselines.noisy_nmf(*arrays(*data, *factors))}
+    yield Case(
+        "NMF, decoupled", lambda: nmf.noisy_step(data, *factors)[1], rivals, products(prior, forward, across, down)
+    )
 
-    slices = frame_blocks(frames, 2 * SOURCES * bins, prior)
-    blocks = [(own, mixture.spatial.likelihood(spectrum[..., own, :]), None) for own in slices]
+    blocks = [(slice(None), wiener, None)]
     channels_first = np.ascontiguousarray(x.T) + 1e-6 * np.random.default_rng(0).standard_normal(x.T.shape)
-
-    def by_ssspy(kind: type) -> Callable[[int], object]:
-        return lambda count: kind(STATES, n_sources=SOURCES, record_loss=False)(channels_first, n_iter=count)
-
-    libraries = {
-        "FastMNMF2": Loop(lambda count: fastmnmf2(channels_first.T, SOURCES, count, STATES)),
-        "ssspy FastGaussMNMF": Loop(by_ssspy(FastGaussMNMF), 2),
-    }
+    single = channels_first.T.astype(x.dtype)
+    library = {"pyroomacoustics FastMNMF2": Loop(lambda count: fastmnmf2(single, SOURCES, count, STATES))}
     limit = products(prior, *[forward, across, down] * 2)
-    peers = libraries | {"NumPy": numpy_peers.mnmf(*stereo, *arrays(*factors))}
-    yield Case("MNMF", lambda: nmf.multichannel_step(blocks, *factors)[1], peers, limit, {"FastMNMF2": 5})
+    rivals = library | {"NumPy": numpy_baselines.mnmf(*stereo, *arrays(*factors))}
+    targets = dict.fromkeys(library, 5)
+    yield Case("MNMF", lambda: nmf.multichannel_step(blocks, *factors)[1], rivals, limit, targets)
 
-    layer = FullRankLayer(rank=STATES, start_iterations=1, emphasis=0)
-    ours = Loop(lambda count: replace(layer, iterations=count).apply(mixture, estimate, Fitting()), 8)
-    yield Case("full rank", ours, libraries, limit)
+    def full_rank(mixture: Mixture) -> Loop:
+        layer = FullRankLayer(rank=STATES, start_iterations=1, emphasis=0)
+        start = run_stack([LgmLayer()], mixture, Fitting()).estimate
+        return Loop(lambda count: replace(layer, iterations=count).apply(mixture, start, Fitting()), 8)
+
+    yield Case("full rank", full_rank(mixture), library, limit)
+    double = Mixture(waveform.double(), RATE, Stft(2048, 1024), SOURCES, RankOne(mixing.double().unsqueeze(-1)))
+    rival = Loop(lambda count: FastGaussMNMF(STATES, n_sources=SOURCES, record_loss=False)(channels_first, count), 2)
+    limit = products(prior.double(), *[forward, across, down] * 2)
+    yield Case("full rank, float64", full_rank(double), {"ssspy FastGaussMNMF": rival}, limit)
 
 
 def room_cases(device: torch.device) -> Iterator[Case]:
     images = room_images(harness.band(SECONDS, SOURCES), RATE, rt60=0.15, spacing=0.2)
-    spectrum = Stft(2048, 512, "hann").analyse(torch.tensor(images.sum(0), dtype=torch.float32, device=device))
+    spectrum = Stft(2048, 512, "hann").analyse(torch.tensor(images.sum(0), dtype=torch.float64, device=device))
     cues, (_, frames, bins) = ild_ipd.make_cues(spectrum), spectrum.shape
     clusters, x = random_clusters(cues, SOURCES, 1, Fitting()), np.ascontiguousarray(arrays(spectrum.mT)[0])
     settings = {"record_loss": False, "permutation_alignment": False}
-    peers = {"ssspy CACGMM": Loop(lambda count: CACGMM(SOURCES, **settings)(x, n_iter=count), 2)}
+    rivals = {"ssspy CACGMM": Loop(lambda count: CACGMM(SOURCES, **settings)(x, n_iter=count), 2)}
     limit = products(cues.features, (bins, SOURCES, 4, frames), (bins, SOURCES, frames, 4))
-    yield Case("ILD/IPD", lambda: ild_ipd.em_step(cues, clusters, False), peers, limit, {"ssspy CACGMM": 30})
+    step = partial(ild_ipd.cluster_step, cues, clusters, False)
+    yield Case("ILD/IPD, float64", step, rivals, limit, {"ssspy CACGMM": 30})
 
 
 def codebook_cases(device: torch.device) -> Iterator[Case]:
@@ -195,17 +199,17 @@ def codebook_cases(device: torch.device) -> Iterator[Case]:
         found = ScaledStates(*pairs).search(heard, None, 6, 8)
         return torch.cat([part.scores.gather(-1, part.leaders).amax(-1) for part in found])
 
-    peer = numpy_peers.pair_gains(*arrays(heard), *(arrays(*tables) for tables in pairs), 6, 8)
-    yield Case("pair gains", search, {"NumPy": peer}, products(heard, *[(frames, bins, 256)] * 15))
+    rival = numpy_baselines.pair_gains(*arrays(heard), *(arrays(*tables) for tables in pairs), 6, 8)
+    yield Case("pair gains", search, {"NumPy": rival}, products(heard, *[(frames, bins, 256)] * 15))
 
     large = models(64, False)
-    peer = numpy_peers.factorial(*arrays(heard), *(arrays(*tables) for tables in large))
+    rival = numpy_baselines.factorial(*arrays(heard), *(arrays(*tables) for tables in large))
     limit = products(heard, (frames, bins, 4096), (4096, frames, bins))
-    yield Case("factorial GMM", lambda: JointStates(*large).statistics(heard)[0][0].energies, {"NumPy": peer}, limit)
+    yield Case("factorial GMM", lambda: JointStates(*large).statistics(heard)[0][0].energies, {"NumPy": rival}, limit)
 
 
 def training_cases(device: torch.device) -> Iterator[Case]:
-    """On ten minutes, with the peers in float32 like us."""
+    """On ten minutes."""
     wave = torch.tensor(harness.band(600, 4).sum(0), dtype=torch.float32, device=device)
     learner, stft = NmfLearner(), Stft(512, 256, "hamming")
     target = learner.select(power(stft.analyse(wave)))
@@ -215,7 +219,7 @@ def training_cases(device: torch.device) -> Iterator[Case]:
         memories.append(memory)
     x, rows, columns = (tensor.cpu().numpy() for tensor in (target, first, bases))
     settings = {"init": "custom", "solver": "mu", "beta_loss": 1, "tol": 0}
-    peers = {
+    rivals = {
         "scikit-learn": Loop(
             lambda count: non_negative_factorization(x, rows.copy(), columns.copy(), 16, max_iter=count, **settings)
         ),
@@ -225,33 +229,35 @@ def training_cases(device: torch.device) -> Iterator[Case]:
     }
     frames, bins = batches[0].shape
     limit = products(target, *[(frames, 16, bins), (frames, bins, 16), (frames, 16, bins), (16, frames, bins)] * 10)
-    yield Case("NMF, KL", lambda: iterate(learner, start, batches, memories, Processes(device)), peers, limit)
+    yield Case("NMF, KL", lambda: iterate(learner, start, batches, memories, Processes(device)), rivals, limit)
 
     features = mfcc_features(wave, RATE, stft, RATE)[0].contiguous()
     weights, means, variances = features.new_full((32,), 1 / 32), features[::1000][:32], features.new_ones(32, 39)
     x, *first_model = (tensor.cpu().numpy() for tensor in (features, weights, means, 1 / variances))
     given = dict(zip(("weights_init", "means_init", "precisions_init"), first_model, strict=True))
-    peer = Loop(lambda count: GaussianMixture(32, covariance_type="diag", tol=0, max_iter=count, **given).fit(x))
+    rival = Loop(lambda count: GaussianMixture(32, covariance_type="diag", tol=0, max_iter=count, **given).fit(x))
 
     def ours() -> object:
         odds, _ = gaussians.expect(features, weights, means, variances)
         return gaussians.maximise(*gaussians.moments(features, odds))
 
     limit = products(features, (len(features), 78, 32), (32, len(features), 78))
-    yield Case("GMM of MFCCs", ours, {"scikit-learn": peer}, limit)
+    yield Case("GMM of MFCCs", ours, {"scikit-learn": rival}, limit)
 
 
 def measure(case: Case) -> dict[str, float]:
-    """The seconds of an iteration, for "torchsep", "limit" and each peer."""
+    """The seconds of an iteration, for "torchsep", "limit" and each rival."""
     calls: dict[str, Call] = {}
-    contenders = {"torchsep": case.ours, "limit": case.limit[1], **case.peers}
+    contenders = {"torchsep": case.ours, "limit": case.limit[1], **case.rivals}
     for name, contender in contenders.items():
         if isinstance(contender, Loop):
             calls |= {name: partial(contender.run, 1 + contender.more), f"{name} once": partial(contender.run, 1)}
             continue
         calls[name] = contender
-        if name in case.peers:
+        if name in case.rivals:
             (ours,), theirs = arrays(case.ours()), contender()
+            if theirs.dtype != ours.dtype:
+                sys.exit(f"{case.name}: {name} works in {theirs.dtype}, and torchsep in {ours.dtype}")
             if not np.median(abs(ours - theirs) / (abs(theirs) + 1e-12)) < 1e-3:
                 sys.exit(f"{case.name}: {name} does not compute what torchsep does")
     seconds = harness.race(calls, rounds=3, repeats=40, timeout=0.2)
@@ -268,6 +274,8 @@ def main() -> int:
     arguments, met = parser.parse_args(), []
     device = pick_device(arguments.device)
     warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    threadpool_limits(1)
     print(f"{harness.describe_machine()}; {device}")
     for group in (panned_cases, room_cases, codebook_cases, training_cases):
         for case in group(device):
@@ -276,9 +284,9 @@ def main() -> int:
             seconds = measure(case)
             print(f"{case.name}: " + ", ".join(f"{name} {1e3 * value:.2f} ms" for name, value in seconds.items()))
             harness.record("kernels", name=case.name, limit_is=case.limit[0], seconds=seconds)
-            for peer, target in ({min(case.peers, key=seconds.__getitem__): 3} | case.targets).items():
-                ratio = seconds[peer] / seconds["torchsep"]
-                met.append(harness.verdict(f"{case.name}, times as fast as {peer}", ratio, at_least=target))
+            for rival, target in ({min(case.rivals, key=seconds.__getitem__): 3} | case.targets).items():
+                ratio = seconds[rival] / seconds["torchsep"]
+                met.append(harness.verdict(f"{case.name}, times as fast as {rival}", ratio, at_least=target))
     return 0 if all(met) else 1
 
 

@@ -21,6 +21,7 @@ from torchsep.kernels.signal.resampling import resample
 RATE, FILE_RATE = 16_000, 44_100
 # For each case: the seconds on which blocks are compared with the whole, and the method for the whole.
 CASES = {"panned": (90, "panned"), "room": (90, "room"), "voice": (360, "voice"), "codebooks": (240, "codebooks")}
+SPEEDS = {"panned": 8, "room": 8, "voice": 20, "codebooks": 3}
 
 
 def stream(paths: list[Path], seconds: int, seed: int, rests: bool = False) -> np.ndarray:
@@ -37,7 +38,7 @@ def panned(sources: list[np.ndarray], degrees: tuple[float, ...]) -> np.ndarray:
     return np.stack([np.cos(angles), np.sin(angles)], -1)[..., None] * np.stack(sources)[:, None]
 
 
-def images_of(case: str, data: Path, seconds: int) -> np.ndarray:
+def images_of(case: str, data: Path, seconds: int, rests: bool = True) -> np.ndarray:
     """(source, channel, sample) at RATE."""
 
     def of(folder: str, seed: int = 0, rests: bool = False) -> np.ndarray:
@@ -45,10 +46,10 @@ def images_of(case: str, data: Path, seconds: int) -> np.ndarray:
 
     if case == "panned":
         folders = "stems/drums", "stems/mono", "stems/poly", "test/speech"
-        return panned([of(folder, seed, True) for seed, folder in enumerate(folders)], (0, 30, 60, 90))
+        return panned([of(folder, seed, rests) for seed, folder in enumerate(folders)], (0, 30, 60, 90))
     if case == "room":
         voices = audio_files([data / "test/speech"])
-        talkers = np.stack([stream(voices[seed::4], seconds, seed, True) for seed in range(4)])
+        talkers = np.stack([stream(voices[seed::4], seconds, seed, rests) for seed in range(4)])
         return room_images(talkers, RATE, rt60=0.25, spacing=0.2)
     if case == "voice":
         stems = [stream(sorted(data.glob(f"songs/*/{name}.flac")), seconds, 0) for name in ("voice", "music")]
@@ -81,7 +82,7 @@ def time_command(case: str, write: Callable[[float], Path], lengths: list[float]
         )
     (short_peak, short), (peak, seconds) = runs[0], runs[-1]
     return [
-        harness.verdict(f"{case}: times real time", 60 * lengths[-1] / seconds, at_least=3),
+        harness.verdict(f"{case}: times real time", 60 * lengths[-1] / seconds, at_least=SPEEDS[case]),
         harness.verdict(f"{case}: peak GB", peak, at_most=3),
         harness.verdict(
             f"{case}: growth of the time per minute", seconds / short * lengths[0] / lengths[-1], at_most=1.2

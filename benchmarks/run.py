@@ -4,6 +4,7 @@ import harness  # isort: skip
 
 import argparse
 import json
+import math
 import os
 import subprocess
 import sys
@@ -19,7 +20,10 @@ from torchsep.runtime.errors import ConfigError
 # Each script, with its argument inside the folder of recordings if it needs one.
 SCRIPTS = {
     "kernels": None,
+    "fused": None,
+    "launches": None,
     "scaling": None,
+    "calls": ".",
     "cues": None,
     "auto_vs_cacgmm": "sisec/dev1_wdrums_inst/mix.flac",
     "rooms": "test/speech",
@@ -34,21 +38,25 @@ SCRIPTS = {
 Results = dict[str, Any]
 
 
-def fastest_peer(seconds: dict[str, float]) -> str:
-    return min(seconds.keys() - {"torchsep", "limit"}, key=seconds.__getitem__)
+def rivals(seconds: dict[str, float]) -> dict[str, str]:
+    """The fastest library, which is the peer, and our own NumPy, which is the baseline; of those that ran."""
+    libraries = sorted(seconds.keys() - {"torchsep", "limit", "NumPy"}, key=seconds.__getitem__)
+    return ({"peer": libraries[0]} if libraries else {}) | ({"baseline": "NumPy"} if "NumPy" in seconds else {})
 
 
 def tables(results: Results) -> str:
     lines = [f"{results['machine']}; {results['device']}", ""]
     if results["kernels"]:
-        lines += ["| kernel | ms | fastest peer | its ms | times as fast | limit | times the limit |", "|---" * 7 + "|"]
+        lines += [
+            "| kernel | ms | peer | times as fast | times our NumPy | limit | times the limit |",
+            "|---" * 7 + "|",
+        ]
     for kernel in results["kernels"]:
-        ours, limit, peer = kernel["seconds"]["torchsep"], kernel["seconds"]["limit"], fastest_peer(kernel["seconds"])
-        theirs = kernel["seconds"][peer]
-        lines.append(
-            f"| {kernel['name']} | {1e3 * ours:.1f} | {peer} | {1e3 * theirs:.1f} | {theirs / ours:.1f} "
-            f"| {kernel['limit_is']} | {ours / limit:.1f} |"
-        )
+        seconds, names = kernel["seconds"], rivals(kernel["seconds"])
+        ratios = {role: f"{seconds[name] / seconds['torchsep']:.1f}" for role, name in names.items()}
+        cells = [kernel["name"], f"{1e3 * seconds['torchsep']:.1f}", names.get("peer", ""), ratios.get("peer", "")]
+        cells += [ratios.get("baseline", ""), kernel["limit_is"], f"{seconds['torchsep'] / seconds['limit']:.1f}"]
+        lines.append(f"| {' | '.join(cells)} |")
     lines += ["", "| figure | measured | target | |", "|---" * 4 + "|"]
     lines += [
         f"| {own['what']} | {own['measured']:.2f} | {own['target']} | {'met' if own['met'] else 'missed'} |"
@@ -62,8 +70,9 @@ def plot(results: Results) -> Figure:
     figure = Figure((10, 9), layout="constrained")
     top, bottom = figure.subfigures(2, height_ratios=(2.4, 1))
     axes, kernels = top.subplots(), results["kernels"][::-1]
-    for label, marker, colour in (("limit", "|", "0.3"), ("torchsep", "o", "C0"), ("fastest peer", "s", "C1")):
-        times = [own["seconds"].get(label) or own["seconds"][fastest_peer(own["seconds"])] for own in kernels]
+    styles = ("limit", "|", "0.3"), ("torchsep", "o", "C0"), ("peer", "s", "C1"), ("baseline", "^", "C2")
+    for label, marker, colour in styles:
+        times = [own["seconds"].get(rivals(own["seconds"]).get(label, label), math.nan) for own in kernels]
         axes.plot([1e3 * time for time in times], [own["name"] for own in kernels], marker, color=colour, label=label)
     axes.set(xscale="log", xlabel="ms per iteration", title=f"Kernels on {results['device']}")
     axes.grid(axis="y", alpha=0.3)

@@ -1,7 +1,6 @@
 """Writes docs/reference.md and docs/layers.md from the docstrings. A test fails if they are out of date."""
 
 import dataclasses
-import functools
 import inspect
 import re
 from collections.abc import Iterator
@@ -12,13 +11,14 @@ import torch
 import torchsep
 from torchsep import functional, layers, metrics, models, nn
 from torchsep.cli.methods import as_typed
+from torchsep.kernels.parallel import lazy
 
 NOTE = "<!-- `make reference` writes this page from the docstrings. -->"
 # These serve torchsep's own fits and layers.
 INTERNAL = {
     *("activation_step", "statistics", "updated", "covariances", "dimensions", "estimate", "likelihood", "with_noise"),
     *("suiting", "like", "reordered", "for_band", "bases", "from_config", "defaults", "meanings", "seeded", "normal"),
-    *("including", "learn", "refiltered", "step", "AR.of", "IldIpd.of"),
+    *("spawn", "including", "learn", "refiltered", "step", "AR.of", "IldIpd.of"),
 }
 # These come first, so that others can refer to them.
 LEADING = ("separate", "train", "Fitted", "GMM", "GSMM", "NMF", "RankOne", "stft", "wiener_filter", "STFT", "Layer")
@@ -86,7 +86,7 @@ def unwrapped(member: object) -> object:
 
 
 def is_property(kind: type, key: str) -> bool:
-    return isinstance(inspect.getattr_static(kind, key), property | functools.cached_property)
+    return isinstance(inspect.getattr_static(kind, key), property | lazy)
 
 
 def signature(function: object) -> str:

@@ -15,7 +15,8 @@ def data():
 
 
 @pytest.fixture
-def two_threads():
+def two_threads(monkeypatch):
+    monkeypatch.setattr("torchsep.runtime.workers.allowed_cores", lambda: 64)
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     yield

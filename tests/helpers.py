@@ -1,5 +1,6 @@
 """Seeded data that several test files share."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -12,6 +13,8 @@ from torchsep.config.method import Settings
 from torchsep.experiments.piece import play
 from torchsep.experiments.rooms import room_images
 from torchsep.experiments.singer import accompany, sing
+from torchsep.kernels import fused
+from torchsep.kernels.fused.samples import TOLERANCE, Sample, difference
 from torchsep.pipeline.plan import make_plan
 from torchsep.pipeline.recording import read_recording
 from torchsep.pipeline.request import Request
@@ -20,6 +23,33 @@ from torchsep.pipeline.survey import Survey
 RATE = 8000
 # The method `panned` with its work cut down, for tests of plumbing.
 QUICK = ["mnmf.iterations=2", "mnmf.start_iterations=2", "lgm.iterations=2"]
+# Problems for the fused kernels. Their tiles have 16 or 24 frames, 96 bins at most, and 4, 8 or 16 lanes.
+SAMPLES = {
+    "odd sizes": Sample(),
+    "the least": Sample((), 2, 2, 3, 1),
+    "whole tiles": Sample((1,), 4, 48, 97, 16),
+    "two batch axes": Sample((2, 2), 5, 7, 31, 19),
+    "silence": Sample((), frames=9, bins=33, silent=9),
+    "some silence": Sample((), frames=9, bins=33, silent=4),
+    "quiet": Sample((), frames=9, bins=33, level=1e-8),
+    "loud": Sample((), frames=9, bins=33, level=1e8),
+    "many sources": Sample((), 16, 3, 17, 2),
+    "a long window": Sample((), 2, 3, 2049, 33),
+}
+
+
+def assert_matches_torch_form(form, name, sample, arguments=None):
+    """Where terms cancel, as in silence, the measure is how far a change in the last digit moves the torch form."""
+    arguments = arguments or (lambda own: own.arguments(name))
+    with torch.no_grad(), fused.choosing("torch"):
+        given = arguments(sample)
+        wanted = fused.TORCH_FORMS[name](*given)
+    with torch.no_grad():
+        error = difference(form(*given), wanted)
+    if not error < TOLERANCE / 4:
+        nudged = arguments(dataclasses.replace(sample, level=sample.level * (1 + 1e-6)))
+        rounding = difference(fused.TORCH_FORMS[name](*nudged), wanted)
+        assert error < 4 * rounding < 0.1, (name, sample, error, rounding)
 
 
 def run(*words):

@@ -15,7 +15,7 @@ from torchsep.models.base import map_tensors
 from torchsep.pipeline import survey
 from torchsep.pipeline.recording import in_memory
 from torchsep.pipeline.schedule import Blocks
-from torchsep.runtime.workers import in_order
+from torchsep.runtime.workers import in_order, own_threads
 from torchsep.training.segmenter import sung_spans
 
 GAINS = pan(15, 45, 75)
@@ -79,9 +79,15 @@ def test_talkers_in_a_room_keep_their_stems(method, channels, monkeypatch):
     voices[1, : 5 * RATE] = 0  # one talks alone at first
     positions = [(angle, 1.1) for angle in (-50, 0, 45)]
     images = room_images(voices, RATE, rt60=0.15, spacing=0.2, channels=channels, positions=positions)
-    whole, blocks = both_ways(images, method, 3, ["fusion.windows=[1]"] * (method == "room"), n_sources=3)
+    # The score of K-means varies by over a dB with its start.
+    settings = {"room": [["fusion.windows=[1]"]], "kmeans": [[f"seed={seed}"] for seed in range(4)]}.get(method, [[]])
+    runs = [both_ways(images, method, 3, overrides, n_sources=3) for overrides in settings]
+    blocks, (in_one, in_blocks) = (
+        runs[0][1],
+        np.mean([[sdr(images, own.images).mean() for own in two] for two in runs], 0),
+    )
     # Blocks of 3 s are too short for an NMF to equal the whole. A talker who strayed for one would score under 7 dB.
-    assert sdr(images, blocks.images).mean() > min(sdr(images, whole.images).mean() - 0.5, 15)
+    assert in_blocks > min(in_one - 0.5, 15)
     alone = blocks.images[..., : 4 * RATE].square().sum((-2, -1))
     assert alone[2] > 0.9 * alone.sum()
     assert "excerpts/0." + method.replace("room", "ild-ipd") in " ".join(blocks.log_likelihoods)
@@ -136,8 +142,9 @@ def test_workers_run_only_a_little_ahead_and_stop_with_their_reader(two_threads)
             taken.append(number)
             yield torch.get_num_threads if number < 2 else lambda: stopped.wait(30)
 
-    results = in_order(tasks(), True, stopped.set)
-    assert (next(results), next(results)) == (1, 1)
-    results.close()
+    with own_threads(torch.device("cpu")):
+        results = in_order(tasks(), True, stopped.set)
+        assert (next(results), next(results)) == (1, 1)
+        results.close()
     assert stopped.is_set()
     assert len(taken) == 4

@@ -2,12 +2,15 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 import torch
 from helpers import RATE, band, pan, plan_of
 
 import torchsep
+from torchsep.kernels import fused
+from torchsep.kernels.fused import cpu
 from torchsep.kernels.spectral import gsmm
 from torchsep.runtime.compiler import can_compile
 
@@ -24,10 +27,11 @@ from torchsep.runtime.compiler import can_compile
 )
 def test_auto_compiles_long_jobs_only(minutes, method, setting, compiles):
     overrides = [f"compile={setting}", *["gsmm.states=200"] * (method == "lgm-gsmm")]
-    assert (
-        plan_of(torch.zeros(2, int(60 * minutes * RATE)), RATE, method, overrides, mixing=pan(15, 45, 75)).compile
-        is compiles
-    )
+    plan = partial(plan_of, torch.zeros(2, int(60 * minutes * RATE)), RATE, method, overrides, mixing=pan(15, 45, 75))
+    with fused.choosing("torch"):
+        assert plan().compile is compiles
+    if cpu.instruction_sets():  # which are faster than what the compiler makes
+        assert plan().compile is (setting == "true")
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="there is no C++ compiler")
@@ -39,7 +43,7 @@ def test_compiled_equals_uncompiled(monkeypatch):
     uncompiled = run("false")
     monkeypatch.delattr(gsmm, "expect_blocked")
     torch.testing.assert_close(run("true"), uncompiled)
-    assert can_compile(gsmm.expect_fused)
+    assert can_compile(gsmm.expect_compiled)
 
 
 def test_works_without_a_compiler(tmp_path):

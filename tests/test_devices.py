@@ -15,7 +15,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import torchsep
 from torchsep import ConfigError, InputError
 from torchsep.config.entries import build, expand
-from torchsep.kernels import blocks
+from torchsep.kernels import blocks, fused
 from torchsep.kernels.spectral import nmf
 from torchsep.layers import Learned
 from torchsep.layers.base import LAYERS
@@ -236,7 +236,7 @@ def test_tf32_and_autocast_are_off_inside_and_back_afterwards(monkeypatch, tmp_p
         monkeypatch.setattr(f"torchsep.kernels.{module}.rescale", watching)
     torch.set_float32_matmul_precision("high")
     try:
-        with torch.autocast("cpu"):
+        with torch.autocast("cpu"), fused.choosing("torch"):
             torchsep.separate(MIXTURE, RATE, "lgm-nmf", n_sources=3)
             separating, seen = seen, set()
             torchsep.train(write_corpus(tmp_path, "piano", [1]), "nmf", overrides=["model.iterations=1"])

@@ -25,7 +25,7 @@ def algorithm_1(power, noise, weights, spectra, gains, scaled):
 
 
 def step(kernel, data, weights, spectra, gains, scaled):
-    layouts = (data, NoisyPower(data.power.mT, data.noise.mT)) if kernel is gsmm.expect_fused else (data,)
+    layouts = (data, NoisyPower(data.power.mT, data.noise.mT)) if kernel is gsmm.expect_compiled else (data,)
     expected = kernel(*layouts, weights, spectra, gains, scaled)
     return *gsmm.maximise(spectra, gains, expected), expected.gains, expected.responsibilities, expected.log_likelihood
 
@@ -55,7 +55,7 @@ def log_error(found, spectra, scaled):
     return table[linear_sum_assignment(table)].max()
 
 
-@pytest.mark.parametrize("kernel", [gsmm.expect_blocked, gsmm.expect_fused])
+@pytest.mark.parametrize("kernel", [gsmm.expect_blocked, gsmm.expect_compiled])
 @pytest.mark.parametrize("scaled", [False, True])
 @pytest.mark.parametrize("noise_level", [0, 1])
 @pytest.mark.parametrize("bins", [2, 9, 11])
@@ -70,7 +70,7 @@ def test_equals_algorithm_1(kernel, scaled, noise_level, bins, monkeypatch):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-14)
 
 
-@pytest.mark.parametrize("kernel", [gsmm.expect_blocked, gsmm.expect_fused])
+@pytest.mark.parametrize("kernel", [gsmm.expect_blocked, gsmm.expect_compiled])
 def test_infinite_noise_is_em_with_missing_data(kernel):
     rng = np.random.default_rng(0)
     power, seen = rng.exponential(size=(23, 9)), rng.random((23, 9)) > 0.3

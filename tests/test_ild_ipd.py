@@ -81,7 +81,7 @@ def test_equals_the_papers_steps(newton):
     for spread in np.linspace(0.05, 1, 12):
         start = R * np.exp(spread * complex_normal(rng, 3)), RHO - 0.7 * spread * rng.random(3), np.array(MU)
         r, rho, mu, likelihood, fast = literal_step(ratio, *start, newton)
-        ours, score = ild_ipd.em_step(cues_of(spectrum), clusters_of(*start), newton)
+        ours, score = ild_ipd.cluster_step(cues_of(spectrum), clusters_of(*start), newton)
         torch.testing.assert_close(ours, clusters_of(r, rho, mu), rtol=1e-8, atol=1e-10)
         assert score.item() - np.log(4 * np.pi * np.cosh(np.log(abs(ratio))) ** 2).mean() == pytest.approx(likelihood)
         taken += list(fast)
@@ -96,7 +96,7 @@ def test_more_channels_follow_the_angular_gaussian():
     joint = (mu / np.linalg.det(shapes).real)[:, None] / q**4
     wanted = np.einsum("nt,it,jt->nij", joint / joint.sum(0) / q, z, z.conj())
     start = ild_ipd.Clusters(packed.pack(torch.tensor(shapes))[None, None], torch.tensor(mu)[None, None])
-    ours, score = ild_ipd.em_step(cues_of(x[..., None]), start, newton=True)
+    ours, score = ild_ipd.cluster_step(cues_of(x[..., None]), start, newton=True)
     wanted /= np.trace(wanted, axis1=1, axis2=2)[:, None, None]
     np.testing.assert_allclose(packed.unpack(ours.shapes)[0, 0], wanted, atol=ild_ipd.LOADING)
     assert score.item() == pytest.approx(np.log(joint.sum(0)).mean())
@@ -107,7 +107,7 @@ def test_more_channels_follow_the_angular_gaussian():
 def test_likelihood_never_falls_in_any_bin_or_restart(newton, frames, sources):
     cues = cues_of(sample(frames, bins=30))
     start = random_clusters(cues, sources, 2, Fitting())
-    assert_rises(Fitting().iterate(lambda clusters: ild_ipd.em_step(cues, clusters, newton), start, 60)[1])
+    assert_rises(Fitting().iterate(lambda clusters: ild_ipd.cluster_step(cues, clusters, newton), start, 60)[1])
 
 
 def test_recovers_r_rho_and_mu():
@@ -125,7 +125,7 @@ def test_the_quasi_newton_step_saves_iterations():
 
     def iterations_to_stop(newton):
         start = random_clusters(cues, 3, 1, Fitting())
-        history = Fitting().iterate(lambda clusters: ild_ipd.em_step(cues, clusters, newton), start, 200)[1]
+        history = Fitting().iterate(lambda clusters: ild_ipd.cluster_step(cues, clusters, newton), start, 200)[1]
         return (history.diff() >= 1e-6).sum(-1).median()
 
     assert iterations_to_stop(True) < 0.8 * iterations_to_stop(False)

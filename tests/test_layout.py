@@ -54,29 +54,19 @@ def test_no_two_parts_need_each_other():
 
 
 def test_kernels_use_nothing_but_torch_and_each_other():
-    used = {name for module in MODULES if part_of(module) == "kernels" for name in imports(module)}
-    pure = {
-        "bisect",
-        "collections",
-        "contextvars",
-        "dataclasses",
-        "fractions",
-        "functools",
-        "itertools",
-        "math",
-        "torch",
-        "typing",
-    }
-    assert {
-        name for name in used if not name.startswith("torchsep.kernels") and name.split(".")[0] not in pure
-    } == set()
+    pure = {"bisect", "collections", "contextvars", "dataclasses", "fractions", "functools", "itertools", "math"}
+    pure, loading = pure | {"torch", "typing"}, {"contextlib", "importlib", "logging", "os", "threading", "triton"}
+    for module in (own for own in MODULES if part_of(own) == "kernels"):
+        allowed = pure | (loading if ".fused." in module else set())
+        used = {name.split(".")[0] for name in imports(module) if not name.startswith("torchsep.kernels")}
+        assert used <= allowed, module
 
 
 def test_every_library_and_folder_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
     extras = project["project"]["optional-dependencies"]
     requirements = project["project"]["dependencies"] + extras["rooms"] + extras["rebuild"]
-    declared = {re.match(r"[\w-]+", line)[0] for line in requirements} | {"omegaconf"}  # which is part of Hydra
+    declared = {re.match(r"[\w-]+", line)[0] for line in requirements} | {"omegaconf", "triton"}  # Hydra's and torch's
     used = {name.split(".")[0] for module in MODULES for name in imports(module)} - sys.stdlib_module_names
     providers = packages_distributions()
     assert {name for name in used - {"torchsep"} if not declared & {own.lower() for own in providers[name]}} == set()

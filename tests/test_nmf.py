@@ -38,7 +38,7 @@ def test_equals_algorithm_2(noise_level):
     scale = new_v.mean(2, keepdims=True)
 
     data = NoisyPower(torch.tensor(power), torch.tensor(noise))
-    activations, bases, likelihood = nmf.em_step(data, torch.tensor(h[..., 0].T), torch.tensor(v[:, 0]))
+    activations, bases, likelihood = nmf.noisy_step(data, torch.tensor(h[..., 0].T), torch.tensor(v[:, 0]))
     np.testing.assert_allclose(activations, (new_h * scale)[..., 0].T)
     np.testing.assert_allclose(bases, (new_v / scale)[:, 0])
     np.testing.assert_allclose(likelihood, -(np.log(np.pi * total) + power / total).sum())

@@ -17,7 +17,7 @@ from torchsep.kernels.spatial import packed
 from torchsep.kernels.spectral import gsmm, nmf
 from torchsep.kernels.spectral.noisy import Standardised, standardise
 from torchsep.models import checks
-from torchsep.models.gmm import GMM, em_step, expectation
+from torchsep.models.gmm import GMM
 from torchsep.models.lgm import estimate_lgm
 from torchsep.models.spatial.base import Spatial, Unlocated
 from torchsep.models.spatial.full_rank import FullRank, as_packed
@@ -128,7 +128,7 @@ def nmf_step(power: Tensor, activations: Tensor, bases: Tensor, *, noise: Tensor
     power, noise = checks.as_power(power, noise, values=False)
     activations, bases = _factors(activations, bases, power, "")
     standard = _standardised(power, noise, activations.shape[:-2])
-    *factors, score = nmf.em_step(standard.data, *_at_level(activations, bases, standard.level))
+    *factors, score = nmf.noisy_step(standard.data, *_at_level(activations, bases, standard.level))
     return NmfUpdate(factors[0] * standard.level, factors[1], standard.per_point(score.unsqueeze(-1)).squeeze(-1))
 
 
@@ -233,12 +233,11 @@ def _state_step(
     scale = torch.where(scale > 0, scale, 1)
     model = GMM(weights.clamp_min(gsmm.MIN_RESPONSIBILITY), (spectra / scale).expand(*batch, -1, -1).clamp_min(FLOOR))
     own = (gains.mT * (scale / standard.level)).clamp_min(gsmm.MIN_GAIN)
-    expected = expectation(standard.data, scaled, compiled=False)(model, own)
-    (model, own), score = em_step(lambda *_: expected, (model, own))
+    expected, weights, spectra = gsmm.gsmm_iteration(standard.data, model.weights, model.spectra, own, scaled)
     return GmmUpdate(
-        model.weights,
-        model.spectra * scale,
-        own.mT * (standard.level / scale),
+        weights,
+        spectra * scale,
+        expected.gains.mT * (standard.level / scale),
         expected.responsibilities.mT,
-        standard.per_point(score.unsqueeze(-1)).squeeze(-1),
+        standard.per_point(expected.log_likelihood.sum(-1, keepdim=True)).squeeze(-1),
     )

@@ -117,6 +117,13 @@ def make_parser() -> Parser:
     experiment.add_argument("-m", "--multirun", action="store_true", help="run every combination of lists of values")
     output(experiment, "experiments")
 
+    info = command("info", "show the versions, the device, and which kernels are in use and why")
+    info.add_argument(
+        "--check",
+        action="store_true",
+        help="also compare the GPU, or else the C++ kernels, with plain torch on the CPU",
+    )
+
     methods = command("methods", "list the methods, or show one's layers and options")
     methods.add_argument("name", nargs="?", metavar="NAME", help="a method, a layer or a YAML file")
     methods.add_argument("--all", action="store_true", help="also list the papers' stacks and the classic methods")

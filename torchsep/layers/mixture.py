@@ -2,11 +2,12 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
+from torchsep.kernels.parallel import lazy, spread
 from torchsep.kernels.planes import FLOOR, summed_power
 from torchsep.kernels.signal.stft import Stft
 from torchsep.models.spatial.base import Spatial
@@ -50,12 +51,12 @@ class Mixture:
         assert self.positions is not None, "only a blind layer runs before the positions are known"
         return self.positions
 
-    @cached_property
+    @lazy
     def spectrum(self) -> Tensor:
         """(..., channel, frame, freq)"""
         return self.stft.analyse(self.waveform)
 
-    @cached_property
+    @lazy
     def energy(self) -> Tensor:
         """(..., frame, freq), summed over channels."""
         return summed_power(self.spectrum.unbind(-3))
@@ -119,7 +120,9 @@ class Mixture:
 
         @cache
         def strength() -> Tensor:
-            return torch.stack([summed_power(self.stft.analyse(image).unbind(-3)) for image in images.unbind(-3)], -3)
+            return torch.stack(
+                spread(lambda image: summed_power(self.stft.analyse(image).unbind(-3)), images.unbind(-3)), -3
+            )
 
         def floored() -> Tensor:
             return (strength() if prior is None else prior).clamp_min(FLOOR)

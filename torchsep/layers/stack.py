@@ -5,10 +5,12 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchsep.kernels import fused
 from torchsep.layers.base import Layer, Learned, Models, Outcome
 from torchsep.layers.mixture import Mixture
 from torchsep.models.base import Fitted
 from torchsep.runtime.fitting import Fitting
+from torchsep.runtime.workers import torch_threads
 
 # With one of these, stacks that start with the same layers run them once. All must get the same audio and mixing.
 StackCache = dict[Hashable, tuple[Outcome, Tensor]]
@@ -23,13 +25,16 @@ def run_stack(
     else:
         estimate = mixture.adopt(mixture.estimates)
     learned, setting = Learned(), (mixture.stft, mixture.waveform.dtype, fitting.generator.initial_seed())
+    # The fused kernels take one or two channels.
+    divides = mixture.waveform.shape[-2] <= 2 and bool(fused.forms_for(mixture.waveform)) and not fitting.compile
     for index, layer in enumerate(layers[first:], first):
         key = (*setting, *layers[: index + 1])
         if cache and key in cache:
             outcome, random_state = cache[key]
             fitting.generator.set_state(random_state)
         else:
-            outcome = layer.apply(mixture, estimate, fitting)
+            with torch_threads(layer.all_needs().torch_threads or not divides):
+                outcome = layer.apply(mixture, estimate, fitting)
             if cache is not None:
                 cache[key] = outcome, fitting.generator.get_state()
         estimate, mixture = outcome.estimate, outcome.mixture or mixture

@@ -1,6 +1,5 @@
 """Spectral GMM and GSMM (Arberet 2012, sections 2.2, 2.3 and 5.1)."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
@@ -119,12 +118,17 @@ class GMM(StateModel):
             else:
                 start = checks.check_init(init, StateModel)
                 standard, model, gains = cls(start.weights, start.spectra)._on(power, noise)
-            expect = expectation(standard.data, cls.scaled, run.compile)
-            (model, gains), history = run.iterate(functools.partial(em_step, expect), (model, gains), iterations)
+            iteration = iteration_on(standard.data, cls.scaled, run.compile)
+
+            def step(state: tuple[GMM, Tensor]) -> tuple[tuple[GMM, Tensor], Tensor]:
+                expected, weights, spectra = iteration(*state)
+                return (GMM(weights, spectra), expected.gains), expected.log_likelihood.sum(-1)
+
+            (model, gains), history = run.iterate(step, (model, gains), iterations)
             return cls(
                 model.weights,
                 model.spectra * standard.level,
-                responsibilities=expect(model, gains).responsibilities.mT,
+                responsibilities=iteration(model, gains).expected.responsibilities.mT,
                 gains=gains.mT,
                 history=standard.per_point(history),
             )
@@ -134,9 +138,8 @@ class GMM(StateModel):
 
         Returns counts and energies, which add up over a corpus, and the responsibilities (..., state, frame).
         """
-        odds, gains, _ = gsmm.expect_clean(power, self.weights, self.spectra, self.scaled)
-        odds = odds if chosen is None else odds * chosen.unsqueeze(-2)
-        return Statistics(odds.sum(-1), (odds / gains) @ power), odds
+        odds, energies = gsmm.clean_statistics(power, self.weights, self.spectra, self.scaled, chosen)
+        return Statistics(odds.sum(-1), energies), odds
 
     def updated(self, seen: Statistics, relevance: float = 0) -> Self:
         """The M-step from such sums, in which this model counts as `relevance` frames a state."""
@@ -156,25 +159,17 @@ def likeliest_variances(spectra: Tensor, gains: Tensor, responsibilities: Tensor
     return rows(spectra, state.squeeze(-2)) * gains.take_along_dim(state, -2).mT
 
 
-def expectation(data: NoisyPower, scaled: bool, compiled: bool) -> Callable[[GMM, Tensor], gsmm.Expectation]:
-    """The E-step on this data, as a function of the model and its gains."""
+def iteration_on(data: NoisyPower, scaled: bool, compiled: bool) -> Callable[[GMM, Tensor], gsmm.Iteration]:
+    """One iteration on this data, as a function of the model and its gains."""
     transposed = NoisyPower(*(plane.mT.contiguous() for plane in data)) if compiled else None
 
-    def expect(model: GMM, gains: Tensor) -> gsmm.Expectation:
+    def iteration(model: GMM, gains: Tensor) -> gsmm.Iteration:
         arguments = model.weights, model.spectra, gains, scaled
-        result = run_compiled(gsmm.expect_fused, data, transposed, *arguments) if compiled else None
-        return result or gsmm.expect_blocked(data, *arguments)
+        if compiled and (expected := run_compiled(gsmm.expect_compiled, data, transposed, *arguments)):
+            return gsmm.Iteration(expected, *gsmm.maximise(model.spectra, gains, expected))
+        return gsmm.gsmm_iteration(data, *arguments)
 
-    return expect
-
-
-def em_step(
-    expect: Callable[[GMM, Tensor], gsmm.Expectation], state: tuple[GMM, Tensor]
-) -> tuple[tuple[GMM, Tensor], Tensor]:
-    """One iteration: the next model and gains, and the log-likelihood (...) of the given ones."""
-    model, gains = state
-    expected = expect(model, gains)
-    return (GMM(*gsmm.maximise(model.spectra, gains, expected)), expected.gains), expected.log_likelihood.sum(-1)
+    return iteration
 
 
 def kmeans_start(

@@ -1,15 +1,18 @@
 """Multichannel NMF (Ozerov and Fevotte 2010), and its full-rank form (Arberet et al. 2010)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 from torch import Tensor
 
+from torchsep.kernels import fused
 from torchsep.kernels.blocks import frame_blocks
-from torchsep.kernels.planes import FLOOR, summed_power
+from torchsep.kernels.planes import FLOOR, add_up, summed_power
 from torchsep.kernels.signal.neighbourhood import local_mean
 from torchsep.kernels.spatial import full_rank
 from torchsep.kernels.spatial.assignment import reorder
+from torchsep.kernels.spatial.wiener import Likelihood
 from torchsep.kernels.spectral import nmf
 from torchsep.models import checks
 from torchsep.models.base import fit_context
@@ -18,7 +21,7 @@ from torchsep.models.lgm import fit_lgm
 from torchsep.models.multichannel import MixtureModel
 from torchsep.models.nmf import NMF, kl_start, restart
 from torchsep.models.spatial.base import Spatial
-from torchsep.models.spatial.full_rank import FullRank, as_full_rank, observed_likelihood, updated_shapes
+from torchsep.models.spatial.full_rank import FullRank, as_full_rank, observed_likelihood, shape_statistics
 from torchsep.models.spatial.rank_one import as_spatial
 from torchsep.runtime.fitting import Fitting
 
@@ -120,20 +123,29 @@ def fit_full_rank_nmf(
             for frames, seen, weights in observed
         ]
         activations, bases, log_likelihood = nmf.multichannel_step(blocks, model.activations, model.bases)
-        parts = ((own, nmf.product(activations[..., frames, :], bases), weights) for frames, own, weights in blocks)
-        shapes, scale = updated_shapes(shapes, parts)
+        sums = [_statistics(own, activations[..., frames, :], bases, weights) for frames, own, weights in blocks]
+        shapes, scale = full_rank.update_shapes(shapes, *map(add_up, zip(*sums, strict=True)))
         return MNMF(FullRank(shapes), *nmf.normalise(activations, bases * scale)), log_likelihood
 
     model, history = fitting.iterate(step, start, iterations)
     return replace(model, history=history / (spectrum.shape[-2] * spectrum.shape[-1]))
 
 
+def _statistics(likelihood: Likelihood, activations: Tensor, bases: Tensor, weights: Tensor | None) -> Sequence[Tensor]:
+    if isinstance(likelihood, full_rank.FullRankFilter):
+        return full_rank.factor_statistics(likelihood, activations, bases, weights)
+    return shape_statistics(likelihood, nmf.product(activations, bases), weights)
+
+
 def _blocks(spectrum: Tensor, model: MNMF, emphasis: float) -> list[tuple[slice, Tensor | None]]:
     """Slices of the frames, each with the weights of its points."""
     slices = frame_blocks(spectrum.shape[-2], 2 * model.bases[..., 0, :].numel(), model.bases)
+    # The C++ step has no planes to keep in the cache. On a GPU, blocks are large and bound the memory.
+    if spectrum.shape[-3] == 2 and spectrum.is_cpu and fused.forms_for(spectrum):
+        slices = [slice(None)]
     if not emphasis:
         return [(frames, None) for frames in slices]
-    weights = (local_mean(summed_power(spectrum.unbind(-3)), (3, 3)) + FLOOR) ** emphasis
+    weights = local_mean(summed_power(spectrum.unbind(-3)), (3, 3)).add_(FLOOR).log_().mul_(emphasis).exp_()
     weights /= weights.mean((-2, -1), keepdim=True)
     return [(frames, weights[..., frames, :]) for frames in slices]
 

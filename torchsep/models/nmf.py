@@ -51,7 +51,7 @@ class NMF(Fitted):
             standard = standardise(*checks.as_power(power, noise, values=fitting is None))
 
             def step(model: NMF) -> tuple[NMF, Tensor]:
-                activations, bases, log_likelihood = nmf.em_step(standard.data, model.activations, model.bases)
+                activations, bases, log_likelihood = nmf.noisy_step(standard.data, model.activations, model.bases)
                 return NMF(activations, bases), log_likelihood
 
             if init is None:
@@ -69,7 +69,7 @@ class NMF(Fitted):
         """Of power (..., frame, freq) with the model's frames."""
         standard = self._standardised(power, noise)
         model = self.like(standard.level)
-        total = nmf.em_step(standard.data, model.activations / standard.level, model.bases)[2]
+        total = nmf.noisy_step(standard.data, model.activations / standard.level, model.bases)[2]
         return standard.per_point(total.unsqueeze(-1)).squeeze(-1)
 
     def posteriors(self, noise: Array = 0.0) -> Tensor:

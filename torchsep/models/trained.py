@@ -13,6 +13,7 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from torchsep.io.atomic import replacing
+from torchsep.kernels.constants import constant
 from torchsep.kernels.signal.stft import Stft
 from torchsep.models.codebooks.codebook import Codebook
 from torchsep.models.voice.cues import CUES
@@ -84,6 +85,7 @@ def segmenter(model: Model) -> Segmenter:
     return model._segmenter
 
 
+@constant
 def mask_net(model: Model, like: Tensor) -> MaskNet:
     assert model._mask_net is not None
     return MaskNet.holding(model._mask_net, like).requires_grad_(False)

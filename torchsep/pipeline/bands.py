@@ -15,7 +15,7 @@ from torchsep.kernels.spatial import full_rank
 from torchsep.kernels.spatial.wiener import spectrum_filter
 from torchsep.models.lgm import fit_lgm
 from torchsep.models.spatial import delays, mixing
-from torchsep.models.spatial.full_rank import of_scatter, scatter
+from torchsep.models.spatial.full_rank import of_scatter
 from torchsep.models.spatial.rank_one import RankOne
 from torchsep.pipeline.recording import STEP_HZ, Recording
 from torchsep.runtime.fitting import Fitting
@@ -65,7 +65,7 @@ def widen_stereo(stems: Tensor, stems_rate: float, mixture: Tensor, rate: float)
     guide = below.analyse(stems)[..., round(below.bins * (1 - STEREO_GUIDE)) :]
     first = int((1 - SEAM) * stft.bins * stems_rate / rate)
     spectrum = stft.analyse(mixture - wide.sum(-3))[..., first:]
-    shapes = of_scatter(scatter(guide).sum(-1, keepdim=True)).shapes
+    shapes = of_scatter(full_rank.scatter(guide).sum(-1, keepdim=True)).shapes
     # Frame n is centred on sample n * hop.
     frames = torch.arange(spectrum.shape[-2], device=stems.device) * (stft.hop / rate * stems_rate / below.hop)
     shares = (power(guide).sum((-3, -1)) + FLOOR) ** GUIDE_EXPONENT

@@ -7,6 +7,7 @@ import torch
 
 from torchsep.config.method import Method, Settings, check_opening
 from torchsep.io.names import distinct
+from torchsep.kernels import fused
 from torchsep.kernels.signal.stft import Stft
 from torchsep.layers.needs import Needs
 from torchsep.models.spatial import panning
@@ -104,7 +105,9 @@ def make_plan(request: Request, settings: Settings, survey: Survey) -> Plan:
     # No layer can tell from one block or group whether compiling pays, since compiling once serves them all.
     points = math.prod(recording.shape[:-2]) * sources * stft.frames(round(recording.seconds * rate)) * stft.bins
     passes = sum(layer.compilable_passes for top in method.layers for layer in top.walk())
-    compiles = worth_compiling(method.run.compile, points * passes, settings.device)
+    # The fused forms are faster than what the compiler makes.
+    elements = 0 if fused.forms_for(survey.like) else points * passes
+    compiles = worth_compiling(method.run.compile, elements, settings.device)
     return Plan(
         request,
         method,

@@ -8,8 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsep.io.reading import chunks, open_audio
+from torchsep.kernels.parallel import spread_lazily
 from torchsep.kernels.planes import SILENCE, power
 from torchsep.kernels.signal.channels import unexplained_share
 from torchsep.kernels.signal.resampling import resample
@@ -77,11 +79,14 @@ class Recording:
             whole = next(self.stretches([range(self.samples)]))
             return resample(whole - self.offset.to(whole), self.rate, rate)
         picks = self._pick(seconds).reshape(-1, seconds).tolist()
-        wanted, pieces = {index for row in picks for index in row}, {}
-        for index, second in zip(range(max(wanted) + 1), self.read(), strict=False):
-            if index in wanted:
-                piece = resample(_faded(second - self.offset.to(second), self.rate), self.rate, rate)
-                pieces[index] = piece.reshape(-1, *piece.shape[-2:])
+        wanted, pieces = {index for row in picks for index in row}, dict[int, Tensor]()
+
+        def piece(pair: tuple[int, Tensor]) -> tuple[int, Tensor]:
+            own = resample(_faded(pair[1] - self.offset.to(pair[1]), self.rate), self.rate, rate)
+            return pair[0], own.reshape(-1, *own.shape[-2:])
+
+        chosen = (pair for pair in zip(range(max(wanted) + 1), self.read(), strict=False) if pair[0] in wanted)
+        pieces.update(spread_lazily(piece, chosen))
         items = [torch.cat([pieces[index][item] for index in row], -1) for item, row in enumerate(picks)]
         return torch.stack(items).view(*self.shape[:-1], -1)
 
@@ -126,21 +131,23 @@ def in_file(path: Path) -> Recording:
 
 def _measure(read: Reader, rate: float) -> Recording:
     step, steps = round(rate), math.ceil(rate / 2 / STEP_HZ)
-    loudness, samples = [], 0
-    total = spectrum = difference = products = energy = torch.zeros((), dtype=torch.float64)
-    for chunk in read():
+    loudness, samples, sums = [], 0, [torch.zeros((), dtype=torch.float64)] * 5
+
+    def measures(chunk: Tensor) -> tuple[int, Any, list[Tensor]]:
         second = chunk.to("cpu", torch.float64)
-        mean, samples = second.mean(-1, keepdim=True), samples + second.shape[-1]
-        total = total + mean * second.shape[-1]
-        # As numbers: a small tensor kept from every second would pin the heap between the large ones.
-        loudness.append((second - mean).square().mean((-2, -1)).tolist())
-        bins = power(torch.fft.rfft(second - mean, step)).sum(-2)
-        spectrum = spectrum + torch.nn.functional.pad(bins, (0, steps * STEP_HZ - bins.shape[-1])).unflatten(
-            -1, (steps, STEP_HZ)
-        ).sum(-1)
-        difference = difference + (second - second[..., :1, :]).square().sum((-2, -1))
-        products = products + (second - mean) @ (second - mean).mT
-        energy = energy + second.square().sum((-2, -1))
+        mean = second.mean(-1, keepdim=True)
+        centred = second - mean
+        bins = power(torch.fft.rfft(centred, step)).sum(-2)
+        spectrum = pad(bins, (0, steps * STEP_HZ - bins.shape[-1])).unflatten(-1, (steps, STEP_HZ)).sum(-1)
+        difference, energy = ((second - own).square_().sum((-2, -1)) for own in (second[..., :1, :], 0))
+        # The loudness as numbers: a small tensor kept from every second would pin the heap between the large ones.
+        level = centred.square().mean((-2, -1)).tolist()
+        return second.shape[-1], level, [mean * second.shape[-1], spectrum, difference, centred @ centred.mT, energy]
+
+    for length, level, terms in spread_lazily(measures, read()):
+        samples, sums = samples + length, list(map(torch.add, sums, terms))
+        loudness.append(level)
+    total, spectrum, difference, products, energy = sums
     alike = difference < inputs.SAME_CHANNELS * energy
     width = torch.where(products.any((-2, -1)), unexplained_share(products), 1)
     levels = torch.tensor(loudness, dtype=torch.float64).movedim(0, -1).contiguous()

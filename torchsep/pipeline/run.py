@@ -20,7 +20,7 @@ from torchsep.pipeline.result import Details, Findings, Separation, gather
 from torchsep.pipeline.survey import Survey
 from torchsep.runtime.devices import exact_arithmetic
 from torchsep.runtime.progress import Callback, tracking
-from torchsep.runtime.workers import in_order
+from torchsep.runtime.workers import in_order, own_threads
 
 # It is given a group of a batch's items, and reads their stems (..., source, channel, sample), stretch after stretch.
 Writer = Callable[[Plan, slice, Iterator[Tensor]], None]
@@ -38,38 +38,39 @@ def run(
     cache: StackCache | None = None,
 ) -> tuple[Findings, Details | None]:
     """Separate a sound file or an array, with what is `given` of it as the arguments of `Request.checked`."""
-    # Read it through once, for its length, levels and faults.
-    request = Request.checked(read_recording(audio, sample_rate), **given)
+    with torch.no_grad(), own_threads(settings.device):
+        # Read it through once, for its length, levels and faults.
+        request = Request.checked(read_recording(audio, sample_rate), **given)
 
-    # Survey excerpts of it, and plan the work.
-    with torch.no_grad(), exact_arithmetic():
-        survey = Survey(request, settings)
-        plan = make_plan(request, settings, survey)
-        excerpts = survey.for_positions(plan.rate) if plan.learns_positions else None
-    groups, blocks = plan.groups, len(plan.blocks.ranges)
+        # Survey excerpts of it, and plan the work.
+        with exact_arithmetic():
+            survey = Survey(request, settings)
+            plan = make_plan(request, settings, survey)
+            excerpts = survey.for_positions(plan.rate) if plan.learns_positions else None
+        groups, blocks = plan.groups, len(plan.blocks.ranges)
 
-    with tracking(plan.method.name, plan.steps, settings.run.progress, callback) as progress:
-        # Learn the positions that all blocks share.
-        held = [Learned()] * len(groups)
-        if excerpts:
-            learning = (partial(learn_positions, plan, items, excerpts, progress.tick) for items in groups)
-            held = list(in_order(learning, plan.parallel and len(groups) > 1, progress.stop))
+        with tracking(plan.method.name, plan.steps, settings.run.progress, callback) as progress:
+            # Learn the positions that all blocks share.
+            held = [Learned()] * len(groups)
+            if excerpts:
+                learning = (partial(learn_positions, plan, items, excerpts, progress.tick) for items in groups)
+                held = list(in_order(learning, plan.parallel and len(groups) > 1, progress.stop))
 
-        # Separate each block.
-        whole = len(groups) * blocks == 1
-        tasks = (
-            partial(separate_block, plan, block, own, progress.tick, details, cache if whole else None)
-            for items, own in zip(groups, held, strict=True)
-            for block in read_blocks(plan, items)
-        )
+            # Separate each block.
+            whole = len(groups) * blocks == 1
+            tasks = (
+                partial(separate_block, plan, block, own, progress.tick, details, cache if whole else None)
+                for items, own in zip(groups, held, strict=True)
+                for block in read_blocks(plan, items)
+            )
 
-        # Write the stems as they come.
-        results: list[list[BlockResult]] = [[] for _ in groups]
-        with closing(in_order(tasks, plan.parallel and not whole, progress.stop)) as separated:
-            for items, kept in zip(groups, results, strict=True):
-                write(plan, items, plan.blocks.crossfade(_stems(islice(separated, blocks), kept)))
-            next(separated, None)  # so that the workers end as finished, not as stopped
-    return gather(plan, results, held)
+            # Write the stems as they come.
+            results: list[list[BlockResult]] = [[] for _ in groups]
+            with closing(in_order(tasks, plan.parallel and not whole, progress.stop)) as separated:
+                for items, kept in zip(groups, results, strict=True):
+                    write(plan, items, plan.blocks.crossfade(_stems(islice(separated, blocks), kept)))
+                next(separated, None)  # so that the workers end as finished, not as stopped
+        return gather(plan, results, held)
 
 
 def separate_in_memory(

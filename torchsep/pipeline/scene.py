@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.kernels.planes import FLOOR, power
+from torchsep.kernels import parallel
+from torchsep.kernels.blocks import frame_blocks
+from torchsep.kernels.planes import FLOOR, add_up, power
 from torchsep.kernels.signal.neighbourhood import local_covariance, local_mean
 from torchsep.kernels.signal.stft import Stft
 from torchsep.models.spatial.delays import BAND_HZ, UPSAMPLING, correlate
@@ -74,27 +76,28 @@ def classify(waveform: Tensor, sample_rate: float, votes: Callable[[], Votes]) -
     `votes` gives the waveform's votes for pans, which a room does not need.
     """
 
-    def own_votes(index: int) -> Votes:
-        return Votes(*(part.reshape(-1, *part.shape[-2:])[index] for part in votes()))
-
     items = waveform.reshape(-1, *waveform.shape[-2:])
-    scenes = [_classify(item, sample_rate, partial(own_votes, index)) for index, item in enumerate(items)]
+    scenes = [_classify(item, sample_rate, partial(_own_votes, votes, index)) for index, item in enumerate(items)]
     room, sources = any(scene.room for scene in scenes), max(scene.sources for scene in scenes)
     lows, highs = zip(*(scene.song_shares for scene in scenes), strict=True)
     return Scene(room, sources, (max(lows), min(highs)))
 
 
+def _own_votes(votes: Callable[[], Votes], index: int) -> Votes:
+    return votes().item(index)
+
+
 def _classify(waveform: Tensor, sample_rate: float, votes: Callable[[], Votes]) -> Scene:
     realness = _realness(waveform[[0, -1]], sample_rate)
     if realness < PANNED_ABOVE:
-        pairs = (_onsets(waveform[[0, other]], sample_rate) for other in range(1, len(waveform)))
+        pairs = parallel.spread(lambda other: _onsets(waveform[[0, other]], sample_rate), range(1, len(waveform)))
         onsets = max(pairs, key=lambda own: np.abs(own.delays).sum())  # the widest pair resolves the most
         delayed = (np.abs(onsets.delays) > NO_DELAY_SECONDS).any()
         if delayed or realness < ROOM_BELOW:
             sources = min(max(len(onsets.delays), 1), MAX_COUNT)
             return Scene(True, sources, _room_song_shares(onsets) if delayed else ALWAYS)
-    sources = int(count_pans(votes(), MAX_COUNT))
-    return Scene(False, sources, _panned_song_shares(votes(), sources, realness) if sources > 1 else ALWAYS)
+    sources = int(count_pans(own := votes(), MAX_COUNT))
+    return Scene(False, sources, _panned_song_shares(own, sources, realness) if sources > 1 else ALWAYS)
 
 
 def _room_song_shares(onsets: Onsets) -> Shares:
@@ -125,14 +128,20 @@ def _panned_song_shares(votes: Votes, sources: int, realness: float) -> Shares:
 def _realness(pair: Tensor, sample_rate: float) -> float:
     """Near 1 if, wherever one source sounds alone, the two channels are in phase or opposite."""
     covariance = local_covariance(Stft.lasting(64, sample_rate).analyse(pair), (3, 3), real=False)
-    energy = covariance[0, 0].real + covariance[1, 1].real
-    covariance /= energy + FLOOR**2
-    # Both are small for a pure region, but the second only if its phase difference is 0 or pi.
-    spread, real_spread = (
-        (1 - power(part).sum((0, 1))).clamp_min(0) / 2 + 1e-2 for part in (covariance, covariance.real)
-    )
-    weights = energy**0.25 / spread.square()
-    return float((weights * spread / real_spread).sum() / weights.sum()) if weights.any() else 1.0
+
+    def sums(frames: slice) -> Tensor:
+        (left, cross), (_, right) = covariance[..., frames, :]
+        energy = left.real + right.real
+        # Both are small for a pure region, but the second only if its phase difference is 0 or pi.
+        left, right, re, im = (part / (energy + FLOOR**2) for part in (left.real, right.real, cross.real, cross.imag))
+        real_spread = (1 - left.square() - right.square()) / 2 - re.square()
+        spread, real_spread = (own.clamp_min_(0) + 1e-2 for own in (real_spread - im.square(), real_spread))
+        weights = energy.sqrt_().sqrt_() / spread.square()
+        return torch.stack([(weights * spread / real_spread).sum(), weights.sum()])
+
+    blocks = frame_blocks(covariance.shape[-2], 16 * covariance.shape[-1], pair)
+    real, total = add_up(parallel.spread(sums, blocks)).tolist()
+    return real / total if total else 1.0
 
 
 def _onsets(pair: Tensor, sample_rate: float) -> Onsets:
@@ -148,11 +157,20 @@ def _onsets(pair: Tensor, sample_rate: float) -> Onsets:
     weights *= torch.linspace(0, 1, bins, device=pair.device).sqrt()
     strength, onsets = weights.sum(-1).topk(min(ONSET_FRAMES, frames))
     band_rate = 2 * (bins - 1) * sample_rate / stft.length
-    values, lags = correlate((weights * (spectrum[0] * spectrum[1].conj()).sgn())[onsets], band_rate)
+
+    def peaks_of(chosen: Tensor) -> tuple[Tensor, ...]:
+        cross = weights[chosen] * (spectrum[0, chosen] * spectrum[1, chosen].conj()).sgn()
+        values, lags = correlate(cross, band_rate)
+        return *values.max(-1), *values.neg_().max(-1), lags
+
+    *extremes, all_lags = zip(
+        *parallel.spread(peaks_of, onsets.split(128 if pair.is_cpu else len(onsets))), strict=True
+    )
+    (top, top_at, bottom, bottom_at), lags = map(torch.cat, extremes), all_lags[0]
     # A frame whose bins all agree on one delay holds one source. If a channel is inverted, they agree on a trough.
     polarities = [
         (strength * (height / strength.clamp_min(FLOOR)).clamp_min(0) ** 3, vote)
-        for height, vote in (values.max(-1), values.neg().max(-1))
+        for height, vote in ((top, top_at), (bottom, bottom_at))
     ]
     heard, vote = max(polarities, key=lambda polarity: float(polarity[0].sum()))
     support = heard.double().cpu().numpy()

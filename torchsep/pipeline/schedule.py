@@ -4,11 +4,11 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchsep.kernels.parallel import lazy
 from torchsep.runtime.devices import free_bytes
 
 # A recording of up to this many blocks stays whole: it takes no more memory than two workers do.
@@ -44,7 +44,7 @@ class Blocks:
         overlap = min(max(OVERLAP * seconds, OVERLAP_SECONDS[0]), OVERLAP_SECONDS[1], seconds / 2)
         return Blocks([samples * index // count for index in range(count + 1)], round(overlap * rate / 2))
 
-    @cached_property
+    @lazy
     def ranges(self) -> list[range]:
         pairs = itertools.pairwise(self.edges)
         return [range(max(0, start - self.margin), min(self.edges[-1], stop + self.margin)) for start, stop in pairs]

@@ -1,11 +1,10 @@
 """Finding where the sources are, once for the whole recording, so that each keeps its stem from block to block."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
 from torchsep.config.method import Settings
+from torchsep.kernels.parallel import lazy
 from torchsep.kernels.signal.stft import Stft
 from torchsep.layers.voice.mask_net import MaskNetLayer, find_voice
 from torchsep.models.spatial import panning
@@ -34,15 +33,15 @@ class Survey:
         band_hz = None if request.per_frequency else settings.run.band_hz
         self.rate = bands.modelled_rate(self.recording, band_hz)
 
-    @cached_property
+    @lazy
     def scene(self) -> Scene:
         return classify(self.excerpt, self.rate, lambda: self.votes)
 
-    @cached_property
+    @lazy
     def votes(self) -> panning.Votes:
         return panning.all_votes(self.excerpt, self.rate)
 
-    @cached_property
+    @lazy
     def excerpt(self) -> Tensor:
         """(..., channel, sample) at unit level."""
         return self._excerpts[0]
@@ -77,7 +76,7 @@ class Survey:
         assert stems is not None
         return of_images(stft.analyse(stems))
 
-    @cached_property
+    @lazy
     def _excerpts(self) -> tuple[Tensor, Tensor | None]:
         return self._cut(SURVEY_SECONDS, self.rate)
 

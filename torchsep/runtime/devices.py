@@ -1,22 +1,28 @@
 """Choosing a device, keeping within its memory, and keeping its arithmetic exact."""
 
 import contextvars
+import functools
 import logging
+import os
 import re
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import TypeVar
 
 import torch
 
 from torchsep.kernels.blocks import gpu_block_bytes
-from torchsep.runtime.errors import ConfigError, InputError
+from torchsep.runtime.errors import ConfigError, InputError, one_line
 
 Result = TypeVar("Result")
 
 # A kernel holds several working tensors at once, beside the planes of its stack.
 BLOCKS_IN_MEMORY, LEAST_BLOCK_BYTES, MOST_BLOCK_BYTES, SHRINK = 32, 1 << 22, 1 << 30, 4
+
+NVIDIA_DRIVER = Path("/proc/driver/nvidia/version")
 
 log = logging.getLogger(__name__)
 _lock, _restore, _users = threading.Lock(), ExitStack(), 0
@@ -24,7 +30,7 @@ _lock, _restore, _users = threading.Lock(), ExitStack(), 0
 
 def pick_device(name: str) -> torch.device:
     if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return torch.device(_automatic_device())
     if not re.fullmatch(r"cpu|cuda(:\d+)?", name):
         raise ConfigError(f"device must be auto, cpu, cuda or cuda:N, not {name!r}")
     device = torch.device(name)
@@ -33,13 +39,46 @@ def pick_device(name: str) -> torch.device:
     return device
 
 
+@functools.cache
+def gpu_fault() -> str | None:
+    """Why no GPU can be used: "" if there is none to speak of, and None if one works."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")  # torch names an old driver or card only in a warning
+        try:
+            if not torch.cuda.is_available():
+                if NVIDIA_DRIVER.exists() and not torch.version.cuda and os.environ.get("CUDA_VISIBLE_DEVICES") != "":
+                    return "there is an NVIDIA driver, but this build of PyTorch has no CUDA"
+                return one_line(caught[0].message) if caught else ""
+            if abs(_try_gpu() - 64) < 0.1:
+                return None
+            return "it gets a simple sum wrong"
+        except Exception as error:  # its failures share no type
+            return "; ".join(one_line(cause)[:240] for cause in (error, *(own.message for own in caught[:1])))
+
+
+def _try_gpu() -> float:
+    """A kernel of torch's own, one of cuBLAS and one of cuFFT. Under `torchrun`, on this process's GPU."""
+    rank = os.environ.get("LOCAL_RANK")
+    ones = torch.ones(8, 8, device="cuda" if rank is None else f"cuda:{int(rank) % torch.cuda.device_count()}")
+    return float(torch.fft.rfft(ones @ ones).real.amax())
+
+
+@functools.cache
+def _automatic_device() -> str:
+    if fault := gpu_fault():
+        log.warning("using the CPU, since the GPU does not work: %s", fault)
+    return "cuda" if fault is None else "cpu"
+
+
 def free_bytes(device: torch.device) -> int:
     """Of a GPU, with what torch has reserved and does not use."""
     idle = torch.cuda.memory_reserved(device.index) - torch.cuda.memory_allocated(device.index)
     return torch.cuda.mem_get_info(device.index)[0] + idle
 
 
-def within_memory(work: Callable[[], Result], device: torch.device) -> Result:
+def within_memory(
+    work: Callable[[], Result], device: torch.device, remedy: str = "set a smaller block_seconds, such as 5"
+) -> Result:
     """On a GPU, size the kernels' blocks by its free memory, and start again with smaller ones if it runs out."""
     if device.type == "cpu":
         return work()
@@ -52,7 +91,7 @@ def within_memory(work: Callable[[], Result], device: torch.device) -> Result:
         # Only here has the error let go of the tensors in its traceback.
         torch.cuda.empty_cache()
         if size == LEAST_BLOCK_BYTES:
-            raise InputError(f"{device} is out of memory; set a smaller block_seconds, such as 5, or use device=cpu")
+            raise InputError(f"{device} is out of memory; {remedy}, or use device=cpu")
         size = max(size // SHRINK, LEAST_BLOCK_BYTES)
         log.info("%s ran out of memory; trying again with blocks of %d MB", device, size >> 20)
 

@@ -30,6 +30,6 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> ConfigError:
     )
 
 
-def one_line(error: BaseException) -> str:
+def one_line(error: object) -> str:
     """Another library's message, fit to quote in ours."""
     return " ".join(str(getattr(error, "strerror", None) or error).split())

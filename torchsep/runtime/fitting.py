@@ -1,7 +1,7 @@
 """What every iterative fit shares: its random numbers, its compiler setting and its loop."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self, TypeVar
 
 import torch
@@ -22,6 +22,12 @@ class Fitting:
     def seeded(cls, seed: int) -> Self:
         """One whose random numbers follow from this seed."""
         return cls(torch.Generator().manual_seed(seed))
+
+    def spawn(self, count: int) -> list[Self]:
+        """Copies with random numbers of their own, for fits that run at once."""
+        with torch.utils._python_dispatch._disable_current_modes():  # fake tensors would have no values
+            seeds = torch.randint(2**32, (count,), generator=self.generator).tolist()
+        return [replace(self, generator=torch.Generator().manual_seed(seed)) for seed in seeds]
 
     def uniform(self, *shape: int, like: Tensor) -> Tensor:
         """Random numbers in [0, 1) that are the same on every device and in both precisions.

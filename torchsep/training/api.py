@@ -14,12 +14,14 @@ from torch import Tensor
 from torchsep.io.arrays import as_numbers
 from torchsep.io.atomic import check_writable
 from torchsep.io.folders import audio_files
+from torchsep.kernels import fused
 from torchsep.models.checks import Array
 from torchsep.models.trained import Model
 from torchsep.pipeline.inputs import check_shape
 from torchsep.runtime.devices import exact_arithmetic, pick_device
 from torchsep.runtime.errors import ConfigError, InputError
 from torchsep.runtime.progress import Callback, tracking
+from torchsep.runtime.workers import own_threads, torch_threads
 from torchsep.training.checkpoints import Checkpoints
 from torchsep.training.corpus import Source, cut, measure_all
 from torchsep.training.learners import CodebookLearner
@@ -70,7 +72,8 @@ def train(
     settings = json.loads(json.dumps(recipe.summary()))
     if any(other != (settings, len(files)) for other in processes.collect((settings, len(files)))):
         raise ConfigError("the processes were given different files or settings; start each with the same command")
-    clips = measure_all(files, processes, round(sample_rate or 0))
+    with own_threads(processes.device):
+        clips = measure_all(files, processes, round(sample_rate or 0))
     if checkpoint is not None:
         check_writable(Path(checkpoint))
     first, stft = recipe.codebooks[0]
@@ -86,8 +89,9 @@ def train(
     like = torch.empty(0, dtype=run.torch_dtype, device=processes.device)
     units = len(range(processes.rank, len(songs) + len(pieces), processes.size)) + len(multitracks)
     steps = sum(units + learner.iterations for learner, _ in recipe.codebooks)
+    divides = bool(pieces and fused.forms_for(like))  # into pieces of audio
     bar = tracking(recipe.name, steps, run.progress if processes.rank == 0 else False, progress)
-    with torch.no_grad(), exact_arithmetic(), bar as tracked:
+    with torch.no_grad(), exact_arithmetic(), own_threads(like.device), torch_threads(not divides), bar as tracked:
 
         def context(index: int) -> Training:
             saved = None if checkpoint is None else Checkpoints(Path(checkpoint), index, fingerprint, processes)

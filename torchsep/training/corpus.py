@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.io.reading import chunks, open_audio
+from torchsep.kernels.parallel import spread
 from torchsep.kernels.planes import SILENCE, power
 from torchsep.kernels.signal.stft import Stft
 from torchsep.runtime.errors import InputError
@@ -77,12 +78,19 @@ class Piece:
 def measure_all(sources: Sequence[Source], processes: Processes, array_rate: int = 0) -> list[Clip]:
     """Each process measures its share. A source that cannot be used is reported and left out."""
     names = [str(source) if isinstance(source, Path) else f"array {index}" for index, source in enumerate(sources)]
-    found: dict[int, tuple[int, int, float]] = {}
-    for index in range(processes.rank, len(sources), processes.size):
+    found, own = dict[int, tuple[int, int, float]](), range(processes.rank, len(sources), processes.size)
+
+    def measure(index: int) -> tuple[int, int, float] | InputError:
         try:
-            found[index] = _measure(sources[index], names[index], array_rate)
+            return _measure(sources[index], names[index], array_rate)
         except InputError as error:
-            log.warning("skipped: %s", error)
+            return error
+
+    for index, outcome in zip(own, spread(measure, own), strict=True):
+        if isinstance(outcome, InputError):
+            log.warning("skipped: %s", outcome)
+        else:
+            found[index] = outcome
     everyone = {index: measures for share in processes.collect(found) for index, measures in share.items()}
     if not everyone:
         raise InputError("there is nothing to train on: no file could be read and has sound in it")

@@ -1,7 +1,7 @@
 """How each kind of codebook is learned: statistics that add up over batches, and an update from their sums.
 
-A batch is power (frame, freq) from one stretch of audio. Statistics are summed in float64, so that the order of the
-batches, and their sharing among processes, hardly matters.
+A batch is power (frame, freq) from one stretch of audio, or from several short ones. Statistics are summed in float64,
+so that the order of the batches, and their sharing among processes, hardly matters.
 """
 
 from abc import ABC, abstractmethod
@@ -41,6 +41,11 @@ class Learner(Options, ABC):
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
             LEARNERS[cls.kind] = cls
+
+    @property
+    def heeds_order(self) -> bool:
+        """Whether a frame's neighbours matter, so that two stretches of audio cannot be one batch."""
+        return False
 
     def features(self, power: Tensor) -> Tensor:
         """What is kept of the selected frames between iterations."""
@@ -90,6 +95,10 @@ class GmmLearner(CodebookLearner):
 
     kind = "gmm"
     model: ClassVar[type[GMM]] = GMM
+
+    @property
+    def heeds_order(self) -> bool:
+        return not self.model.scaled
 
     def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
         model, _ = kmeans_start(sample, self.states, self.model.scaled, fitting)
@@ -167,6 +176,10 @@ class NmfLearner(CodebookLearner):
     sparsity: float = option(0.0, low=0)
     continuity: float = option(0.0, low=0)
     lags: int = option(1, low=1, high=64)
+
+    @property
+    def heeds_order(self) -> bool:
+        return self.lags > 1 or self.continuity > 0
 
     def features(self, power: Tensor) -> Tensor:
         return on_scale(power, self.scale)

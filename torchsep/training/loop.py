@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -11,9 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.kernels.planes import sounding
+from torchsep.kernels.blocks import frame_blocks
+from torchsep.kernels.parallel import spread_lazily
+from torchsep.kernels.planes import add_up, sounding
 from torchsep.kernels.signal.stft import Stft
 from torchsep.models.codebooks.codebook import Codebook
+from torchsep.runtime.devices import within_memory
 from torchsep.runtime.errors import InputError
 from torchsep.runtime.fitting import Fitting
 from torchsep.training.checkpoints import Checkpoints
@@ -27,6 +30,9 @@ SAMPLE_FRAMES = 8192
 # Of the memory budget, the share for what batches remember.
 MEMORY_SHARE = 0.125
 
+# A smaller batch costs more in calls than in arithmetic.
+BATCH_FRAMES = 3000
+REMEDY = "set a smaller memory_mb or model.states"
 Unit = TypeVar("Unit")
 log = logging.getLogger(__name__)
 
@@ -43,7 +49,7 @@ class Training:
     tick: Callable[[], None]
 
 
-class Sample:
+class Reservoir:
     """The frames with the lowest random keys. A key depends on the frame alone, so any sharing gives one sample."""
 
     def __init__(self, seed: int) -> None:
@@ -90,8 +96,8 @@ def iterate(
 ) -> Tensors:
     """One pass over this process's batches, and the update that all agree on. An `idle` one's count for nothing."""
     sums: Tensors = {}
-    for index, features in enumerate(batches):
-        statistics, memory = learner.gather(features, parameters, memories[index] if len(memories) else None)
+    given = ((features, memories[index] if len(memories) else None) for index, features in enumerate(batches))
+    for index, (statistics, memory) in enumerate(spread_lazily(lambda own: _gather(learner, parameters, *own), given)):
         if memory is not None:
             memories[index] = memory
         for name, value in statistics.items():
@@ -102,6 +108,25 @@ def iterate(
     return {name: value.to(like) for name, value in learner.update(parameters, processes.add_up(sums)).items()}
 
 
+def _gather(
+    learner: Learner, parameters: Tensors, features: Tensor, memory: Tensor | None
+) -> tuple[Tensors, Tensor | None]:
+    """A batch's statistics. If a GPU has no room for them, in ever smaller blocks of frames, each taken as a batch."""
+
+    def in_blocks() -> tuple[Tensors, Tensor | None]:
+        blocks = frame_blocks(len(features), features.shape[-1], features)
+        parts, memories = zip(
+            *(learner.gather(features[own], parameters, memory if memory is None else memory[own]) for own in blocks),
+            strict=True,
+        )
+        sums = {name: add_up(part[name] for part in parts) for name in parts[0]}
+        return sums, memory if memory is None else torch.cat(memories)
+
+    with suppress(torch.cuda.OutOfMemoryError):
+        return learner.gather(features, parameters, memory)
+    return within_memory(in_blocks, features.device, REMEDY)
+
+
 def fit(
     learner: Learner, units: Sequence[Unit], read: Callable[[Unit], Iterable[Tensor]], training: Training
 ) -> Tensors:
@@ -109,22 +134,28 @@ def fit(
 
     It ticks once for each of those units, and for each iteration.
     """
-    processes, checkpoints, sample = training.processes, training.checkpoints, Sample(training.seed)
+    processes, checkpoints, sample = training.processes, training.checkpoints, Reservoir(training.seed)
     done, parameters = checkpoints.latest() if checkpoints else (0, {})
     if done:
         log.info("resuming after iteration %d of %d", done, learner.iterations)
+
+    def arriving() -> Iterator[Tensor]:
+        own = range(processes.rank, len(units), processes.size)
+        for index, parts in zip(own, spread_lazily(lambda index: list(read(units[index])), own), strict=True):
+            for turn, frames in enumerate(parts):
+                sample.offer(frames, index, turn)
+                yield learner.features(frames)
+            training.tick()
+
     with (
         closing(Store(training.budget_bytes * (1 - MEMORY_SHARE))) as batches,
         closing(Store(training.budget_bytes * MEMORY_SHARE)) as memories,
     ):
-        for index in range(processes.rank, len(units), processes.size):
-            for turn, frames in enumerate(read(units[index])):
-                sample.offer(frames, index, turn)
-                batches.append(learner.features(frames))
-            training.tick()
+        for features in _pooled(arriving(), 1 if learner.heeds_order else BATCH_FRAMES):
+            batches.append(features)
         frames = sample.agreed(processes)
         if not done:
-            start = learner.start(frames, Fitting.seeded(training.seed))
+            start = _start(learner, frames, training.seed)
             # Rounding may differ between machines, so all take the first one's start.
             parameters = _moved(processes.collect(_moved(start, torch.device("cpu")))[0], processes.device)
         idle = not len(batches)
@@ -144,24 +175,46 @@ def fit(
     return _moved(parameters, torch.device("cpu"))
 
 
+def _pooled(batches: Iterable[Tensor], least: int) -> Iterator[Tensor]:
+    """Joined until they have this many frames."""
+    waiting: list[Tensor] = []
+    for batch in batches:
+        waiting.append(batch)
+        if sum(map(len, waiting)) >= least:
+            yield torch.cat(waiting) if len(waiting) > 1 else batch
+            waiting = []
+    if waiting:
+        yield torch.cat(waiting)
+
+
+def _start(learner: Learner, sample: Tensor, seed: int) -> Tensors:
+    """If a GPU has no room for that, from ever less of the sample, which is in random order."""
+    with suppress(torch.cuda.OutOfMemoryError):
+        return learner.start(sample, Fitting.seeded(seed))
+    return within_memory(
+        lambda: learner.start(sample[frame_blocks(len(sample), sample.shape[-1], sample)[0]], Fitting.seeded(seed)),
+        sample.device,
+        REMEDY,
+    )
+
+
 def fit_codebook(
     learner: CodebookLearner, pieces: Sequence[Piece], stft: Stft, sample_rate: int, training: Training
 ) -> Codebook:
-    heard = {
-        name: training.like.new_zeros(size, dtype=torch.float64) for name, size in (("power", stft.bins), ("frames", 1))
-    }
+    # Of each piece, so that they add up in one order whichever thread read them.
+    powers = training.like.new_zeros(len(pieces), stft.bins + 1, dtype=torch.float64)
 
-    def read(piece: Piece) -> Iterator[Tensor]:
-        for power in piece.spectra(stft, sample_rate, learner.shifts, training.like):
+    def read(index: int) -> Iterator[Tensor]:
+        for power in pieces[index].spectra(stft, sample_rate, learner.shifts, training.like):
             audible, selected = power[sounding(power)], learner.select(power)
             if len(audible) and len(selected):
-                heard["power"] += audible.sum(0)
-                heard["frames"] += len(audible)
+                powers[index, :-1] += audible.sum(0)
+                powers[index, -1] += len(audible)
                 yield selected
 
-    parameters = fit(learner, pieces, read, training)
-    training.processes.add_up(heard)
-    return learner.codebook(parameters, stft, heard["power"] / heard["frames"]).for_band(stft.bins, training.like.cpu())
+    parameters = fit(learner, range(len(pieces)), read, training)
+    total = training.processes.add_up({"power": powers.sum(0)})["power"]
+    return learner.codebook(parameters, stft, total[:-1] / total[-1]).for_band(stft.bins, training.like.cpu())
 
 
 def _moved(tensors: Tensors, device: torch.device) -> Tensors:

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import IO, NamedTuple
 
 import torch
@@ -38,8 +39,9 @@ class Store:
     def append(self, tensor: Tensor) -> None:
         self._room -= tensor.nbytes
         if self._room >= 0:
-            self._entries.append(self._place(tensor).copy_(tensor))
-            return
+            with suppress(torch.cuda.OutOfMemoryError):
+                return self._entries.append(self._place(tensor).copy_(tensor))
+            self._room = -1  # the device is full, whatever the budget says
         self._entries.append(Spilled(self._end, tensor.shape, tensor.dtype, tensor.device))
         self._end += tensor.nbytes
         self[-1] = tensor

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.kernels.fused import fusable
 from torchsep.kernels.planes import add_up
 from torchsep.kernels.spectral.nmf import MIN_FACTOR, product, rescale
 
@@ -31,6 +32,7 @@ def divergence(target: Tensor, model: Tensor, cost: Cost) -> Tensor:
     return torch.xlogy(target, ratio) - target + model if cost == "kl" else ratio - ratio.log() - 1
 
 
+@fusable
 def activation_step(
     target: Tensor,
     activations: Tensor,
@@ -54,6 +56,7 @@ def activation_step(
     return rescale(activations, gain, loss + sparsity)
 
 
+@fusable
 def basis_slopes(target: Tensor, activations: Tensor, bases: Tensor, cost: Cost) -> tuple[Tensor, Tensor]:
     """The gain and loss of the bases, shaped like them. They add up over separate stretches of audio."""
     delayed = _delayed(activations, bases.shape[-2])

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv1d
 
+from torchsep.kernels.fused import fusable
+
 
 def local_mean(values: Tensor, neighbourhood: tuple[int, int]) -> Tensor:
     """The mean of (..., frame, freq) over (frames, bins) around each point, cut off at the edges.
@@ -22,6 +24,7 @@ def local_mean(values: Tensor, neighbourhood: tuple[int, int]) -> Tensor:
     return values
 
 
+@fusable
 def local_covariance(spectrum: Tensor, neighbourhood: tuple[int, int], real: bool) -> Tensor:
     """The local mean of x x^H, or of its real part: (..., channel, frame, freq) to (..., channel, channel, ...)."""
     if real:

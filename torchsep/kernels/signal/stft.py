@@ -3,11 +3,15 @@
 import bisect
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from torchsep.kernels.constants import constant
+from torchsep.kernels.fused import fusable
+from torchsep.kernels.planes import multiply
 
 Window = Literal["sine", "hann", "hamming"]
 _FAST_LENGTHS = sorted(2**a * 3**b * 5**c for a in range(32) for b in range(10) for c in range(7))
@@ -55,38 +59,68 @@ class Stft:
 
     def analyse(self, signal: Tensor) -> Tensor:
         """(..., sample) to complex (..., frame, freq). Both ends are padded, so every sample is in as many frames."""
-        lead = self.length - self.hop
-        tail = lead + -(signal.shape[-1] + lead) % self.hop
-        frames = pad(signal, (lead, tail)).unfold(-1, self.length, self.hop)
-        return torch.fft.rfft(frames * self._taper(signal))
+        return windowed_spectra(signal, _windows(self, signal).analysis, self.hop, self.frames(signal.shape[-1]))
 
     def synthesise(self, spectrum: Tensor, samples: int) -> Tensor:
         """(..., frame, freq) to the signal (..., sample) whose STFT is closest to it."""
-        return self._overlap_add(spectrum, samples, self._envelope(spectrum.real))
+        return overlap_add(spectrum, _windows(self, spectrum.real).synthesis, self.hop, samples)
 
     def adjoint(self, spectrum: Tensor, samples: int) -> Tensor:
         """The transpose of `analyse`, up to scale. It is `synthesise` if the squared windows sum to a constant."""
-        return self._overlap_add(spectrum, samples, self._envelope(spectrum.real).mean())
+        return overlap_add(spectrum, _windows(self, spectrum.real).adjoint, self.hop, samples)
 
-    def _taper(self, like: Tensor) -> Tensor:
-        phase = torch.arange(self.length, dtype=like.dtype, device=like.device) * (math.pi / self.length)
-        if self.window == "sine":
-            taper = torch.sin(phase + math.pi / 2 / self.length)
-        else:
-            pedestal = 0.08 if self.window == "hamming" else 0.0
-            taper = pedestal + (1 - pedestal) * torch.sin(phase).square()
-        return taper / taper.norm()
+    def filter(self, signals: Tensor, matrices: Tensor) -> Tensor:
+        """The `adjoint` of each point of signals (..., row, sample) times its real (..., row, row, frame, freq)."""
+        windows = _windows(self, signals)
+        return filtered_signals(signals, matrices, windows.analysis, windows.adjoint, self.hop)
 
-    def _envelope(self, like: Tensor) -> Tensor:
-        """The sum of squared windows over each sample of a frame, (length,)."""
-        period = pad(self._taper(like).square(), (0, -self.length % self.hop)).view(-1, self.hop).sum(0)
-        return period.repeat(math.ceil(self.length / self.hop))[: self.length]
 
-    def _overlap_add(self, spectrum: Tensor, samples: int, envelope: Tensor) -> Tensor:
-        frames = torch.fft.irfft(spectrum, self.length).mul_(self._taper(envelope) / envelope)
-        pieces, count = frames.split(self.hop, -1), frames.shape[-2]
-        signal = frames.new_zeros(*frames.shape[:-2], count + len(pieces) - 1, self.hop)
-        for shift, piece in enumerate(pieces):
-            signal[..., shift : shift + count, : piece.shape[-1]] += piece
-        lead = self.length - self.hop
-        return signal.flatten(-2)[..., lead : lead + samples]
+class Windows(NamedTuple):
+    analysis: Tensor
+    synthesis: Tensor
+    adjoint: Tensor
+
+
+@constant
+def _windows(stft: Stft, like: Tensor) -> Windows:
+    phase = torch.arange(stft.length, dtype=like.dtype, device=like.device) * (math.pi / stft.length)
+    if stft.window == "sine":
+        taper = torch.sin(phase + math.pi / 2 / stft.length)
+    else:
+        pedestal = 0.08 if stft.window == "hamming" else 0.0
+        taper = pedestal + (1 - pedestal) * torch.sin(phase).square()
+    taper = taper / taper.norm()
+    # The sum of squared windows over each sample of a frame.
+    period = pad(taper.square(), (0, -stft.length % stft.hop)).view(-1, stft.hop).sum(0)
+    envelope = period.repeat(math.ceil(stft.length / stft.hop))[: stft.length]
+    return Windows(taper, taper / envelope, taper / envelope.mean())
+
+
+@fusable
+def windowed_spectra(signal: Tensor, window: Tensor, hop: int, frames: int) -> Tensor:
+    """Frame n ends at sample (n + 1) hop."""
+    padded = pad(signal, (len(window) - hop, frames * hop - signal.shape[-1]))
+    return torch.fft.rfft(padded.unfold(-1, len(window), hop) * window)
+
+
+@fusable
+def overlap_add(spectrum: Tensor, window: Tensor, hop: int, samples: int) -> Tensor:
+    frames = torch.fft.irfft(spectrum, len(window)).mul_(window)
+    pieces, count, lead = frames.split(hop, -1), frames.shape[-2], len(window) - hop
+    signal = frames.new_zeros(*frames.shape[:-2], count + len(pieces) - 1, hop)
+    for shift, piece in enumerate(pieces):
+        signal[..., shift : shift + count, : piece.shape[-1]] += piece
+    return signal.flatten(-2)[..., lead : lead + samples]
+
+
+@fusable
+def filtered_signals(signals: Tensor, matrices: Tensor, analysis: Tensor, synthesis: Tensor, hop: int) -> Tensor:
+    spectra = windowed_spectra(signals, analysis, hop, matrices.shape[-2])
+    return overlap_add(multiply(matrices, spectra), synthesis, hop, signals.shape[-1])
+
+
+@fusable
+def correlation(cross: Tensor, size: int, reach: int) -> Tensor:
+    """The lags from -reach to reach of cross-spectra (..., freq), in a transform of this size."""
+    values = torch.fft.irfft(cross.conj(), size, norm="forward") / 2
+    return torch.cat([values[..., size - reach :], values[..., : reach + 1]], -1)

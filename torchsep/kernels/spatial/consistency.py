@@ -10,29 +10,22 @@ the other sources. The system is solved by conjugate gradients, with the pointwi
 """
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torchsep.kernels.planes import add_up, cholesky, gram, inverse_rows, multiply
+from torchsep.kernels.parallel import spread
+from torchsep.kernels.planes import add_up, cholesky, gram, inverse_rows
+from torchsep.kernels.signal.stft import Stft
 
 # The preconditioner need not be exact, but it must stay positive definite in float32.
 LOADING = 1e-5
 
 
-class Transform(Protocol):
-    """An STFT, between (..., sample) and (..., frame, freq)."""
-
-    def analyse(self, signal: Tensor) -> Tensor: ...
-
-    def adjoint(self, spectrum: Tensor, samples: int) -> Tensor: ...
-
-
 def consistent_sources(
     sources: Tensor,
     mixing: Tensor,
-    models: Sequence[tuple[Transform, Tensor]],
+    models: Sequence[tuple[Stft, Tensor]],
     iterations: int,
     tick: Callable[[], None] = lambda: None,
 ) -> Tensor:
@@ -41,18 +34,21 @@ def consistent_sources(
     `mixing` is real, (..., channel, source, 1), with more sources than channels. Each model is an STFT with the
     variances (..., source, frame, freq) on its grid.
     """
-    channels, samples = mixing.shape[-3], sources.shape[-1]
+    channels = mixing.shape[-3]
     # The rows span the changes to the sources that the mixing cancels.
     hidden = torch.linalg.svd(mixing[..., 0]).Vh[..., channels:, :]
-    stfts = [stft for stft, _ in models]
-    precisions = [gram(hidden.unsqueeze(-1), prior.reciprocal()) for _, prior in models]
-    covariances = [_inverse(precision) for precision in precisions]
+
+    def prepare(model: tuple[Stft, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        stft, weights = model[0], model[1].reciprocal()
+        precision = gram(hidden.unsqueeze(-1), weights)
+        return precision, _inverse(precision), stft.filter(sources.unsqueeze(-2), weights[..., None, None, :, :])
+
+    precisions, covariances, slopes = zip(*spread(prepare, models), strict=True)
 
     def apply(matrices: Sequence[Tensor], signal: Tensor) -> Tensor:
-        pairs = zip(stfts, matrices, strict=True)
-        return add_up([stft.adjoint(multiply(matrix, stft.analyse(signal)), samples) for stft, matrix in pairs])
+        return add_up(spread(lambda index: models[index][0].filter(signal, matrices[index]), range(len(models))))
 
-    residual = -hidden @ add_up([stft.adjoint(stft.analyse(sources) / prior, samples) for stft, prior in models])
+    residual = -hidden @ add_up(slopes).squeeze(-2)
     change, direction = torch.zeros_like(residual), torch.zeros_like(residual)
     previous = torch.ones_like(residual[..., :1, :1])
     for _ in range(iterations):

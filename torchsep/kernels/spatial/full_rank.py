@@ -7,15 +7,29 @@ derivative of the log-likelihood in C is U - C^-1 with U = C^-1 O C^-1. All matr
 """
 
 import math
-from functools import cached_property
+from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsep.kernels.planes import FLOOR, add_up, cholesky, dot, inverse_rows, multiply, power, reuse, transform
+from torchsep.kernels.fused import fusable
+from torchsep.kernels.parallel import lazy
+from torchsep.kernels.planes import (
+    FLOOR,
+    add_up,
+    cholesky,
+    dot,
+    inverse_rows,
+    multiply,
+    power,
+    reuse,
+    summed_power,
+    transform,
+)
 from torchsep.kernels.spatial import packed
 from torchsep.kernels.spatial.wiener import Gradient, stereo_gradient, weighted
+from torchsep.kernels.spectral.nmf import product
 
 # The least eigenvalue of a shape, relative to their mean. It bounds the condition of C for float32.
 LOADING = 1e-3
@@ -44,7 +58,7 @@ class FullRankFilter:
     def gradient(self, prior: Tensor, score: bool = False, weights: Tensor | None = None) -> Gradient:
         """tr(R_n U) and tr(R_n C^-1); with `score`, the log-likelihood too."""
         if packed.order(self.shapes, -2) == 2:
-            return stereo_gradient(*self._stereo_terms, prior, score, weights)
+            return stereo_gradient(self.separation, self.cancelled_power, prior, score, weights)
         inverse, log_det = _invert_covariance(self.shapes, prior)
         log_likelihood = -log_det - dot(inverse, self.observed) if score else None
         gain = transform(self.shapes, self._sandwich(inverse)).clamp_min_(0)
@@ -64,11 +78,34 @@ class FullRankFilter:
             return packed.sandwich(inverse, self.observed, -3)
         return observe(multiply(packed.unpack(inverse, -3).unsqueeze(-5), self.parts)).covariance
 
-    @cached_property
-    def _stereo_terms(self) -> tuple[Tensor, Tensor]:
-        """tr(R_m adj R_n) as (..., source, source, freq), and tr(O adj R_n) as (..., source, frame, freq)."""
-        adjugates = packed.adjugate(self.shapes, -2)
-        return (self.shapes.unsqueeze(-3) * adjugates.unsqueeze(-4)).sum(-2), transform(adjugates, self.observed)
+    @lazy
+    def adjugates(self) -> Tensor:
+        return packed.adjugate(self.shapes, -2)
+
+    @lazy
+    def separation(self) -> Tensor:
+        """For two channels, tr(R_m adj R_n) as (..., source, source, freq)."""
+        return dot(self.shapes.unsqueeze(-3), self.adjugates.unsqueeze(-4), -2)
+
+    @lazy
+    def cancelled_power(self) -> Tensor:
+        """For two channels, tr(O adj R_n) as (..., source, frame, freq)."""
+        return transform(self.adjugates, self.observed)
+
+
+@fusable
+def factor_statistics(
+    wiener: FullRankFilter, activations: Tensor, bases: Tensor, weights: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The filter's `statistics` under the variances of an NMF."""
+    return wiener.statistics(product(activations, bases), weights)
+
+
+@fusable
+def scatter(spectra: Tensor) -> Tensor:
+    """The summed outer products of images (..., source, channel, frame, freq), with loud frames held back."""
+    weights = (summed_power(spectra.flatten(-4, -3).unbind(-3)) + FLOOR).unsqueeze(-3) ** -0.375
+    return torch.stack([packed.outer(image * weights, -3).sum(-2) for image in spectra.unbind(-4)], -3)
 
 
 def posterior_mean(spectrum: Tensor, shapes: Tensor, prior: Tensor) -> Tensor:
@@ -79,11 +116,12 @@ def posterior_mean(spectrum: Tensor, shapes: Tensor, prior: Tensor) -> Tensor:
     return images.mul_(prior.unsqueeze(-3))
 
 
+@fusable
 def refined_mean(spectrum: Tensor, shapes: Tensor, prior: Tensor, iterations: int) -> Tensor:
     """`posterior_mean`, after updates that move each point's variance towards the source whose position it fits."""
-    wiener = FullRankFilter(observe(spectrum.unsqueeze(-4)), shapes)
+    wiener = cache(lambda: FullRankFilter(observe(spectrum.unsqueeze(-4)), shapes))
     for _ in range(iterations):
-        slope = wiener.gradient(prior)
+        slope = wiener().gradient(prior)
         prior = (prior * (slope.gain / slope.loss).clamp_min(0).sqrt()).clamp_min(FLOOR)
     return posterior_mean(spectrum, shapes, prior)
 
@@ -95,6 +133,7 @@ def posterior_variance(shapes: Tensor, prior: Tensor) -> Tensor:
     return prior * (1 - resolved.mul_(prior)).clamp_min_(0)
 
 
+@fusable
 def update_shapes(shapes: Tensor, gain: Tensor, loss: Tensor) -> tuple[Tensor, Tensor]:
     """The R that solves R loss R = R_old gain R_old, which cannot lower the likelihood.
 

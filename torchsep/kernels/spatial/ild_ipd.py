@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.kernels.fused import fusable
 from torchsep.kernels.planes import FLOOR
 from torchsep.kernels.spatial import packed
 
@@ -104,7 +105,8 @@ def posteriors(cues: Cues, clusters: Clusters, odds: Tensor | None = None) -> Te
     return joint.div_(total)
 
 
-def em_step(cues: Cues, clusters: Clusters, newton: bool) -> tuple[Clusters, Tensor]:
+@fusable
+def cluster_step(cues: Cues, clusters: Clusters, newton: bool) -> tuple[Clusters, Tensor]:
     """One iteration, and the log-likelihood per point (..., freq, restart) of the clusters it was given (eq. 8).
 
     `newton` adds the quasi-Newton step of section 3.3.2, which the paper derives for two channels.
@@ -125,12 +127,28 @@ def em_step(cues: Cues, clusters: Clusters, newton: bool) -> tuple[Clusters, Ten
     return Clusters(shapes, _weights(counts)), log_likelihood
 
 
-def guided_step(cues: Cues, clusters: Clusters, odds: Tensor) -> tuple[Clusters, Tensor]:
-    """A basic step under `odds`, as `expect` takes them. Also returns the posteriors it used."""
-    joint, total, closeness = expect(cues, clusters, odds)
+@fusable
+def guided_step(cues: Cues, clusters: Clusters, odds: Tensor, width: int) -> tuple[Clusters, Tensor]:
+    """A basic step under `odds` (..., band, source, frame) for bands of `width` bins, and its `band_sums`."""
+    joint, total, closeness = expect(cues, clusters, for_each_bin(odds, width, cues))
     joint.div_(total)
     scatter = _gather(closeness.mul_(joint).mul_(cues.weights), cues)
-    return Clusters(packed.conditioned(scatter, LOADING), _weights((cues.weights @ joint.mT).squeeze(-2))), joint
+    return Clusters(packed.conditioned(scatter, LOADING), _weights((cues.weights @ joint.mT).squeeze(-2))), band_sums(
+        joint, width
+    )
+
+
+def band_sums(posteriors: Tensor, width: int) -> Tensor:
+    """(..., freq, 1, source, frame) summed over bands of `width` bins, as (..., band, source, frame)."""
+    bins = posteriors.squeeze(-3)
+    band = torch.arange(bins.shape[-3], device=bins.device) // width
+    return bins.new_zeros(*bins.shape[:-3], -(-len(band) // width), *bins.shape[-2:]).index_add_(-3, band, bins)
+
+
+def for_each_bin(odds: Tensor, width: int, cues: Cues) -> Tensor:
+    """The odds of bands, as `expect` takes them."""
+    band = torch.arange(cues.features.shape[-3], device=odds.device) // width
+    return odds.index_select(-3, band).unsqueeze(-3)
 
 
 def to_polar(shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -2,10 +2,12 @@
 
 from torch import Tensor
 
+from torchsep.kernels.fused import fusable
 from torchsep.kernels.planes import FLOOR
 from torchsep.kernels.spatial.wiener import Likelihood
 
 
+@fusable
 def lgm_step(local: Likelihood, prior: Tensor) -> tuple[Tensor, Tensor]:
     """One multiplicative update of the variances (..., source, frame, freq) towards the local covariances R.
 

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchsep.kernels.signal.neighbourhood import smooth
 
-DOMINANCE_EXPONENT, STEEPNESS, LEAST_GATE = 4, 6, 1e-3
+STEEPNESS, LEAST_GATE = 6, 1e-3
 
 
 def presence(prior: Tensor, frames: float, threshold: float) -> Tensor:
@@ -14,5 +14,5 @@ def presence(prior: Tensor, frames: float, threshold: float) -> Tensor:
     root of v. Its gate is 1 / (1 + (threshold / d)^6).
     """
     weights, shares = prior.sqrt(), (prior / prior.sum(-3, keepdim=True)).clamp_min_(1e-6)
-    dominance = smooth(shares.pow_(DOMINANCE_EXPONENT).mul_(weights).sum(-1), frames) / smooth(weights.sum(-1), frames)
+    dominance = smooth(shares.square_().square_().mul_(weights).sum(-1), frames) / smooth(weights.sum(-1), frames)
     return (1 + (threshold / dominance.clamp_min(1e-6)) ** STEEPNESS).reciprocal().clamp_min(LEAST_GATE)

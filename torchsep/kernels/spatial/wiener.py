@@ -10,12 +10,13 @@ covariance. With real mixing the parts are real, and no complex arithmetic is do
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from torchsep.kernels.fused import fusable
+from torchsep.kernels.parallel import lazy
 from torchsep.kernels.planes import cholesky, dot, gram, hermitian, power, reuse, solve_lower, summed_power, transform
 
 # Columns closer than this, as a squared sine, count as one direction. It keeps det C above zero.
@@ -115,7 +116,7 @@ class StereoFilter:
         self.separation = power(minors).clamp_min(MIN_SEPARATION) * off_diagonal
         self.cancelled = transform(torch.stack([-right, left], -2).unsqueeze(-4), parts)
 
-    @cached_property
+    @lazy
     def cancelled_power(self) -> Tensor:
         return summed_power(self.cancelled.unbind(-4))
 
@@ -183,6 +184,20 @@ def spectrum_filter(spectrum: Tensor, mixing: Tensor) -> RankOneFilter:
     """The filter of a mixture STFT (..., channel, frame, freq)."""
     parts = spectrum.unsqueeze(-4) if mixing.is_complex() else torch.stack([spectrum.real, spectrum.imag], -4)
     return _filter(parts, mixing)
+
+
+@fusable
+def rank_one_images(spectrum: Tensor, mixing: Tensor, prior: Tensor) -> Tensor:
+    """The posterior means of the images, (..., source, channel, frame, freq)."""
+    means = spectrum_filter(spectrum, mixing).mean(prior)
+    return images_of(mixing, spectrum, means, prior / prior.sum(-3, keepdim=True))
+
+
+def images_of(mixing: Tensor, spectrum: Tensor, sources: Tensor, shares: Tensor) -> Tensor:
+    """The images of sources (..., source, frame, freq), with their `shares` of what they leave unexplained."""
+    unexplained = (spectrum - transform(mixing, sources)).unsqueeze(-4)
+    images = mixing.transpose(-3, -2).unsqueeze(-2).to(sources.dtype) * sources.unsqueeze(-3)
+    return images.addcmul_(shares.unsqueeze(-3).to(sources.dtype), unexplained)
 
 
 def covariance_filter(covariance: Tensor, mixing: Tensor) -> RankOneFilter:

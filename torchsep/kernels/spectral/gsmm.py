@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchsep.kernels.blocks import frame_blocks
+from torchsep.kernels.fused import fusable
 from torchsep.kernels.planes import FLOOR, reuse
 from torchsep.kernels.spectral.noisy import NoisyPower, above_rounding
 
@@ -35,6 +36,20 @@ class Expectation(NamedTuple):
     slope: Tensor  # (..., state, freq), the sum over frames of responsibility * g^2 / g_new * G
 
 
+class Iteration(NamedTuple):
+    expected: Expectation
+    weights: Tensor
+    spectra: Tensor
+
+
+@fusable
+def gsmm_iteration(data: NoisyPower, weights: Tensor, spectra: Tensor, gains: Tensor, scaled: bool) -> Iteration:
+    """Algorithm 1, once."""
+    expected = expect_blocked(data, weights, spectra, gains, scaled)
+    return Iteration(expected, *maximise(spectra, gains, expected))
+
+
+@fusable
 def expect_blocked(
     data: NoisyPower,
     weights: Tensor,
@@ -76,7 +91,7 @@ def expect_blocked(
     return Expectation(responsibilities, log_likelihood, new_gains, slope_sum.squeeze(-2))
 
 
-def expect_fused(
+def expect_compiled(
     data: NoisyPower,
     transposed: NoisyPower,
     weights: Tensor,
@@ -105,6 +120,16 @@ def expect_clean(power: Tensor, weights: Tensor, spectra: Tensor, scaled: bool) 
     cost = (bins * gains.log() if scaled else fit - bins) + spectra.log().sum(-1, keepdim=True)
     responsibilities, log_likelihood, _, _ = _responsibilities(cost, None, weights, gains, bins)
     return responsibilities, gains, log_likelihood
+
+
+@fusable
+def clean_statistics(
+    power: Tensor, weights: Tensor, spectra: Tensor, scaled: bool, chosen: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The responsibilities, times `chosen` (..., frame), and each state's sum of responsibility * P / g."""
+    responsibilities, gains, _ = expect_clean(power, weights, spectra, scaled)
+    responsibilities = responsibilities if chosen is None else responsibilities * chosen.unsqueeze(-2)
+    return responsibilities, (responsibilities / gains) @ power
 
 
 def maximise(spectra: Tensor, gains: Tensor, expected: Expectation) -> tuple[Tensor, Tensor]:

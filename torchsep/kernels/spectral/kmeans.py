@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchsep.kernels.parallel import halves, spread
+
 
 def kmeans(points: Tensor, draws: Tensor, iterations: int) -> Tensor:
     """Cluster (..., point, feature) and return the one-hot membership (..., cluster, point).
@@ -12,6 +14,20 @@ def kmeans(points: Tensor, draws: Tensor, iterations: int) -> Tensor:
     """
     points = points.unsqueeze(-3)
     norms = points.square().sum(-1).unsqueeze(-2)
+    table = torch.cat(
+        spread(
+            lambda own: _restarts(points, norms, own, iterations),
+            halves(draws, -1) if points.device.type == "cpu" else [draws],
+        ),
+        -3,
+    )
+    tightest = table.amin(-2, keepdim=True).sum(-1, keepdim=True).argmin(-3, keepdim=True)
+    table = table.take_along_dim(tightest, -3).squeeze(-3)
+    return torch.zeros_like(table).scatter_(-2, table.min(-2, keepdim=True).indices, 1)
+
+
+def _restarts(points: Tensor, norms: Tensor, draws: Tensor, iterations: int) -> Tensor:
+    """The last offsets (..., restart, cluster, point)."""
 
     def offsets(centres: Tensor) -> Tensor:
         """Squared distances, less each point's own squared norm."""
@@ -30,10 +46,7 @@ def kmeans(points: Tensor, draws: Tensor, iterations: int) -> Tensor:
         members = table.eq_(table.amin(-2, keepdim=True))
         counts = members.sum(-1, keepdim=True)
         centres = torch.where(counts > 0, _product(members, points) / counts, centres)
-    table = offsets(centres)
-    tightest = table.amin(-2, keepdim=True).sum(-1, keepdim=True).argmin(-3, keepdim=True)
-    table = table.take_along_dim(tightest, -3).squeeze(-3)
-    return torch.zeros_like(table).scatter_(-2, table.min(-2, keepdim=True).indices, 1)
+    return offsets(centres)
 
 
 def _product(rows: Tensor, shared: Tensor) -> Tensor:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
+from torchsep.kernels.fused import fusable
+
 # Odds further than this under the best are raised to it, which keeps slow denormal numbers out of the sums.
 MIN_LOG_ODDS = -40.0
 
@@ -24,22 +26,49 @@ def smoothed(
 
     `evidence` gives a block's log-likelihoods (..., frame, joint state), `initial` is (..., 1, joint state), and each
     chain has a matrix (from, to). Only the prediction at each block's start is kept; the rest is computed again.
+
+    A recursion would launch work on a GPU for every frame, so it runs on the host, a block's evidence at a time.
     """
+    if (device := initial.device).type != "cpu":
+        chains = [matrix.cpu() for matrix in transitions]
+        for frames, *results in smoothed(lambda own: evidence(own).cpu(), blocks, initial.cpu(), chains):
+            yield frames, results[0].to(device), results[1].to(device)
+        return
+    if len(blocks) == len(transitions) == 1 and transitions[0].ndim == 2:
+        odds, offsets = normalised(evidence(blocks[0]))
+        posteriors, score = chain_posteriors(odds, initial.squeeze(-2), transitions[0])
+        yield blocks[0], posteriors, score + offsets.sum(-1)
+        return
     starts = [initial.squeeze(-2)]
     for frames in blocks[:-1]:
         starts.append(_forward(normalised(evidence(frames))[0], starts[-1], transitions)[1])
-    reverse = [matrix.mT for matrix in transitions]
     future = None
     for frames, start in zip(reversed(blocks), reversed(starts), strict=True):
         odds, offsets = normalised(evidence(frames))
         posteriors, _, score = _forward(odds, start, transitions)
-        future, futures = torch.ones_like(odds[..., 0, :]) if future is None else future, []
-        for frame in reversed(odds.unbind(-2)):
-            futures.append(future)
-            future = _advance(frame * future, reverse)
-            future = future.div_(future.amax(-1, keepdim=True))
-        posteriors *= torch.stack(futures[::-1], -2)
-        yield frames, posteriors.div_(posteriors.sum(-1, keepdim=True)), score + offsets.sum(-1)
+        future = _backward(posteriors, odds, future, transitions)
+        yield frames, posteriors, score + offsets.sum(-1)
+
+
+@fusable
+def chain_posteriors(odds: Tensor, initial: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor]:
+    """For one chain, from likelihoods (..., frame, state): the posteriors and the log-likelihood (...)."""
+    posteriors, _, score = _forward(odds, initial, [transitions])
+    _backward(posteriors, odds, None, [transitions])
+    return posteriors, score
+
+
+def _backward(filtered: Tensor, odds: Tensor, future: Tensor | None, transitions: Sequence[Tensor]) -> Tensor:
+    """Turn filtered beliefs into posteriors, in place, and return what these frames tell the earlier ones."""
+    reverse, futures = [matrix.mT for matrix in transitions], []
+    future = torch.ones_like(odds[..., 0, :]) if future is None else future
+    for frame in reversed(odds.unbind(-2)):
+        futures.append(future)
+        future = _advance(frame * future, reverse)
+        future = future.div_(future.amax(-1, keepdim=True))
+    filtered *= torch.stack(futures[::-1], -2)
+    filtered /= filtered.sum(-1, keepdim=True)
+    return future
 
 
 def _forward(odds: Tensor, prediction: Tensor, transitions: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.kernels.fused import fusable
 from torchsep.kernels.planes import FLOOR, add_up, reuse
 from torchsep.kernels.spatial.wiener import Likelihood
 from torchsep.kernels.spectral.noisy import NoisyPower, above_rounding
@@ -27,6 +28,7 @@ def normalise(activations: Tensor, bases: Tensor) -> tuple[Tensor, Tensor]:
     return (activations * scale.mT).clamp_min_(MIN_FACTOR), (bases / scale).clamp_min_(MIN_FACTOR)
 
 
+@fusable
 def kl_step(target: Tensor, activations: Tensor, bases: Tensor) -> tuple[Tensor, Tensor]:
     """Lee and Seung's multiplicative updates for the Kullback-Leibler divergence: bases, then activations."""
     ratio = product(activations, bases)
@@ -37,7 +39,8 @@ def kl_step(target: Tensor, activations: Tensor, bases: Tensor) -> tuple[Tensor,
     return rescale(activations, ratio @ bases.mT, bases.sum(-1).unsqueeze(-2)), bases
 
 
-def em_step(data: NoisyPower, activations: Tensor, bases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+@fusable
+def noisy_step(data: NoisyPower, activations: Tensor, bases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Algorithm 2 of Arberet 2012. Returns the new factors and the log-likelihood (...) of the old ones.
 
     With D = HV + noise and G = (P / D - 1) / D, component k has the expected power h v + (h v)^2 G, so both
@@ -55,6 +58,7 @@ def em_step(data: NoisyPower, activations: Tensor, bases: Tensor) -> tuple[Tenso
     return *normalise(activations * above_rounding(factor), new_bases), log_likelihood
 
 
+@fusable
 def multichannel_step(
     blocks: Sequence[tuple[slice, Likelihood, Tensor | None]], activations: Tensor, bases: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:

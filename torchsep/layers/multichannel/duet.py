@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 
 from torchsep.kernels.planes import FLOOR, hermitian, power, transform
+from torchsep.kernels.spatial.wiener import images_of
 from torchsep.layers.base import Layer, Learned, Outcome
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs
 from torchsep.models.spatial.estimate import Estimate
-from torchsep.models.spatial.rank_one import images_of
 from torchsep.runtime.fitting import Fitting
 
 
@@ -21,7 +21,7 @@ class DuetLayer(Layer):
     """
 
     kind = "duet"
-    needs = Needs(estimate=False, positions="given")
+    needs = Needs(estimate=False, positions="given", torch_threads=False)
 
     @property
     def steps(self) -> int:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchsep.kernels.parallel import spread
+from torchsep.kernels.planes import add_up
 from torchsep.kernels.signal.stft import Stft
 from torchsep.kernels.spatial.consistency import consistent_sources
 from torchsep.layers.base import Layer, Learned, Outcome
@@ -34,7 +36,7 @@ class FusionLayer(Layer):
     """
 
     kind = "fusion"
-    needs = Needs(positions="given")
+    needs = Needs(positions="given", torch_threads=False)
 
     members: tuple[Layer, ...] = option((), "Layers that each start from the current estimate")
     windows: tuple[float, ...] = option((0.5, 1, 2), "Window lengths, relative to the STFT's", low=0.05, high=16)
@@ -53,15 +55,21 @@ class FusionLayer(Layer):
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         current = mixture.images(estimate)
-        fused, models, result, learned = torch.zeros_like(current), [], mixture, Learned()
-        for window in self.windows:
-            view = mixture.rescaled(window, self.overlap)
-            pooled = self._pool(view, estimate if view is mixture else view.adopt(current), fitting)
-            fused += view.images(pooled.estimate) / len(self.windows)
-            models.append((view.stft, pooled.estimate.prior))
-            learned |= pooled.learned.under(f"x{window:g}")
-            if pooled.mixture and (window == 1 or result is mixture):
-                result = mixture.placed(pooled.mixture.spatial.resampled(mixture.stft.bins))
+        fittings = fitting.spawn(len(self.windows))
+
+        def under(index: int) -> tuple[Stft, Tensor, Tensor, Learned, Mixture | None]:
+            view = mixture.rescaled(self.windows[index], self.overlap)
+            pooled = self._pool(view, estimate if view is mixture else view.adopt(current), fittings[index])
+            return view.stft, view.images(pooled.estimate), pooled.estimate.prior, pooled.learned, pooled.mixture
+
+        stfts, images, priors, fits, refitted = zip(*spread(under, range(len(self.windows))), strict=True)
+        fused, models = add_up(images).div_(len(images)), list(zip(stfts, priors, strict=True))
+        del images
+        result, learned = mixture, Learned()
+        for window, own, placed in zip(self.windows, fits, refitted, strict=True):
+            learned |= own.under(f"x{window:g}")
+            if placed and (window == 1 or result is mixture):
+                result = mixture.placed(placed.spatial.resampled(mixture.stft.bins))
         hidden = mixture.sources > mixture.waveform.shape[-2]
         if self.consistency and hidden and not result.spatial.per_frequency:
             fused = self._reconcile(fused, result.spatial.vectors(), models, fitting)
@@ -69,12 +77,14 @@ class FusionLayer(Layer):
         return Outcome(adopted, learned, None if result is mixture else result)
 
     def _pool(self, view: Mixture, start: Estimate, fitting: Fitting) -> Outcome:
-        outcomes = [member.apply(view, start, fitting) for member in self.members]
+        pairs = zip(self.members, fitting.spawn(len(self.members)), strict=True)
+        _ = view.spectrum, start.power  # once, and not by each member at the same time
+        outcomes = spread(lambda pair: pair[0].apply(view, start, pair[1]), pairs)
         learned = Learned()
         for index, (member, outcome) in enumerate(zip(self.members, outcomes, strict=True)):
             learned |= outcome.learned.under(f"{index}.{member.kind}")
-        prior = _mean(outcome.estimate.prior.log() for outcome in outcomes).exp()
-        prior += LEAST_SHARE * prior.sum(-3, keepdim=True)
+        prior = _geometric_mean([outcome.estimate.prior for outcome in outcomes])
+        prior = torch.add(prior, prior.sum(-3, keepdim=True), alpha=LEAST_SHARE)
         refitted = next((outcome.mixture for outcome in outcomes if outcome.mixture), None)
         estimate = (refitted or view).posterior(prior)
         if refitted:
@@ -89,4 +99,9 @@ class FusionLayer(Layer):
 
 
 def _mean(terms: Iterable[Tensor]) -> Tensor:
-    return torch.stack(list(terms)).mean(0)
+    listed = list(terms)
+    return listed[0] if len(listed) == 1 else add_up(listed).div_(len(listed))
+
+
+def _geometric_mean(terms: list[Tensor]) -> Tensor:
+    return terms[0] if len(terms) == 1 else _mean(term.log() for term in terms).exp_()

@@ -6,7 +6,7 @@ from typing import Literal
 from torch import Tensor
 
 from torchsep.kernels.planes import FLOOR, power
-from torchsep.kernels.spatial.wiener import StereoFilter, spectrum_filter
+from torchsep.kernels.spatial.wiener import StereoFilter, images_of, spectrum_filter
 from torchsep.kernels.spectral.global_em import GlobalStates
 from torchsep.kernels.spectral.noisy import standardise
 from torchsep.layers.base import Layer, Learned, Outcome
@@ -14,7 +14,6 @@ from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs
 from torchsep.models.gmm import GMM, kmeans_start
 from torchsep.models.spatial.estimate import Estimate
-from torchsep.models.spatial.rank_one import images_of
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option

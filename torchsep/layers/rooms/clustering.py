@@ -1,7 +1,7 @@
 """Blind separation by clustering each bin's level and phase differences (El Chami 2009)."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -112,6 +112,7 @@ class IldIpdLayer(Clustering):
     """
 
     kind = "ild-ipd"
+    needs = replace(Clustering.needs, torch_threads=False)
 
     start_iterations: int = option(10, "Steps of the first stage", low=1)
     guided_iterations: int = option(20, "Steps of the second stage", low=0)

@@ -11,7 +11,7 @@ from torchsep.layers.base import Layer, Outcome
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs
 from torchsep.models.spatial.estimate import Estimate
-from torchsep.models.spatial.full_rank import of_scatter, scatter
+from torchsep.models.spatial.full_rank import of_scatter
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
 
@@ -25,7 +25,7 @@ class StereoLayer(Layer):
     """
 
     kind = "stereo"
-    needs = Needs(stft=False)
+    needs = Needs(stft=False, torch_threads=False)
 
     rounds: int = option(2, "How often the covariances are taken anew", low=1)
     iterations: int = option(3, "Updates of the variances in each round", low=0)
@@ -37,7 +37,7 @@ class StereoLayer(Layer):
         spectra = torch.stack([mixture.stft.analyse(own) for own in mixture.images(estimate).unbind(-3)], -4)
         blocks = frame_blocks(spectra.shape[-2], 4 * spectra[..., 0, :].numel(), estimate.power)
         for _ in range(self.rounds):
-            shapes = of_scatter(add_up(scatter(spectra[..., frames, :]) for frames in blocks)).shapes
+            shapes = of_scatter(add_up(full_rank.scatter(spectra[..., frames, :]) for frames in blocks)).shapes
             for frames in blocks:
                 # Shares by magnitude give back the current masks.
                 spectrum, shares = mixture.spectrum[..., frames, :], estimate.power[..., frames, :].sqrt() + FLOOR

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from torchsep.kernels.parallel import together
 from torchsep.kernels.spatial import packed
 from torchsep.kernels.spatial.assignment import best_assignment, reorder
 from torchsep.models.spatial.delays import best_delays, polarity, steering
@@ -49,10 +50,12 @@ def by_envelope_and_direction(clusters: BinClusters) -> Tensor:
     Merging bands upwards follows envelopes that drift with frequency. Delays join bands whose envelopes share nothing.
     """
     envelopes, coherence = _envelopes(clusters.masks), _coherence(clusters.shapes)
-    together = coherence.sum(-2, keepdim=True).movedim(-3, -1).transpose(-3, -2)
-    coherence = coherence * polarity(together, clusters.sample_rate).movedim(-3, -1)
-    starts = _merge_bands(envelopes), _by_delay(coherence, clusters.sample_rate)
-    (first, first_score), (second, second_score) = (_polish(clusters, envelopes, start, coherence) for start in starts)
+    pooled = coherence.sum(-2, keepdim=True).movedim(-3, -1).transpose(-3, -2)
+    coherence = coherence * polarity(pooled, clusters.sample_rate).movedim(-3, -1)
+    (first, first_score), (second, second_score) = together(
+        lambda: _polish(clusters, envelopes, _merge_bands(envelopes), coherence),
+        lambda: _polish(clusters, envelopes, _by_delay(coherence, clusters.sample_rate), coherence),
+    )
     return torch.where((first_score >= second_score)[..., None, None], first, second)
 
 

@@ -52,7 +52,7 @@ def fit_clusters(
     score = torch.full_like(clusters.weights[..., 0], -torch.inf)
     running, history = torch.ones_like(score, dtype=torch.bool), []
     for iteration in range(1, iterations + 1):
-        updated, new_score = ild_ipd.em_step(cues, clusters, newton)
+        updated, new_score = ild_ipd.cluster_step(cues, clusters, newton)
         running, score = running & (new_score - score >= tolerance), new_score
         clusters = Clusters(
             torch.where(running[..., None, None], updated.shapes, clusters.shapes),
@@ -75,14 +75,20 @@ def guide_clusters(
     This mends bins that were misaligned or badly fitted. Also returns the posteriors (..., freq, source, frame).
     `live` (..., frame) marks the frames that are not silence.
     """
-    posteriors, live = ild_ipd.posteriors(cues, clusters), live[..., None, None, :]
+    width, live = _band_width(reach), live[..., None, None, :]
+    # Under equal odds, a step's sums are those of the plain posteriors.
+    odds = cues.features.new_ones(
+        math.ceil(cues.features.shape[-3] / width), clusters.weights.shape[-1], live.shape[-1]
+    )
+    sums = ild_ipd.guided_step(cues, clusters, odds.expand(*cues.features.shape[:-3], -1, -1, -1), width)[1]
+    before = clusters
     for _ in range(iterations):
-        heard, band = _heard_nearby(posteriors, reach)
+        heard = _heard_nearby(sums, reach)
         odds = heard.add_(frame_mean(heard, live).clamp_min_(1e-3), alpha=ODDS_FLOOR)
-        odds = odds.div_(frame_mean(odds, live)).index_select(-3, band)
-        clusters, posteriors = ild_ipd.guided_step(cues, clusters, odds.unsqueeze(-3))
+        odds /= frame_mean(odds, live)
+        before, (clusters, sums) = clusters, ild_ipd.guided_step(cues, clusters, odds, width)
         fitting.tick()
-    return clusters, posteriors.squeeze(-3)
+    return clusters, ild_ipd.posteriors(cues, before, ild_ipd.for_each_bin(odds, width, cues)).squeeze(-3)
 
 
 def follow_clusters(cues: Cues, shapes: Tensor, reach: int) -> Tensor:
@@ -91,25 +97,24 @@ def follow_clusters(cues: Cues, shapes: Tensor, reach: int) -> Tensor:
     A source may be silent throughout, so its odds are not set against its own mean, and the whole band counts too.
     """
     clusters = Clusters(shapes, torch.ones_like(shapes[..., 0]))
-    posteriors = ild_ipd.posteriors(cues, clusters)
+    posteriors, width = ild_ipd.posteriors(cues, clusters), _band_width(reach)
     for _ in range(FOLLOWING_ITERATIONS):
-        heard, band = _heard_nearby(posteriors, reach)
+        heard = _heard_nearby(ild_ipd.band_sums(posteriors, width), reach)
         heard /= heard.sum(-2, keepdim=True)
         odds = (heard + ABSENT) * (heard.mean(-3, keepdim=True) + ABSENT) ** WHOLE_BAND
-        posteriors = ild_ipd.posteriors(cues, clusters, odds.index_select(-3, band).unsqueeze(-3))
+        posteriors = ild_ipd.posteriors(cues, clusters, ild_ipd.for_each_bin(odds, width, cues))
     return posteriors.squeeze(-3)
 
 
-def _heard_nearby(posteriors: Tensor, reach: int) -> tuple[Tensor, Tensor]:
-    """The sum (..., band, source, frame) of the posteriors within `reach`, and each bin's band.
+def _band_width(reach: int) -> int:
+    """Neighbouring bins have nearly the same neighbours, so what they hear is worked out for bands of them."""
+    return max(1, reach // BANDS_PER_REACH)
 
-    Neighbouring bins have nearly the same neighbours, so it is worked out for bands of them.
-    """
-    width = max(1, reach // BANDS_PER_REACH)
-    band = torch.arange(posteriors.shape[-4], device=posteriors.device) // width
-    heard = posteriors.new_zeros(*posteriors.shape[:-4], math.ceil(len(band) / width), *posteriors.shape[-2:])
-    heard.index_add_(-3, band, posteriors.squeeze(-3))
-    return neighbour_sum(heard, reach // width).clamp_min_(0).add_(heard, alpha=1 - 1 / width), band
+
+def _heard_nearby(sums: Tensor, reach: int) -> Tensor:
+    """From the bands' sums of posteriors (..., band, source, frame), those within `reach` bins."""
+    width = _band_width(reach)
+    return neighbour_sum(sums, reach // width).clamp_min_(0).add_(sums, alpha=1 - 1 / width)
 
 
 def channel_shapes(spectrum: Tensor, clusters: Clusters, masks: Tensor) -> Tensor:

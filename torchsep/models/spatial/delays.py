@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.kernels.signal.stft import correlation
 from torchsep.kernels.spatial import packed
 
 # Microphones up to about 1.7 m apart.
@@ -26,10 +27,9 @@ def correlate(cross: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:
     """
     bins = cross.shape[-1]
     reach = min(round(MAX_DELAY_SECONDS * sample_rate), bins - 2) * UPSAMPLING
-    size = 2 * (bins - 1) * UPSAMPLING
-    values = torch.fft.irfft(cross.conj(), size, norm="forward") / 2
+    values = correlation(cross, 2 * (bins - 1) * UPSAMPLING, reach)
     lags = torch.arange(-reach, reach + 1, dtype=values.dtype, device=values.device) / UPSAMPLING
-    return torch.cat([values[..., size - reach :], values[..., : reach + 1]], -1), lags
+    return values, lags
 
 
 def best_delays(cross: Tensor, sample_rate: float) -> Tensor:

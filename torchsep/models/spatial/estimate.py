@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 from torch import Tensor
+
+from torchsep.kernels.parallel import lazy
 
 
 @dataclass(frozen=True)
@@ -21,17 +22,17 @@ class Estimate:
     spectra: Callable[[], Tensor]  # the images (..., source, channel, frame, freq), which sum to the mixture
     waveforms: Tensor | None = None  # the images (..., source, channel, sample), if they came first
 
-    @cached_property
+    @lazy
     def power(self) -> Tensor:
         """Of the posterior mean, summed over channels: (..., source, frame, freq)."""
         return self.find_power()
 
-    @cached_property
+    @lazy
     def variance(self) -> Tensor:
         """Of its error, in the same shape."""
         return self.find_variance()
 
-    @cached_property
+    @lazy
     def prior(self) -> Tensor:
         """The model variances that gave them."""
         return self.find_prior()

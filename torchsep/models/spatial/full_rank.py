@@ -1,6 +1,5 @@
 """Sources with a spatial covariance at every frequency, which allows for reverberation."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from typing import Self
@@ -8,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsep.kernels.planes import FLOOR, add_up, cholesky, summed_power, transform
+from torchsep.kernels.planes import FLOOR, cholesky, summed_power, transform
 from torchsep.kernels.signal.neighbourhood import local_covariance
 from torchsep.kernels.spatial import full_rank, packed
 from torchsep.kernels.spatial.wiener import Likelihood, WithNoise, covariance_parts
@@ -70,7 +69,7 @@ class FullRank(Spatial):
                 likelihood = observed_likelihood(observation, shapes, noise)
                 score = likelihood.gradient(prior, True).log_likelihood
                 assert score is not None
-                shapes, scale = updated_shapes(shapes, [(likelihood, prior, None)])
+                shapes, scale = full_rank.update_shapes(shapes, *shape_statistics(likelihood, prior))
                 return (shapes, (prior * scale).clamp_min(FLOOR)), score.mean((-2, -1))
 
             (shapes, _), history = run.iterate(step, (start.shapes, prior), iterations)
@@ -108,7 +107,7 @@ class FullRank(Spatial):
         return full_rank.FullRankFilter(full_rank.observe(parts), self.shapes)
 
     def estimate(self, spectrum: Tensor, prior: Tensor) -> Estimate:
-        images = cache(lambda: full_rank.posterior_mean(spectrum, self.shapes, prior))
+        images = cache(lambda: full_rank.refined_mean(spectrum, self.shapes, prior, 0))
         return Estimate(
             lambda: summed_power(images().unbind(-3)),
             lambda: full_rank.posterior_variance(self.shapes, prior),
@@ -148,13 +147,7 @@ def square_roots(shapes: Tensor) -> Tensor:
 
 
 def of_images(spectra: Tensor) -> FullRank:
-    return of_scatter(scatter(spectra))
-
-
-def scatter(spectra: Tensor) -> Tensor:
-    """The summed outer products of images (..., source, channel, frame, freq), with loud frames held back."""
-    weights = (summed_power(spectra.flatten(-4, -3).unbind(-3)) + FLOOR).unsqueeze(-3) ** -0.375
-    return torch.stack([packed.outer(image * weights, -3).sum(-2) for image in spectra.unbind(-4)], -3)
+    return of_scatter(full_rank.scatter(spectra))
 
 
 def of_scatter(products: Tensor) -> FullRank:
@@ -170,14 +163,10 @@ def observed_likelihood(observation: full_rank.Observation, shapes: Tensor, nois
     return WithNoise(full_rank.FullRankFilter(observation, model.shapes), variances.clamp_min(FLOOR))
 
 
-def updated_shapes(shapes: Tensor, blocks: Iterable[tuple[Likelihood, Tensor, Tensor | None]]) -> tuple[Tensor, Tensor]:
-    """New shapes and their traces, from each block's `observed_likelihood`, variances and weights."""
-
-    def statistics(likelihood: Likelihood, prior: Tensor, weights: Tensor | None) -> list[Tensor]:
-        if isinstance(likelihood, WithNoise):
-            prior, likelihood = likelihood.extended(prior), likelihood.likelihood
-        assert isinstance(likelihood, full_rank.FullRankFilter)
-        return [part[..., : shapes.shape[-3], :, :] for part in likelihood.statistics(prior, weights)]
-
-    gain, loss = map(add_up, zip(*(statistics(*block) for block in blocks), strict=True))
-    return full_rank.update_shapes(shapes, gain, loss)
+def shape_statistics(likelihood: Likelihood, prior: Tensor, weights: Tensor | None = None) -> list[Tensor]:
+    """The `statistics` of an `observed_likelihood`, without those of any noise."""
+    sources = prior.shape[-3]
+    if isinstance(likelihood, WithNoise):
+        prior, likelihood = likelihood.extended(prior), likelihood.likelihood
+    assert isinstance(likelihood, full_rank.FullRankFilter)
+    return [part[..., :sources, :, :] for part in likelihood.statistics(prior, weights)]

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchsep.kernels.parallel import together
 from torchsep.kernels.planes import frame_mean, sounding, summed_power, transform
 from torchsep.kernels.spatial import ild_ipd, packed
 from torchsep.kernels.spatial.assignment import reorder
@@ -127,7 +128,7 @@ class IldIpd(Fitted):
     def log_likelihood(self, spectrum: Array, noise: Array | None = None) -> Tensor:
         """Of the points' directions (eq. 8), over that of directions that are uniform."""
         spectrum, noise, _ = checks.unit_spectrum(checks.as_multichannel(spectrum), noise)
-        return ild_ipd.em_step(*self._on(spectrum, noise), newton=False)[1].mean((-2, -1))
+        return ild_ipd.cluster_step(*self._on(spectrum, noise), newton=False)[1].mean((-2, -1))
 
     def sample(self, frames: int, seed: int = 0) -> Tensor:
         """A random STFT (..., channel, frame, freq) in which each point has one source."""
@@ -162,10 +163,13 @@ def fit_in_stages(
     if noise is not None:  # the components have other units
         energies = [summed_power(part.unbind(-3)) / part.shape[-3] for part in (spectrum, bins.spectrum)]
         noise = noise * energies[0] / energies[1].clamp_min(torch.finfo(noise.dtype).tiny)
-    cues = ild_ipd.make_cues(spectrum, schedule.emphasis, noise)
-    thinned = None if noise is None else noise[..., bins.thinning, :]
-    few = ild_ipd.make_cues(spectrum[..., bins.thinning, :], schedule.emphasis, thinned)
-    clusters, history = _em(few, start(few), schedule.start_iterations, schedule._replace(newton=False), fitting)
+
+    def first_stage() -> tuple[Clusters, Tensor]:
+        thinned = None if noise is None else noise[..., bins.thinning, :]
+        few = ild_ipd.make_cues(spectrum[..., bins.thinning, :], schedule.emphasis, thinned)
+        return _em(few, start(few), schedule.start_iterations, schedule._replace(newton=False), fitting)
+
+    (clusters, history), cues = together(first_stage, lambda: ild_ipd.make_cues(spectrum, schedule.emphasis, noise))
     histories, guided = {"start": history}, schedule.guided_iterations
     if guided:
         clusters = clusters.reordered(order(clusters, ild_ipd.posteriors(cues, clusters).squeeze(-3)))

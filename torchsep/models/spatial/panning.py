@@ -5,12 +5,14 @@ region votes for its main direction, as sharply as it is pure. The best-supporte
 that it explains are withdrawn, and the rest vote again, so that a faint source is found beside a dominant one.
 """
 
+import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchsep.kernels import parallel
 from torchsep.kernels.planes import dot, multiply
 from torchsep.kernels.signal.neighbourhood import local_covariance
 from torchsep.kernels.signal.stft import Stft
@@ -31,9 +33,26 @@ REFINEMENTS = 10
 CORE, MIN_SUPPORT, MIN_OWN_SHARE = 3e-3, 4e-4, 0.15
 
 
-class Votes(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Votes:
     directions: Tensor  # (..., channel, vote), unit length
     spread: Tensor  # (..., 1, vote), about the share of the region's energy that lies off its direction
+
+    def item(self, index: int) -> "Votes":
+        """Those of one item of a batch."""
+        if self.spread.ndim == 2:
+            return self
+        return Votes(*(part.flatten(0, -3)[index] for part in (self.directions, self.spread)))
+
+    def rounds(self, count: int) -> list[tuple[Tensor, Tensor]]:
+        """The first `_rounds`, which counting and finding the gains share."""
+        done, later = self._search
+        done += itertools.islice(later, max(0, count - len(done)))
+        return done[:count]
+
+    @parallel.lazy
+    def _search(self) -> tuple[list[tuple[Tensor, Tensor]], Iterator[tuple[Tensor, Tensor]]]:
+        return [], _rounds(Votes(self.directions, self.spread))
 
     def offsets(self, directions: Tensor) -> Tensor:
         """The squared sine between each of (..., direction, channel) and each vote: (..., direction, vote)."""
@@ -42,7 +61,7 @@ class Votes(NamedTuple):
 
 def gains_from(votes: Votes, sources: int) -> Tensor:
     """Unit gains (..., channel, source, 1), left to right."""
-    gains = _refine(torch.cat([direction for direction, _ in _rounds(votes, sources)], -2), votes)
+    gains = _refine(torch.cat([direction for direction, _ in votes.rounds(sources)], -2), votes)
     gains = gains * gains.take_along_dim(gains.abs().argmax(-1, keepdim=True), -1).sign()
     return left_to_right(gains.mT.unsqueeze(-1))
 
@@ -55,21 +74,23 @@ def gains_near(gains: Tensor, votes: Votes) -> Tensor:
 def count_pans(votes: Votes, most: int) -> Tensor:
     """How many directions (...) have pure votes of their own, as a stronger source's shoulder does not."""
     found = []
-    for direction, odds in _rounds(votes, most):
+    for direction, odds in votes.rounds(most):
         support = (CORE / (CORE + votes.offsets(direction) + votes.spread)).square().squeeze(-2)
         own = (odds * support).mean(-1)
         found.append((own > MIN_SUPPORT) & (own > MIN_OWN_SHARE * support.mean(-1)))
     return torch.stack(found).sum(0).clamp_min(1)
 
 
-def _rounds(votes: Votes, count: int) -> Iterator[tuple[Tensor, Tensor]]:
+def _rounds(votes: Votes) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield each round's direction (..., 1, channel), and how much of each vote (..., vote) was left for it."""
     spare = _unit(Fitting().uniform(SPARE_DIRECTIONS, votes.directions.shape[-2], like=votes.spread) + 1e-3)
     # Silent regions have no direction, and so no weight.
     odds, room = votes.directions.square().sum(-2), torch.ones_like(spare[:, 0])
-    for _ in range(count):
+    while True:
         drawn = _draw(odds, VOTES_PER_ROUND).unsqueeze(-2)
-        direction = _best_supported(Votes(*(field.take_along_dim(drawn, -1) for field in votes)))
+        direction = _best_supported(
+            Votes(*(field.take_along_dim(drawn, -1) for field in (votes.directions, votes.spread)))
+        )
         # With less than one vote left there is no further source: take a direction far from those in use.
         direction = torch.where(odds.sum(-1)[..., None, None] < 1, spare[room.argmax(-1, keepdim=True)], direction)
         yield direction, odds
@@ -80,8 +101,8 @@ def _rounds(votes: Votes, count: int) -> Iterator[tuple[Tensor, Tensor]]:
 
 def all_votes(waveform: Tensor, sample_rate: float) -> Votes:
     """For a mixture (..., channel, sample) of level about 1."""
-    views = [votes_in(Stft.lasting(ms, sample_rate).analyse(waveform), region) for ms, region in VIEWS]
-    return Votes(*(torch.cat(pieces, -1) for pieces in zip(*views, strict=True)))
+    views = parallel.spread(lambda view: votes_in(Stft.lasting(view[0], sample_rate).analyse(waveform), view[1]), VIEWS)
+    return Votes(torch.cat([own.directions for own in views], -1), torch.cat([own.spread for own in views], -1))
 
 
 def votes_in(spectrum: Tensor, region: tuple[int, int], noise: Tensor | None = None) -> Votes:
@@ -115,7 +136,11 @@ def _draw(odds: Tensor, count: int) -> Tensor:
 def _best_supported(votes: Votes) -> Tensor:
     """The direction (..., 1, channel) at the highest peak of the votes."""
     candidates = votes.directions[..., :: VOTES_PER_ROUND // CANDIDATES].mT
-    support = votes.offsets(candidates).add_(votes.spread).reciprocal_().mul_(REACH).add_(1).log_().sum(-1)
+
+    def support_of(some: Tensor) -> Tensor:
+        return votes.offsets(some).add_(votes.spread).reciprocal_().mul_(REACH).add_(1).log_().sum(-1)
+
+    support = torch.cat(parallel.spread(support_of, parallel.halves(candidates, -2)), -1)
     return _refine(candidates.take_along_dim(support.argmax(-1)[..., None, None], -2), votes)
 
 

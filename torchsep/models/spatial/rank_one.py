@@ -1,16 +1,16 @@
 """Sources that reach the channels through one gain or response each."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchsep.kernels.planes import power, transform
+from torchsep.kernels.planes import power
 from torchsep.kernels.signal.neighbourhood import local_covariance
 from torchsep.kernels.spatial import packed
-from torchsep.kernels.spatial.wiener import Likelihood, covariance_filter, spectrum_filter
+from torchsep.kernels.spatial.wiener import Likelihood, covariance_filter, rank_one_images, spectrum_filter
 from torchsep.models import checks
 from torchsep.models.base import fit_context
 from torchsep.models.checks import Array
@@ -82,13 +82,8 @@ class RankOne(Spatial):
 
     def estimate(self, spectrum: Tensor, prior: Tensor) -> Estimate:
         wiener = cache(lambda: spectrum_filter(spectrum, self.mixing))
-        mean = cache(lambda: wiener().mean(prior))
-        return Estimate(
-            lambda: power(mean()),
-            lambda: wiener().variance(prior),
-            lambda: prior,
-            lambda: images_of(self.mixing, spectrum, mean(), prior / prior.sum(-3, keepdim=True)),
-        )
+        images = partial(rank_one_images, spectrum, self.mixing, prior)
+        return Estimate(lambda: power(wiener().mean(prior)), lambda: wiener().variance(prior), lambda: prior, images)
 
     def with_noise(self, noise: Tensor) -> tuple[Self, Tensor]:
         *batch, channels, _, bins = self.mixing.shape
@@ -116,10 +111,3 @@ def as_spatial(mixing: Spatial | Array | None, sources: int | None, spectrum: Te
     if sources is None:
         raise ConfigError("give the mixing, or the number of sources in a panned mixture as sources=")
     return RankOne.fit(spectrum, sources, noise=noise)
-
-
-def images_of(mixing: Tensor, spectrum: Tensor, sources: Tensor, shares: Tensor) -> Tensor:
-    """The images of sources (..., source, frame, freq), with their `shares` of what they leave unexplained."""
-    unexplained = (spectrum - transform(mixing, sources)).unsqueeze(-4)
-    images = mixing.transpose(-3, -2).unsqueeze(-2).to(sources.dtype) * sources.unsqueeze(-3)
-    return images.addcmul_(shares.unsqueeze(-3).to(sources.dtype), unexplained)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.kernels.parallel import together
 from torchsep.kernels.planes import FLOOR, power, sounding
 from torchsep.kernels.voice import centre, pitch, repetition
 from torchsep.kernels.voice.hpss import percussive_share
@@ -105,13 +106,12 @@ def find_cues(excerpt: MidSide) -> Tensor:
     side = gridded(power(sides).sum(-3))
     width = ((side + NARROW * (energy + QUIET)) / (energy + NARROW * side + QUIET)).log()
     in_phase = gridded((sides * mid.conj().unsqueeze(-3)).real).square().sum(-3)
-    similar = repetition.similar_frames(magnitude.sqrt(), 9, 16)
-    models = (
-        repetition.median_of_frames(magnitude, similar),
-        repetition.periodic_part(magnitude, 15),
-        low_rank_part(magnitude, 1.0, 4, 2.5),
+    melody, *models = together(
+        lambda: follow_melody(excerpt.mid, RATE, MELODY_THRESHOLD, None, gate=False),
+        lambda: repetition.median_of_frames(magnitude, repetition.similar_frames(magnitude.sqrt(), 9, 16)),
+        lambda: repetition.periodic_part(magnitude, 15),
+        lambda: low_rank_part(magnitude, 1.0, 4, 2.5),
     )
-    melody = follow_melody(excerpt.mid, RATE, MELODY_THRESHOLD, None, gate=False)
     combs = pitch.combs(melody.pitches, hertz_of(STFT, RATE, energy), HARMONIC_BINS * RATE / STFT.length)
     shares = [
         in_phase / ((energy + QUIET) * (side + NARROW * energy + QUIET)),

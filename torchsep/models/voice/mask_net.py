@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, relu
 
+from torchsep.kernels.constants import constant
 from torchsep.kernels.voice import pitch
 from torchsep.models.voice.cues import BANDS, CUES, RATE, STFT, SUBFRAMES, to_bands
 from torchsep.models.voice.melody import hertz_of
@@ -32,7 +33,6 @@ class MaskNet(nn.Module):
         self.context = nn.ModuleList(_Recurrence(coarse) for _ in range(4))
         self.blend = nn.Conv2d(fine, 2 * width, 3, padding=1)
         self.outlet = nn.Conv2d(2 * width, 2 * SUBFRAMES, 1)
-        self._combs: Tensor | None = None  # made at the first call, on its device
 
     @staticmethod
     def holding(weights: Mapping[str, Tensor], like: Tensor) -> "MaskNet":
@@ -46,7 +46,7 @@ class MaskNet(nn.Module):
         """From (item, cue, frame, band) to masks (item, 2, STFT frame, band) for the mid and the sides."""
         frames = cues.shape[-2]
         cues = pad(cues, (0, 0, 0, frames % 2)).contiguous(memory_format=torch.channels_last)
-        combs = self._combs = _combs(cues) if self._combs is None else self._combs
+        combs = _combs(cues)
         fine = self.harmonics[0](relu(self.inlet(cues) + self.band_bias), combs)
         middle = self.down[0](fine)
         middle = middle + relu(self.encode[0](middle))
@@ -94,6 +94,7 @@ class _Recurrence(nn.Module):
         return state + self.mix(self.lstm(self.norm(state).flatten(0, 1))[0]).view(state.shape)
 
 
+@constant
 def _combs(like: Tensor) -> Tensor:
     """(3, pitch, band): a sieve to sum with, and narrow and wide combs to mark with."""
     pitches = LOWEST_HZ * 2 ** (torch.arange(PITCHES, dtype=like.dtype, device=like.device) / STEPS_PER_OCTAVE)

@@ -7,6 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.kernels.blocks import frame_blocks
+from torchsep.kernels.constants import constant
+from torchsep.kernels.parallel import spread
 from torchsep.kernels.planes import FLOOR, add_up, sounding
 from torchsep.kernels.signal.neighbourhood import smooth
 from torchsep.kernels.signal.stft import Stft
@@ -59,15 +61,13 @@ def follow_melody(
     """
     stft = melody_stft(sample_rate)
     spacing = sample_rate / stft.length
-    hertz = hertz_of(stft, sample_rate, signal)[: round(TOP_HZ / spacing) + 1]
-    steps = torch.arange(round(OCTAVES * STEPS_PER_OCTAVE), dtype=signal.dtype, device=signal.device)
-    pitches = LOWEST_HZ * 2 ** (steps / STEPS_PER_OCTAVE)
+    hertz, pitches = _grids(sample_rate, signal)
     spectrum = stft.analyse(signal)[..., : len(hertz)].contiguous()
     long_windows = () if clean and not gate else UNSTEADY
-    parts = [
-        stft.analyse(_unsteady(signal, sample_rate, *sizes))[..., : len(hertz)].abs() for *sizes, _ in long_windows
-    ]
-    tilt, sieve = hertz / (hertz.square() + KNEE_HZ**2).sqrt(), pitch.sieve(pitches, hertz, spacing).mT
+    parts = spread(
+        lambda own: stft.analyse(_unsteady(signal, sample_rate, *own[:3]))[..., : len(hertz)].abs(), long_windows
+    )
+    tilt, sieve = hertz / (hertz.square() + KNEE_HZ**2).sqrt(), _sieve(sample_rate, signal)
     plain = (spectrum.abs() * tilt).pow_(COMPRESSION)
     level = _level(plain, spacing)
     plain = unsteady = plain @ sieve / level
@@ -94,6 +94,20 @@ def follow_melody(
             share = smooth(part, span) / smooth(whole, span).clamp_min(FLOOR)
             posterior = posterior * ((share - low) / (high - low)).clamp(0, 1).unsqueeze(-1)
     return Melody(stft, pitches, posterior, parts)
+
+
+def _grids(sample_rate: float, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The bins' frequencies up to TOP_HZ, and the pitches."""
+    stft = melody_stft(sample_rate)
+    steps = torch.arange(round(OCTAVES * STEPS_PER_OCTAVE), dtype=like.dtype, device=like.device)
+    hertz = hertz_of(stft, sample_rate, like)[: round(TOP_HZ / (sample_rate / stft.length)) + 1]
+    return hertz, LOWEST_HZ * 2 ** (steps / STEPS_PER_OCTAVE)
+
+
+@constant
+def _sieve(sample_rate: float, like: Tensor) -> Tensor:
+    hertz, pitches = _grids(sample_rate, like)
+    return pitch.sieve(pitches, hertz, sample_rate / melody_stft(sample_rate).length).mT
 
 
 def _unsteady(signal: Tensor, sample_rate: float, length_ms: float, frames: int, bins: int) -> Tensor:

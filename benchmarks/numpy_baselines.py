@@ -1,7 +1,7 @@
 """Kernels that no library has, in NumPy: our algebra, vectorised, with BLAS for the sums and few temporaries.
 
-They work in float64, as NumPy's FFT and the published code do. Each returns a function that does one iteration, with
-whatever depends on the data alone worked out before.
+These are baselines of our own, and work in the precision of their arguments. Each returns a function that does one
+iteration, with whatever depends on the data alone worked out before.
 """
 
 import itertools
@@ -56,7 +56,8 @@ def mnmf(separation: Array, cancelled: Array, activations: Array, bases: Array) 
 def gsmm(observed: Array, noise: Array, weights: Array, spectra: Array, gains: Array, scaled: bool) -> Step:
     """A GMM, unless it is `scaled`, needs no gains."""
     (sources, frames, bins), states = observed.shape, weights.shape[-1]
-    total, slopes, cost = np.empty((frames, bins)), np.empty((states, frames, bins)), np.empty((states, frames))
+    shapes = (frames, bins), (states, frames, bins), (states, frames)
+    total, slopes, cost = (np.empty(shape, observed.dtype) for shape in shapes)
 
     def step() -> Array:
         new_spectra = spectra.copy()
@@ -72,7 +73,7 @@ def gsmm(observed: Array, noise: Array, weights: Array, spectra: Array, gains: A
                 cost[k] += np.log(total, out=total).sum(1)
                 if scaled:
                     new_gains[k] = gains[n, k] + gains[n, k] ** 2 * (slope @ spectra[n, k]) / bins
-            gamma = softmax(np.log(weights[n] + 1e-300)[:, None] - cost, axis=0)
+            gamma = softmax(np.log(weights[n] + 1e-30)[:, None] - cost, axis=0)
             kept = gamma * gains[n] / new_gains
             for k in np.flatnonzero(gamma.sum(1) > MIN_COUNT):
                 factor = kept[k].sum() + spectra[n, k] * ((kept[k] * gains[n, k]) @ slopes[k])
@@ -105,10 +106,10 @@ def pair_gains(power: Array, weights: list[Array], spectra: list[Array], leading
     """The grid of ratios, then eq. 3.8 on the leaders. It returns each frame's best score."""
     first, second = (table / table.mean(-1, keepdims=True) for table in spectra)
     grid = np.array([row for row in itertools.product(LEVELS_DB, repeat=2) if 0 in row])
-    grid, prior, bins = 10 ** (grid / 10), np.log(np.outer(*weights)).ravel(), power.shape[-1]
+    grid, prior, bins = (10 ** (grid / 10)).astype(power.dtype), np.log(np.outer(*weights)).ravel(), power.shape[-1]
 
     def step() -> Array:
-        best = np.full((len(power), len(prior)), -np.inf)
+        best = np.full((len(power), len(prior)), -np.inf, power.dtype)
         rows, scales = np.zeros(best.shape, int), np.zeros_like(best)
         for row, (a, b) in enumerate(grid):
             inverse = 1 / (a * first[:, None] + b * second).reshape(-1, bins)
@@ -156,7 +157,7 @@ def global_em(separation: Array, cancelled: Array, weights: Array, spectra: Arra
     """The same over the joint states of a stereo mixture. It returns every source's energies."""
     sources, states, bins = spectra.shape
     joint = np.indices([states] * sources).reshape(sources, -1)
-    members = (joint[:, None] == np.arange(states)[:, None]).astype(float)
+    members = (joint[:, None] == np.arange(states)[:, None]).astype(spectra.dtype)
     features = np.ascontiguousarray(cancelled.swapaxes(0, 1)).reshape(cancelled.shape[1], -1)
 
     def step() -> Array:

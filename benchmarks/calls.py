@@ -1,0 +1,95 @@
+"""Whole calls on 10 s of real sound: against a release, on two cores against one, and beside a busy process."""
+
+import harness  # isort: skip
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+from long_files import images_of
+
+RELEASE, CHECKOUT = "b4e38cf", Path(__file__).parent.parent
+# Each call, and how many times as fast as the release it should be.
+CALLS = {
+    "panned": ("separate(panned, 16000, 'panned', n_sources=4)", 2.5),
+    "lgm-gsmm-gsmm": ("separate(panned, 16000, 'lgm-gsmm-gsmm', n_sources=4)", 2.5),
+    "full-rank": ("separate(room, 16000, 'full-rank', n_sources=4)", 2.5),
+    "auto, panned": ("separate(panned, 16000)", 1),
+    "auto, room": ("separate(room, 16000, n_sources=4)", 1),
+    "train gsmm": ("train(speech, 'gsmm')", 2),
+    "train nmf": ("train(speech, 'nmf')", 2),
+}
+# Two versions cannot share a process. Each gets one, which times the calls that it is sent.
+SERVER = """
+import logging, sys, time, numpy, torch
+from torchsep import separate, train
+logging.disable(logging.WARNING)
+panned, room, speech = numpy.load("panned.npy"), numpy.load("room.npy"), sys.argv[1]
+for line in sys.stdin:
+    threads, call = line.split(" ", 1)
+    torch.set_num_threads(int(threads))
+    start = time.perf_counter()
+    eval(call)
+    print(time.perf_counter() - start, flush=True)
+"""
+Server = subprocess.Popen[str]
+
+
+def serve(package: Path, folder: Path, speech: Path) -> Server:
+    environment = os.environ | {"PYTHONPATH": str(package), "CUDA_VISIBLE_DEVICES": ""}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen([sys.executable, "-c", SERVER, speech], cwd=folder, env=environment, text=True, **pipes)
+
+
+def seconds_of(server: Server, call: str, threads: int, busy: bool = False) -> float:
+    with ExitStack() as stack:
+        if busy:
+            stack.callback(stack.enter_context(subprocess.Popen([sys.executable, "-c", "while True: pass"])).kill)
+        print(threads, call, file=server.stdin, flush=True)
+        return float(server.stdout.readline())
+
+
+def unpack(revision: str, folder: Path) -> None:
+    archive = subprocess.check_output(["git", "archive", revision, "torchsep", "conf"], cwd=CHECKOUT)
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    (folder / "conf").rename(folder / "torchsep/conf")  # as in a wheel
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="a folder of recordings, as docs/experiments.md lays it out")
+    parser.add_argument("--only", nargs="+", choices=CALLS, default=list(CALLS))
+    parser.add_argument("--rounds", type=int, default=5)
+    arguments, met = parser.parse_args(), []
+    print(harness.describe_machine())
+    with ExitStack() as stack:
+        folder, released = (Path(stack.enter_context(tempfile.TemporaryDirectory())) for _ in range(2))
+        unpack(RELEASE, released)
+        for case in ("panned", "room"):
+            np.save(folder / case, images_of(case, arguments.data, 10, rests=False).sum(0).astype(np.float32))
+        speech = arguments.data.resolve() / "train/speech"
+        old, new = (stack.enter_context(serve(package, folder, speech)) for package in (released, CHECKOUT))
+        turns = {RELEASE: (old, 2, False), "one core": (new, 1, False), "now": (new, 2, False), "busy": (new, 2, True)}
+        for name in arguments.only:
+            call, target = CALLS[name]
+            for server in (old, new):
+                seconds_of(server, call, 2)
+            rounds = [[seconds_of(own, call, *how) for own, *how in turns.values()] for _ in range(arguments.rounds)]
+            times = dict(zip(turns, map(statistics.median, zip(*rounds, strict=True)), strict=True))
+            print(f"{name}: " + ", ".join(f"{turn} {seconds:.2f} s" for turn, seconds in times.items()))
+            met += [
+                harness.verdict(f"{name}: times as fast as {RELEASE}", times[RELEASE] / times["now"], at_least=target),
+                harness.verdict(f"{name}: two cores over one", times["one core"] / times["now"], at_least=1.7),
+                harness.verdict(f"{name}: time beside a busy process", times["busy"] / times["now"], at_most=2),
+            ]
+    return 0 if all(met) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

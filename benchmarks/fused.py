@@ -1,0 +1,46 @@
+"""Each fused form against its torch form at equal threads, on 10 s of three sources with 8 states or components."""
+
+import harness  # isort: skip
+
+import argparse
+import sys
+from collections.abc import Callable
+from functools import partial
+
+import torch
+
+from torchsep.kernels import fused
+from torchsep.kernels.fused.samples import Sample
+from torchsep.runtime.devices import pick_device
+
+
+def unfused(name: str) -> Callable[..., object]:
+    def call(*arguments: object) -> object:
+        with fused.choosing("torch"):
+            return fused.TORCH_FORMS[name](*arguments)
+
+    return call
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rank", type=int, default=8, help="states or components")
+    parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    arguments, device, met = parser.parse_args(), pick_device("auto"), []
+    if not (forms := fused.forms_for(torch.empty(0, device=device))):
+        sys.exit("no fused form is in use; `torchsep info` says why")
+    print(f"{harness.describe_machine()}; {device}")
+    sample = Sample((), 3, 160, 1025, arguments.rank, device=device)
+    for name, form in forms.FORMS.items():
+        given = sample.arguments(name)
+        for threads in arguments.threads:
+            torch.set_num_threads(threads)
+            contenders = {"fused": partial(form, *given), "torch": partial(unfused(name), *given)}
+            seconds = harness.race(contenders, rounds=3, repeats=30, timeout=0.1)
+            label = f"{name}, {1e3 * seconds['fused']:.2f} ms with threads={threads}: times its torch form"
+            met.append(harness.verdict(label, seconds["torch"] / seconds["fused"], at_least=3))
+    return 0 if all(met) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

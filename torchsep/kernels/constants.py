@@ -1,0 +1,33 @@
+"""Keeping tables that depend on no data."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Table = TypeVar("Table")
+
+
+def constant(make: Callable[..., Table]) -> Callable[..., Table]:
+    """Keep the last results of make(*hashables, like) for each device and precision. Callers must not change them."""
+
+    @functools.lru_cache(32)
+    def kept(arguments: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Table:
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+            return make(*arguments, torch.empty(0, dtype=dtype, device=device))
+
+    @functools.wraps(make)
+    def table(*arguments: Any) -> Table:
+        *hashables, like = arguments
+        return kept(tuple(hashables), like.dtype, like.device) if is_plain(like) else make(*arguments)
+
+    return table
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether it simply holds values, and is not being traced, faked or mapped over."""
+    return (
+        type(tensor) is Tensor and not torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active()
+    )

@@ -1,0 +1,78 @@
+"""Tensors as the fused forms take them: contiguous, and with one batch axis."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+MAX_SOURCES = 16
+# A contiguous tensor, and the shape in which a kernel sees it.
+Flat = tuple[Tensor, tuple[int, ...]]
+
+
+class UnsuitableError(Exception):
+    """These arguments are for the torch form."""
+
+
+class Batch:
+    """Each input comes with its own axes: their sizes, or their number if it has them in full.
+
+    It calls torch only where it must copy or broadcast, since a kernel may take less time than twenty such calls.
+    """
+
+    def __init__(self, *given: tuple[Tensor | None, int | Sequence[int]]) -> None:
+        shapes = [
+            None if x is None else (x.shape, x.shape[x.ndim - own :] if isinstance(own, int) else own)
+            for x, own in given
+        ]
+        leading = {shape[: max(0, len(shape) - len(own))] for shape, own in filter(None, shapes)}
+        self.shape = tuple(leading.pop() if len(leading) == 1 else _broadcast(leading))
+        self.items, self.device = math.prod(self.shape), next(x.device for x, _ in given if x is not None)
+        # Each with its flat shape, whose batch axis is 1 if all items share it.
+        self.inputs = [
+            None if x is None or pair is None else self._flat(x, *pair)
+            for (x, _), pair in zip(given, shapes, strict=True)
+        ]
+
+    def new(self, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+        return torch.empty((*self.shape, *shape), dtype=dtype, device=self.device)
+
+    def flat(self, output: Tensor) -> Flat:
+        return output, (self.items, *output.shape[len(self.shape) :])
+
+    def _flat(self, tensor: Tensor, shape: torch.Size, own: Sequence[int]) -> Flat:
+        if tensor.dtype not in (torch.float32, torch.complex64) or 0 in shape or tensor.device != self.device:
+            raise UnsuitableError
+        if tensor.is_conj() or tensor.is_neg():
+            tensor = tensor.resolve_conj().resolve_neg()
+        if shape == (*self.shape, *own) and tensor.is_contiguous():
+            return tensor, (self.items, *own)
+        leading = range(len(shape) - len(own))
+        if all(shape[axis] == 1 or not tensor.stride(axis) for axis in leading):
+            return tensor[(0,) * len(leading)].expand(*own).contiguous(), (1, *own)
+        return tensor.expand(*self.shape, *own).contiguous(), (self.items, *own)
+
+
+def _broadcast(shapes: set[torch.Size]) -> list[int]:
+    # torch.broadcast_shapes would import a symbolic algebra system.
+    axes = max(map(len, shapes))
+    return [max(sizes) for sizes in zip(*((1,) * (axes - len(shape)) + tuple(shape) for shape in shapes), strict=True)]
+
+
+def require(holds: object) -> None:
+    if not holds:
+        raise UnsuitableError
+
+
+def is_plain_kl(
+    bases: Tensor, cost: str, sparsity: Tensor | float, continuity: float, bin_weights: Tensor | None
+) -> bool:
+    """Whether `activation_step` has none of the extensions that only its torch form knows."""
+    return (
+        cost == "kl"
+        and bases.shape[-2] == 1
+        and not continuity
+        and bin_weights is None
+        and not isinstance(sparsity, Tensor)
+    )

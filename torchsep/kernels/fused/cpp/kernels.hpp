@@ -1,0 +1,54 @@
+// Every kernel. This is included once for each instruction set, inside its namespace and after its LANES.
+
+#include "vector.hpp"
+#include "gemm.hpp"
+#include "factors.hpp"
+#include "packed.hpp"
+#include "fft.hpp"
+
+#include "nmf.hpp"
+#include "stereo.hpp"
+#include "full_rank.hpp"
+#include "ild_ipd.hpp"
+#include "gsmm.hpp"
+#include "markov.hpp"
+#include "stft.hpp"
+#include "neighbourhood.hpp"
+
+#define STEREO "separation[bnng] planes[bptf] adjugates[bn4f]? weights[btf]? "
+
+const std::vector<Kernel>& kernels() {
+    static const std::vector<Kernel> table = {
+        {"kl_bases", "target[btf] activations[btk] bases[bkf] >out[bkf] update", kl_bases},
+        {"kl_activations", "target[btf] activations[btk] bases[bkf] >out[btk] sparsity", kl_activations},
+        {"noisy_nmf", "power[btf] noise[btf] activations[btk] bases[bkf] >activations[btk] >bases[bkf] >scores[bt]",
+         noisy_nmf},
+        {"mnmf", STEREO "activations[bntk] bases[bnkf] >activations[bntk] >bases[bnkf] >scores[bt]", mnmf},
+        {"lgm", STEREO "prior[bntf] >prior[bntf] >scores[bt]", lgm},
+        {"panned_images", "spectrum[b2tf2] gains[b2n] prior[bntf] >images[bn2tf2]", panned_images},
+        {"full_rank_statistics",
+         "observed[b4tf] shapes[bn4f] weights[btf]? activations[bntk] bases[bnkf] >gain[bn4f] >loss[bn4f]",
+         full_rank_statistics},
+        {"update_shapes", "shapes[b4f] gain[b4f] loss[b4f] >shapes[b4f] >scale[b1f] loading", update_shapes},
+        {"full_rank_images", "spectrum[b2tf2] shapes[bn4f] prior[bntf] >images[bn2tf2] iterations", full_rank_images},
+        {"scatter", "spectra[bn2tf2] >scatter[bn4f]", scatter},
+        {"ild_ipd",
+         "features[bf4t] weights[bf11t] shapes[bfrn4] shares[bfrn] odds[bdnt]? "
+         ">shapes[bfrn4] >shares[bfrn] >scores[bfr] >heard[bdnt]? width loading least",
+         ild_ipd},
+        {"gsmm",
+         "power[btf] noise[btf] weights[bs] spectra[bsf] gains[bst] >responsibilities[bst] >scores[bt] >gains[bst] "
+         ">slope[bsf] >weights[bs] >spectra[bsf] scaled temperature",
+         gsmm},
+        {"clean_statistics",
+         "power[btf] weights[bs] spectra[bsf] chosen[bt]? >responsibilities[bts] >energies[bsf] scaled",
+         clean_statistics},
+        {"forward_backward", "odds[bts] initial[bs] transitions[ss] >posteriors[bts] >score[b1]", forward_backward},
+        {"analyse", "signal[bs] window[l] >spectrum[btf2] hop", analyse},
+        {"synthesise", "spectrum[btf2] window[l] >signal[bs] hop", synthesise},
+        {"filter", "signals[bns] matrices[bnntf] analysis[l] synthesis[l] >signals[bns] hop", filter},
+        {"correlate", "cross[rf2] >values[rl] size", correlate},
+        {"local_covariance", "spectrum[b2tf2] >covariance[b22tfc] frames bins", local_covariance},
+    };
+    return table;
+}

@@ -1,0 +1,100 @@
+// NMF of one source: kernels/spectral/nmf.py and kernels/codebooks/dictionary.py.
+
+// With `update`, the new bases; otherwise the gain of their update.
+inline void kl_bases(const Call& call) {
+    const Factors f = factors_of(call, call.arrays[1], call.arrays[2]);
+    const Array out = call.arrays[3];
+    const bool update = call.numbers[0] != 0;
+    const Buffer totals(f.items * padded(f.rank), 0);
+    for (Index row = 0; row < f.items * f.frames * update; ++row) {
+        float* total = totals + row / f.frames * padded(f.rank);
+        const float* own = f.activations[row / f.frames] + row % f.frames * f.rank;
+        along(f.rank, [&](Index at, auto part) INLINED { store(total + at, load(total + at) + part.load(own + at)); });
+    }
+    over_frames(call, f, 1, KlRatio{call.arrays[0], f.bins},
+                [&](Index item, Index first, Index count, const float* sums) {
+                    for (Index k = 0; k < f.rank; ++k) {
+                        const Vec loss = all(totals[item * padded(f.rank) + k]);
+                        along(count, [&](Index at, auto part) INLINED {
+                            const Index place = k * f.bins + first + at;
+                            const Vec gain = load(sums + k * TILE_BINS + at);
+                            part.store(out[item] + place,
+                                       update ? rescaled(part.load(f.bases[item] + place), gain, loss) : gain);
+                        });
+                    }
+                });
+}
+
+inline void kl_activations(const Call& call) {
+    const Factors f = factors_of(call, call.arrays[1], call.arrays[2]);
+    const Array out = call.arrays[3];
+    const Buffer totals(f.items * padded(f.rank), 1);
+    for (Index item = 0; item < f.items; ++item) {
+        for (Index k = 0; k < f.rank; ++k) {
+            totals[item * padded(f.rank) + k] =
+                row_sum(f.bases[item] + k * f.bins, f.bins) + static_cast<float>(call.numbers[0]);
+        }
+    }
+    over_bins(call, f, f.bases, 1, KlRatio{call.arrays[0], f.bins},
+              [&](Index item, Index, Index frame, const float* sums, Index) {
+                  along(f.rank, [&](Index at, auto part) INLINED {
+                      const Vec old = part.load(f.activations[item] + frame * f.rank + at);
+                      part.store(out[item] + frame * f.rank + at,
+                                 rescaled(old, load(sums + at), load(totals + item * padded(f.rank) + at)));
+                  });
+              });
+}
+
+// G = (P / D - 1) / D for D = variance + noise. It adds each frame's log-likelihood to any `scores`.
+template <bool Scored>
+struct NoisySlope {
+    Array power, noise, scores;
+    Index bins;
+
+    INLINE void operator()(Index item, Index frame, Index first, Index count, float* row) const {
+        const float *observed = power[item] + frame * bins + first, *error = noise[item] + frame * bins + first;
+        LogSum logs = LogSum::zero();
+        Vec ratios{};
+        along(count, [&](Index at, auto part) INLINED {
+            const Vec total = part.keep(load(row + at) + part.load(error + at), 1), inverse = 1 / total;
+            const Vec ratio = part.load(observed + at) * inverse;
+            store(row + at, (ratio - 1) * inverse);
+            if (Scored) logs.add(total), ratios += ratio;
+        });
+        if (Scored)
+            scores[item][frame] = (first ? scores[item][frame] : 0) - sum(logs.total() + ratios) - count * LOG_PI;
+    }
+};
+
+inline void noisy_nmf(const Call& call) {
+    const Factors f = factors_of(call, call.arrays[2], call.arrays[3], 0);
+    const Factors next = factors_of(call, call.arrays[4], call.arrays[5]);
+    const Index size = f.rank * f.bins, width = padded(f.rank);
+    const Buffer changes(f.items * size), weighted(f.items * size), means(f.items * width, 0);
+    const NoisySlope<false> slope{call.arrays[0], call.arrays[1], {}, f.bins};
+    over_frames(call, f, 1, slope, [&](Index item, Index first, Index count, const float* sums) {
+        for (Index k = 0; k < f.rank; ++k) {
+            along(count, [&](Index at, auto part) INLINED {
+                const Index place = k * f.bins + first + at;
+                const Vec old = part.load(f.bases[item] + place);
+                const Vec factor = 1 + old * load(sums + k * TILE_BINS + at) * (1.f / f.frames);
+                const Vec updated = at_least(old * at_least(factor, ROUNDING), MIN_FACTOR), change = old / updated;
+                part.store(next.bases[item] + place, updated);
+                part.store(changes + item * size + place, change);
+                part.store(weighted + item * size + place, old * change);
+            });
+        }
+    });
+    for (Index row = 0; row < f.items * f.rank; ++row) {
+        means[row / f.rank * width + row % f.rank] = row_sum(changes + row * f.bins, f.bins) / f.bins;
+    }
+    const NoisySlope<true> scored{call.arrays[0], call.arrays[1], call.arrays[6], f.bins};
+    over_bins(call, f, {weighted, size}, 1, scored, [&](Index item, Index, Index frame, const float* sums, Index) {
+        along(f.rank, [&](Index at, auto part) INLINED {
+            const Vec old = part.load(f.activations[item] + frame * f.rank + at);
+            const Vec factor = load(means + item * width + at) + old * load(sums + at) * (1.f / f.bins);
+            part.store(next.activations[item] + frame * f.rank + at, old * at_least(factor, ROUNDING));
+        });
+    });
+    normalise(call, next);
+}
