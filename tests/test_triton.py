@@ -15,7 +15,6 @@ from torchsep.kernels.fused.samples import Sample, difference
 from torchsep.kernels.spectral import nmf
 
 needs_triton = pytest.mark.skipif(not cuda.kernels()[0], reason=cuda.kernels()[1])
-KERNELS = {"kl_bases", "kl_activations", "mnmf_activations", "mnmf_bases", "normalise", "gsmm_frames", "gsmm_states"}
 
 
 def check(word, tmp_path, **variables):
@@ -34,7 +33,7 @@ def test_the_interpreter_matches_the_torch_forms(tmp_path):
 @needs_triton
 @pytest.mark.parametrize("capability", ["75", "80", "90"])
 def test_every_kernel_compiles(capability, tmp_path):
-    assert check(capability, tmp_path) == KERNELS
+    assert check(capability, tmp_path) == set(cuda.kernels()[0].__all__)
 
 
 @needs_triton

@@ -2,30 +2,38 @@
 
 import inspect
 import sys
+from dataclasses import replace
 
 import torch
 from helpers import SAMPLES, assert_matches_torch_form
 
 from torchsep.kernels import fused
-from torchsep.kernels.fused import cuda, samples
+from torchsep.kernels.fused import cuda
+from torchsep.kernels.fused.samples import Sample
 
-# The interpreter is slow, and two of the forms share all their kernels with others.
-FEW = "the least", "some silence"
-MANY = *FEW, "whole tiles", "two batch axes", "silence", "quiet", "loud"
+# The interpreter is slow, so these have few programs. Two forms share all their kernels with others.
+FEW = [SAMPLES["the least"], Sample((), 3, 19, 35, silent=4)]
+MANY = [
+    *FEW,
+    Sample((2, 1), 2, 16, 32, 16),
+    *(replace(FEW[0], **odd) for odd in ({"silent": 2}, {"level": 1e-8}, {"level": 1e8})),
+]
 
 
 def interpret():
     variants = {
         "multichannel_step": lambda own: ([(slice(None), own.room, None)], *own.factors),
+        "lgm_step": lambda own: (own.room, own.prior),
+        "factor_statistics": lambda own: (*own.arguments("factor_statistics")[:-1], None),
         "expect_blocked": lambda own: (*own.arguments("expect_blocked")[:-1], False, 3.0),
     }
     for name, form in cuda.FORMS.items():
-        for sample in (SAMPLES[label] for label in (FEW if name in ("activation_step", "expect_blocked") else MANY)):
-            assert_matches_torch_form(form, name, sample, variants[name] if name == "expect_blocked" else None)
-        if name == "multichannel_step":
+        for sample in FEW if name in ("activation_step", "expect_blocked") else MANY:
+            assert_matches_torch_form(form, name, sample)
+        if name in variants:
             assert_matches_torch_form(form, name, SAMPLES["some silence"], variants[name])
-        assert cuda.fault(name, torch.device("cpu")) == ""  # on odd sizes, with a batch
-        print(name)
+        assert cuda.fault(name, torch.device("cpu")) == ""
+        print(name, flush=True)
 
 
 def build(capability):
@@ -47,7 +55,7 @@ def build(capability):
 
     cuda.launch = compiling
     for name, form in cuda.FORMS.items():
-        form(*samples.Sample(rank=24).arguments(name))
+        form(*Sample(rank=24).arguments(name))
 
 
 if __name__ == "__main__":

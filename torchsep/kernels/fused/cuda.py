@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsep.kernels import fused
 from torchsep.kernels.fused import samples
 from torchsep.kernels.fused.batch import Batch, Flat, UnsuitableError, is_plain_kl, require
+from torchsep.kernels.spatial import full_rank, ild_ipd
 from torchsep.kernels.spatial.full_rank import FullRankFilter
 from torchsep.kernels.spatial.wiener import Likelihood, StereoFilter
 from torchsep.kernels.spectral.gsmm import Expectation, Iteration
@@ -33,7 +34,7 @@ faults: dict[tuple[str, torch.device], str] = {}
 def kernels() -> tuple[Any, str]:
     """The module, or None and why not."""
     try:
-        return importlib.import_module("torchsep.kernels.fused.triton_kernels"), ""
+        return importlib.import_module("torchsep.kernels.fused.gpu"), ""
     except Exception as error:  # Triton is missing on some systems, and fails in many ways on others
         return None, f"Triton does not load ({type(error).__name__}: {error})"
 
@@ -100,7 +101,7 @@ def launch(kernel: str, programs: int, *arguments: Tensor | float, **sizes: int)
 def _strided(*inputs: Flat | None) -> list[Any]:
     """Each tensor and the stride of its batch axis. An absent one is never read, so the first stands in for it."""
     present = [own for own in inputs if own]
-    require(all(math.prod(shape[-2:]) < 2**31 for _, shape in present))
+    require(all(math.prod(shape[1:]) < 2**31 for _, shape in present))
     flats = (own or present[0] for own in inputs)
     tensors = [(tensor, math.prod(shape[1:]) * (shape[0] > 1)) for tensor, shape in flats]
     return [part for pair in tensors for part in pair]
@@ -153,26 +154,29 @@ def activation_step(
     return _kl("kl_activations", target, activations, bases.squeeze(-2), float(sparsity))
 
 
+def _stereo(wiener: Likelihood) -> list[tuple[Tensor, int]]:
+    if not (isinstance(wiener, StereoFilter) or (isinstance(wiener, FullRankFilter) and wiener.shapes.shape[-2] == 4)):
+        raise UnsuitableError
+    require(wiener.separation.shape[-2] <= MOST_SOURCES)
+    return [(wiener.separation, 3), (wiener.cancelled_power, 3)]
+
+
+def _factor_sizes(activations: Tensor, weights: Tensor | None) -> dict[str, int]:
+    sources, rank = _tile(activations.shape[-3]), _tile(activations.shape[-1], LEAST_AXIS)
+    require(sources <= MOST_SOURCES and sources * rank <= MOST_COMPONENTS)
+    return {"WEIGHTED": weights is not None, "SOURCES": sources, "RANK": rank, "FRAMES": 16, "BINS": 16}
+
+
 @form
 def multichannel_step(
     blocks: Sequence[tuple[slice, Likelihood, Tensor | None]], activations: Tensor, bases: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     (sources, frames, rank), bins, (_, wiener, weights) = activations.shape[-3:], bases.shape[-1], blocks[0]
-    sizes = {
-        "WEIGHTED": weights is not None,
-        "SOURCES": _tile(sources),
-        "RANK": _tile(rank, LEAST_AXIS),
-        "FRAMES": 16,
-        "BINS": 16,
-    }
-    require(len(blocks) == 1 and sources <= MOST_SOURCES and sizes["SOURCES"] * sizes["RANK"] <= MOST_COMPONENTS)
-    if not (isinstance(wiener, StereoFilter) or (isinstance(wiener, FullRankFilter) and wiener.shapes.shape[-2] == 4)):
-        raise UnsuitableError
-    batch = Batch(
-        (wiener.separation, 3), (wiener.cancelled_power, 3), (weights, (frames, bins)), (activations, 3), (bases, 3)
-    )
+    require(len(blocks) == 1)
+    sizes, terms = _factor_sizes(activations, weights), _stereo(wiener)
+    batch = Batch(*terms, (weights, (frames, bins)), (activations, 3), (bases, 3))
     rows, columns, scores = batch.new(sources, frames, rank), batch.new(sources, rank, bins), batch.new(frames)
-    counts = sources, frames, bins, wiener.separation.shape[-1], rank
+    counts = sources, frames, bins, terms[0][0].shape[-1], rank
     launch(
         "mnmf_activations",
         batch.items * math.ceil(frames / 16),
@@ -186,6 +190,68 @@ def multichannel_step(
     launch("mnmf_bases", batch.items * math.ceil(bins / 16), *halfway, columns, *counts, **sizes)
     launch("normalise", batch.items * sources * rank, rows, columns, frames, bins, rank, SIZE=256)
     return rows, columns, scores.sum(-1)
+
+
+@form
+def lgm_step(local: Likelihood, prior: Tensor) -> tuple[Tensor, Tensor]:
+    (sources, frames, bins), terms = prior.shape[-3:], _stereo(local)
+    batch = Batch(*terms, (prior, 3))
+    outputs = batch.new(sources, frames, bins), batch.new(frames)
+    given = *_strided(*batch.inputs), *outputs, sources, frames, bins, terms[0][0].shape[-1]
+    launch("lgm", batch.items * math.ceil(frames / 2), *given, SOURCES=_tile(sources), FRAMES=2, BINS=64)
+    return outputs[0], outputs[1].sum(-1)
+
+
+@form
+def factor_statistics(
+    wiener: FullRankFilter, activations: Tensor, bases: Tensor, weights: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    (sources, frames, rank), bins, sizes = activations.shape[-3:], bases.shape[-1], _factor_sizes(activations, weights)
+    require(wiener.shapes.shape[-2] == 4)
+    shape = sources, 4, bins
+    batch = Batch((wiener.observed, 3), (wiener.shapes, shape), (weights, (frames, bins)), (activations, 3), (bases, 3))
+    outputs = batch.new(*shape), batch.new(*shape)
+    given = *_strided(*batch.inputs), *outputs, sources, frames, bins, rank
+    launch("full_rank_statistics", batch.items * math.ceil(bins / 16), *given, **sizes)
+    return outputs
+
+
+@form
+def update_shapes(shapes: Tensor, gain: Tensor, loss: Tensor) -> tuple[Tensor, Tensor]:
+    require(shapes.shape[-2] == 4)
+    batch, bins = Batch((shapes, gain.shape[-2:]), (gain, 2), (loss, 2)), gain.shape[-1]
+    outputs = batch.new(4, bins), batch.new(1, bins)
+    given = *_strided(*batch.inputs), *outputs, bins, full_rank.LOADING
+    launch("update_shapes", batch.items * math.ceil(bins / 128), *given, BINS=128)
+    return outputs
+
+
+def _clusters(
+    cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, odds: Tensor | None, width: int
+) -> tuple[ild_ipd.Clusters, Tensor, Tensor]:
+    (bins, size, frames), shape = cues.features.shape[-3:], clusters.weights.shape[-3:]
+    require(size == 4 and shape[0] == bins and shape[-1] <= MOST_SOURCES)
+    batch = Batch((cues.features, 3), (cues.weights, 4), (clusters.shapes, 4), (clusters.weights, 3), (odds, 3))
+    found, scores = ild_ipd.Clusters(batch.new(*shape, 4), batch.new(*shape)), batch.new(*shape[:-1])
+    posteriors = scores if odds is None else batch.new(*shape, frames)
+    given = *_strided(*batch.inputs), *found, scores, posteriors, *shape, frames, width
+    sizes = {"GUIDED": odds is not None, "SOURCES": _tile(shape[-1]), "FRAMES": 128}
+    launch("ild_ipd", scores.numel(), *given, ild_ipd.LOADING, ild_ipd.MIN_WEIGHT, **sizes)
+    return found, scores, posteriors
+
+
+@form
+def cluster_step(cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, newton: bool) -> tuple[ild_ipd.Clusters, Tensor]:
+    require(not newton)
+    return _clusters(cues, clusters, None, 1)[:2]
+
+
+@form
+def guided_step(
+    cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, odds: Tensor, width: int
+) -> tuple[ild_ipd.Clusters, Tensor]:
+    found, _, posteriors = _clusters(cues, clusters, odds, width)
+    return found, ild_ipd.band_sums(posteriors, width)
 
 
 @form
