@@ -34,6 +34,7 @@ VARIANTS = {
     "no refinement": ("refined_mean", lambda x: (*x.arguments("refined_mean")[:-1], 0)),
     "unweighted": ("factor_statistics", lambda x: (*x.arguments("factor_statistics")[:-1], None)),
     "real part": ("local_covariance", lambda x: (x.heard(2), (1, 5), True)),
+    "no reach": ("neighbour_sum", lambda x: (x.positive(4, 2, 3).round(), 0)),
     "short hop": ("windowed_spectra", lambda x: (x.signals(1), x.window, max(1, x.hop // 3), x.frames)),
 }
 

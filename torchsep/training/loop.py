@@ -75,15 +75,16 @@ class Reservoir:
         """The best newcomers take the places of the worst members, for as long as they are better."""
         if not len(self._frames):
             self._frames = torch.empty(SAMPLE_FRAMES, frames.shape[-1], dtype=frames.dtype)
-        best, worst = keys.sort(), self._keys.sort(descending=True)
-        pairs = min(len(keys), SAMPLE_FRAMES)
-        count = int((best.values[:pairs] < worst.values[:pairs]).sum())
-        self._keys[worst.indices[:count]] = best.values[:count]
-        self._frames[worst.indices[:count]] = frames[best.indices[:count]].cpu()
+        pairs = min(int((keys < self._keys.max()).sum()), SAMPLE_FRAMES)
+        best, worst = keys.topk(pairs, largest=False), self._keys.topk(pairs)
+        count = int((best.values < worst.values).sum())
+        places, chosen = worst.indices[:count], best.indices[:count].to(frames.device)
+        self._keys[places] = best.values[:count]
+        self._frames.index_copy_(0, places, frames.index_select(0, chosen).cpu())
 
     def _sorted(self) -> tuple[Tensor, Tensor]:
         order = self._keys.argsort()[: int(self._keys.isfinite().sum())]
-        return self._keys[order], self._frames[order]
+        return self._keys[order], self._frames.index_select(0, order)
 
 
 def iterate(

@@ -327,3 +327,11 @@ def local_covariance(spectrum: Tensor, neighbourhood: tuple[int, int], real: boo
     batch = Batch((spectrum, 3))
     _call("local_covariance", batch, [out := batch.new(2, 2, *spectrum.shape[-2:], 1 if real else 2)], *neighbourhood)
     return out.squeeze(-1) if real else torch.view_as_complex(out)
+
+
+@form
+def neighbour_sum(values: Tensor, reach: int) -> Tensor:
+    require(not values.is_complex())
+    batch = Batch((columns := values.flatten(-2), 2))
+    _call("neighbour_sum", batch, [out := batch.new(*columns.shape[-2:])], reach)
+    return out.view(values.shape)

@@ -145,6 +145,7 @@ PROBLEMS: dict[str, Callable[[Sample], tuple[Any, ...]]] = {
     "overlap_add": lambda x: (x.heard(x.sources), x.window, x.hop, (x.frames - 1) * x.hop),
     "filtered_signals": lambda x: (x.signals(2), x.positive(2, 2, x.frames, x.bins), x.window, x.window.flip(0), x.hop),
     "local_covariance": lambda x: (x.heard(2), (3, 3), False),
+    "neighbour_sum": lambda x: (x.data.power.movedim(-1, -3).contiguous(), 5),
     "correlation": lambda x: (x.heard(), 16 * x.hop, 3 * x.hop),
 }
 

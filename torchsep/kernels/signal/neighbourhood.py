@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d
+from torch.nn.functional import conv1d, pad
 
 from torchsep.kernels.fused import fusable
 
@@ -41,3 +41,10 @@ def smooth(values: Tensor, size: float) -> Tensor:
     window = torch.hann_window(2 * half + 1, periodic=False, dtype=values.dtype, device=values.device)
     rows = conv1d(values.reshape(-1, 1, values.shape[-1]), (window / window.sum()).view(1, 1, -1), padding=half)
     return rows.view(values.shape)
+
+
+@fusable
+def neighbour_sum(values: Tensor, reach: int) -> Tensor:
+    """For (..., freq, source, frame), the sum over the other bins within `reach`."""
+    totals = pad(values, (0, 0, 0, 0, reach + 1, reach)).cumsum_(-3)
+    return (totals[..., 2 * reach + 1 :, :, :] - totals[..., : values.shape[-3], :, :]).sub_(values)

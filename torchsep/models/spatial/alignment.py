@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from torchsep.kernels.parallel import together
+from torchsep.kernels.signal.neighbourhood import neighbour_sum
 from torchsep.kernels.spatial import packed
 from torchsep.kernels.spatial.assignment import best_assignment, reorder
 from torchsep.models.spatial.delays import best_delays, polarity, steering
@@ -71,12 +72,6 @@ ALIGNERS: dict[str, Callable[[BinClusters], Tensor]] = {
     "oracle": by_oracle,
     "none": lambda clusters: _identity(clusters.masks),
 }
-
-
-def neighbour_sum(values: Tensor, reach: int) -> Tensor:
-    """For (..., freq, source, frame), the sum over the other bins within `reach`."""
-    totals = pad(values, (0, 0, 0, 0, reach + 1, reach)).cumsum_(-3)
-    return (totals[..., 2 * reach + 1 :, :, :] - totals[..., : values.shape[-3], :, :]).sub_(values)
 
 
 def _polish(clusters: BinClusters, envelopes: Tensor, order: Tensor, coherence: Tensor | None) -> tuple[Tensor, Tensor]:

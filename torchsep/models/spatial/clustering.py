@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchsep.kernels.planes import FLOOR, frame_mean, power
+from torchsep.kernels.signal.neighbourhood import neighbour_sum
 from torchsep.kernels.spatial import ild_ipd
 from torchsep.kernels.spatial.ild_ipd import Clusters, Cues
-from torchsep.models.spatial.alignment import neighbour_sum
 from torchsep.runtime.fitting import Fitting
 
 # Asking whether all bins have stopped makes a GPU wait, so it is asked only this often.

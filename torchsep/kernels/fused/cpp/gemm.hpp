@@ -1,6 +1,8 @@
 // Small matrix products whose operands stay in the cache.
 
 constexpr Index TILE_FRAMES = 24, TILE_BINS = 96, PLANE = TILE_FRAMES * TILE_BINS;
+// A tile's rows are too short for the CPU to foresee, so the row this many frames on is asked for.
+constexpr Index AHEAD = 3;
 
 // The values may lie past the array's end, so their address is worked out as a number.
 INLINE void prefetch(const float* array, Index first, Index count) {

@@ -97,12 +97,13 @@ inline void gsmm(const Call& call) {
     });
 }
 
-// Without noise, the sums over bins are a matrix product.
+// Without noise, the sums over bins are a matrix product, and so are those over frames, while a tile is in the cache.
 inline void clean_statistics(const Call& call) {
     const Index states = call.size('s'), frames = call.size('t'), bins = call.size('f'), width = padded(states);
-    const Index tiles = pieces(frames, TILE_FRAMES);
+    const Index span = pieces(pieces(frames, TILE_FRAMES), 16) * TILE_FRAMES, tasks = pieces(frames, span);
+    const Index length = padded(bins);
     const bool scaled = call.numbers[0] != 0;
-    const Buffer inverses(states * bins), turned(bins * width), priors(width, 0), pulls(frames * width);
+    const Buffer inverses(states * bins), turned(bins * width), priors(width, 0), sums(tasks * states * length);
     for (Index item = 0; item < call.size('b'); ++item) {
         const float *power = call.arrays[0][item], *chosen = call.arrays[3][item];
         float* const responsibilities = call.arrays[4][item];
@@ -117,38 +118,41 @@ inline void clean_statistics(const Call& call) {
         }
         for (Index s = 0; s < states; s += LANES)
             gather(inverses + s * bins, bins, states - s, bins, turned + s, width);
-        parallel_for(call, tiles, [&](Index tile) {
-            const Index start = tile * TILE_FRAMES, height = std::min(TILE_FRAMES, frames - start);
-            const Buffer odds(width);
-            multiply({power + start * bins, bins, 1, turned, width, pulls + start * width, width, bins, false, 0},
-                     height, width);
-            for (Index t = start; t < start + height; ++t) {
-                float* own = pulls + t * width;
-                prefetch(power, (t + TILE_FRAMES) * bins, bins);
-                for (Index at = 0; at < width; at += LANES) {
-                    const Vec fit = load(own + at), gain = scaled ? at_least(fit * (1.f / bins), MIN_GAIN) : all(1);
-                    store(odds + at, load(priors + at) - (scaled ? log(gain) * static_cast<float>(bins) : fit));
-                    store(own + at, gain);
-                }
-                normalise_odds(odds, states);
-                along(states, [&](Index at, auto part) INLINED {
-                    const Vec share = load(odds + at) * (chosen ? chosen[t] : 1);
-                    part.store(responsibilities + t * states + at, share);
-                    store(own + at, share / load(own + at));
-                });
-            }
-        });
-        parallel_for(call, pieces(bins, TILE_BINS), [&](Index chunk) {
-            const Index first = chunk * TILE_BINS, count = std::min(TILE_BINS, bins - first);
-            const Buffer tile(PLANE), sums(states * TILE_BINS);
-            for (Index start = 0; start < frames; start += TILE_FRAMES) {
+        parallel_for(call, tasks, [&](Index task) {
+            const Buffer odds(width), pulls(TILE_FRAMES * width), last(TILE_FRAMES * bins + LANES);
+            for (Index start = task * span; start < std::min((task + 1) * span, frames); start += TILE_FRAMES) {
                 const Index height = std::min(TILE_FRAMES, frames - start);
-                pack_bins(power + start * bins, height, bins, first, tile);
-                multiply({pulls + start * width, 1, width, tile, TILE_BINS, sums, TILE_BINS, height, start > 0, 0},
-                         states, count);
+                const float* tile = power + start * bins;
+                if ((start + height) * bins + LANES > frames * bins) {  // whole vectors would reach past the end
+                    std::fill_n(std::copy_n(tile, height * bins, &last[0]), LANES, 0.f);
+                    tile = last;
+                }
+                multiply({tile, bins, 1, turned, width, pulls, width, bins, false, 0}, height, width);
+                for (Index t = start; t < start + height; ++t) {
+                    float* own = pulls + (t - start) * width;
+                    prefetch(power, (t + TILE_FRAMES) * bins, bins);
+                    for (Index at = 0; at < width; at += LANES) {
+                        const Vec fit = load(own + at), gain = scaled ? at_least(fit * (1.f / bins), MIN_GAIN) : all(1);
+                        store(odds + at, load(priors + at) - (scaled ? log(gain) * static_cast<float>(bins) : fit));
+                        store(own + at, gain);
+                    }
+                    normalise_odds(odds, states);
+                    along(states, [&](Index at, auto part) INLINED {
+                        const Vec share = load(odds + at) * (chosen ? chosen[t] : 1);
+                        part.store(responsibilities + t * states + at, share);
+                        store(own + at, share / load(own + at));
+                    });
+                }
+                float* const own = sums + task * states * length;
+                multiply({pulls, 1, width, tile, bins, own, length, height, start > task * span, 0}, states, bins);
             }
-            for (Index s = 0; s < states; ++s)
-                std::copy_n(sums + s * TILE_BINS, count, call.arrays[5][item] + s * bins + first);
         });
+        for (Index s = 0; s < states; ++s) {
+            along(bins, [&](Index at, auto part) INLINED {
+                Vec total{};
+                for (Index task = 0; task < tasks; ++task) total += load(sums + (task * states + s) * length + at);
+                part.store(call.arrays[5][item] + s * bins + at, total);
+            });
+        }
     }
 }

@@ -49,6 +49,7 @@ const std::vector<Kernel>& kernels() {
         {"filter", "signals[bns] matrices[bnntf] analysis[l] synthesis[l] >signals[bns] hop", filter},
         {"correlate", "cross[rf2] >values[rl] size", correlate},
         {"local_covariance", "spectrum[b2tf2] >covariance[b22tfc] frames bins", local_covariance},
+        {"neighbour_sum", "values[bfc] >sums[bfc] reach", neighbour_sum},
     };
     return table;
 }

@@ -42,3 +42,25 @@ inline void local_covariance(const Call& call) {
         }
     });
 }
+
+// A running sum down the bins, for some columns in each task.
+inline void neighbour_sum(const Call& call) {
+    const Index bins = call.size('f'), columns = call.size('c'), chunks = pieces(columns, 512);
+    const Index reach = whole_number(call.numbers[0] + 1, "reach must be a count") - 1;
+    parallel_for(call, call.size('b') * chunks, [&](Index task) {
+        const Index first = task % chunks * 512, count = std::min<Index>(512, columns - first);
+        const float* values = call.arrays[0][task / chunks] + first;
+        float* const out = call.arrays[1][task / chunks] + first;
+        const Buffer totals(padded(count), 0);
+        for (Index bin = -std::min(reach, bins); bin < bins; ++bin) {
+            const Index entering = bin + std::min(reach, bins), leaving = bin - reach - 1;
+            along(count, [&](Index at, auto part) INLINED {
+                Vec total = load(totals + at);
+                if (entering < bins) total += part.load(values + entering * columns + at);
+                if (leaving >= 0) total -= part.load(values + leaving * columns + at);
+                store(totals + at, total);
+                if (bin >= 0) part.store(out + bin * columns + at, total - part.load(values + bin * columns + at));
+            });
+        }
+    });
+}

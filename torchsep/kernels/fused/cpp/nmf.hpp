@@ -53,6 +53,8 @@ struct NoisySlope {
 
     INLINE void operator()(Index item, Index frame, Index first, Index count, float* row) const {
         const float *observed = power[item] + frame * bins + first, *error = noise[item] + frame * bins + first;
+        prefetch(observed, AHEAD * bins, count);
+        prefetch(error, AHEAD * bins, count);
         LogSum logs = LogSum::zero();
         Vec ratios{};
         along(count, [&](Index at, auto part) INLINED {

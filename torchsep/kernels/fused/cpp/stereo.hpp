@@ -1,20 +1,50 @@
 // The likelihood of two channels, and the updates that climb it: `stereo_gradient` in kernels/spatial/wiener.py.
 
-// tr(O adj R_n) is given as `planes`, or follows from four planes of O and the `adjugates` (source, 4, freq).
+// tr(O adj R_n) is given as `planes`, or follows from four planes of O and the adjugates (source, 4, freq).
 struct Stereo {
-    Array separation, planes, adjugates, weights;
-    Index sources, frames, bins, bands;
+    Array planes, weights;
+    Index sources, frames, bins;
+    bool adjugates;
+    // For each vector of bins, the separations and then any adjugates. In their own rows they would crowd one set of
+    // the cache.
+    const float* table;
+    Index step, stride;
 };
 
-inline Stereo stereo_of(const Call& call) {
-    const Array* given = call.arrays.data();
-    const Stereo stereo{given[0],       given[1],       given[2],       given[3],
-                        call.size('n'), call.size('t'), call.size('f'), call.size('g')};
-    require(stereo.bands == 1 || stereo.bands == stereo.bins, "separation must have one bin or all");
-    require(call.size('p') == (stereo.adjugates.data ? 4 : stereo.sources),
-            "there must be a plane for each source, or four");
-    return stereo;
-}
+struct StereoTable {
+    const Index sources, bins, bands, entries, vectors, items;
+    const Buffer table{items * vectors * entries * LANES};
+    Stereo stereo;
+
+    explicit StereoTable(const Call& call)
+        : sources(call.size('n')),
+          bins(call.size('f')),
+          bands(call.size('g')),
+          entries(sources * (sources + (call.arrays[2].data ? 4 : 0))),
+          vectors(bands > 1 || call.arrays[2].data ? pieces(bins, LANES) : 1),
+          items(call.size('b')) {
+        const Array separation = call.arrays[0], adjugates = call.arrays[2];
+        require(bands == 1 || bands == bins, "separation must have one bin or all");
+        require(call.size('p') == (adjugates.data ? 4 : sources), "there must be a plane for each source, or four");
+        stereo = {call.arrays[1],
+                  call.arrays[3],
+                  sources,
+                  call.size('t'),
+                  bins,
+                  adjugates.data != nullptr,
+                  table,
+                  vectors > 1 ? entries : 0,
+                  vectors * entries * LANES};
+        for (Index row = 0; row < items * entries; ++row) {
+            const Index item = row / entries, entry = row % entries, beyond = entry - sources * sources;
+            const float* from = beyond < 0 ? separation[item] + entry * bands : adjugates[item] + beyond * bins;
+            along(std::min(vectors * LANES, bins), [&](Index at, auto part) INLINED {
+                store(table + item * stereo.stride + at * entries + entry * LANES,
+                      beyond < 0 && bands == 1 ? all(*from) : part.load(from + at, 1));
+            });
+        }
+    }
+};
 
 // Calls emit(at, part, source, variance, gain, loss) for `count` bins of a frame, and returns their log-likelihood.
 // variances(at, part, source) gives the model.
@@ -23,30 +53,27 @@ INLINE float stereo_row(const Stereo& given, Index item, Index frame, Index firs
                         const Variances& variances, const Emit& emit) {
     const Stereo s = given;
     const Index sources = Sources ? Sources : s.sources, size = s.frames * s.bins, start = frame * s.bins + first;
-    const float *separation = s.separation[item], *planes = s.planes[item] + start;
-    const float *adjugates = s.adjugates[item], *weights = s.weights[item];
+    const float *planes = s.planes[item] + start, *weights = s.weights[item];
     Vec score{};
     along(count, [&](Index at, auto part) INLINED {
         constexpr int MOST = Sources ? Sources : MAX_SOURCES;
         Vec prior[MOST], cancelled[MOST], loss[MOST], det{}, quadratic{};
+        const float* separation = s.table + item * s.stride + (first + at) * s.step;
+        const float* adjugates = separation + sources * sources * LANES;
 #pragma GCC unroll 4
         for (Index n = 0; n < sources; ++n) prior[n] = variances(at, part, n);
 #pragma GCC unroll 4
         for (Index n = 0; n < sources; ++n) {
-            cancelled[n] = adjugates ? Vec{} : part.load(planes + n * size + at);
-            if (adjugates) {
+            cancelled[n] = s.adjugates ? Vec{} : part.load(planes + n * size + at);
+            if (s.adjugates) {
 #pragma GCC unroll 4
                 for (Index j = 0; j < 4; ++j) {
-                    cancelled[n] +=
-                        part.load(adjugates + (4 * n + j) * s.bins + first + at) * part.load(planes + j * size + at);
+                    cancelled[n] += load(adjugates + (4 * n + j) * LANES) * part.load(planes + j * size + at);
                 }
             }
             loss[n] = Vec{};
 #pragma GCC unroll 4
-            for (Index m = 0; m < sources; ++m) {
-                const float* pair = separation + (n * sources + m) * s.bands;
-                loss[n] += prior[m] * (s.bands == 1 ? all(*pair) : part.load(pair + first + at, 1));
-            }
+            for (Index m = 0; m < sources; ++m) loss[n] += prior[m] * load(separation + (n * sources + m) * LANES);
             det += prior[n] * loss[n];
             quadratic += prior[n] * cancelled[n];
         }
@@ -68,6 +95,10 @@ struct StereoSlope {
 
     INLINE void operator()(Index item, Index frame, Index first, Index count, float* row) const {
         float* const losses = row + stereo.sources * PLANE;
+        const Index later = (frame + AHEAD) * stereo.bins + first, size = stereo.frames * stereo.bins;
+        for (Index plane = 0; plane < (stereo.adjugates ? 4 : stereo.sources); ++plane)
+            prefetch(stereo.planes[item], plane * size + later, count);
+        if (stereo.weights.data) prefetch(stereo.weights[item], later, count);
         const float score = stereo_row<Sources, Scored>(
             stereo, item, frame, first, count,
             [&](Index at, auto, Index n) INLINED { return load(row + n * PLANE + at); },
@@ -81,7 +112,8 @@ struct StereoSlope {
 
 template <int Sources>
 void mnmf_with(const Call& call) {
-    const Stereo stereo = stereo_of(call);
+    const StereoTable table(call);
+    const Stereo stereo = table.stereo;
     const Factors f = factors_of(call, call.arrays[4], call.arrays[5]),
                   next = factors_of(call, call.arrays[6], call.arrays[7]);
     const StereoSlope<Sources, true> scored{stereo, call.arrays[8]};
@@ -115,7 +147,8 @@ inline void mnmf(const Call& call) {
 
 template <int Sources>
 void lgm_with(const Call& call) {
-    const Stereo s = stereo_of(call);
+    const StereoTable table(call);
+    const Stereo s = table.stereo;
     const Index tiles = pieces(s.frames, TILE_FRAMES), size = s.frames * s.bins;
     parallel_for(call, call.size('b') * tiles, [&](Index task) {
         const Index item = task / tiles, start = task % tiles * TILE_FRAMES;
