@@ -219,13 +219,16 @@ def training_cases(device: torch.device) -> Iterator[Case]:
         memories.append(memory)
     x, rows, columns = (tensor.cpu().numpy() for tensor in (target, first, bases))
     settings = {"init": "custom", "solver": "mu", "beta_loss": 1, "tol": 0}
+
+    @torch.enable_grad()  # its updates come from autograd
+    def by_torchnmf(count: int) -> object:
+        return NMF(W=bases.T.clone(), H=first.clone()).to(device).fit(target, beta=1, tol=0, max_iter=count)
+
     rivals = {
         "scikit-learn": Loop(
             lambda count: non_negative_factorization(x, rows.copy(), columns.copy(), 16, max_iter=count, **settings)
         ),
-        "torchnmf": Loop(
-            lambda count: NMF(W=bases.T.clone(), H=first.clone()).to(device).fit(target, beta=1, tol=0, max_iter=count)
-        ),
+        "torchnmf": Loop(by_torchnmf),
     }
     frames, bins = batches[0].shape
     limit = products(target, *[(frames, 16, bins), (frames, bins, 16), (frames, 16, bins), (16, frames, bins)] * 10)

@@ -117,6 +117,7 @@ def kl_start(power: Tensor, rank: int, iterations: int, fitting: Fitting, on_mag
     if on_magnitude:
         activations, bases = nmf.normalise(activations, bases)
         activations, bases = nmf.normalise(activations.square(), bases.square())
-        bases = bases * power.sum(-2, keepdim=True) / nmf.product(activations, bases).sum(-2, keepdim=True)
+        modelled = activations.sum(-2, keepdim=True) @ bases + frames * FLOOR
+        bases = bases * power.sum(-2, keepdim=True) / modelled
         bases = bases.clamp_min(nmf.MIN_FACTOR)
     return NMF(*nmf.normalise(activations, bases))

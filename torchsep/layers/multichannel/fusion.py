@@ -104,4 +104,6 @@ def _mean(terms: Iterable[Tensor]) -> Tensor:
 
 
 def _geometric_mean(terms: list[Tensor]) -> Tensor:
+    if len(terms) == 2:
+        return torch.mul(*terms).sqrt_()
     return terms[0] if len(terms) == 1 else _mean(term.log() for term in terms).exp_()
