@@ -79,14 +79,14 @@ class Recording:
             whole = next(self.stretches([range(self.samples)]))
             return resample(whole - self.offset.to(whole), self.rate, rate)
         picks = self._pick(seconds).reshape(-1, seconds).tolist()
-        wanted, pieces = {index for row in picks for index in row}, dict[int, Tensor]()
+        wanted = {index for row in picks for index in row}
 
         def piece(pair: tuple[int, Tensor]) -> tuple[int, Tensor]:
             own = resample(_faded(pair[1] - self.offset.to(pair[1]), self.rate), self.rate, rate)
             return pair[0], own.reshape(-1, *own.shape[-2:])
 
         chosen = (pair for pair in zip(range(max(wanted) + 1), self.read(), strict=False) if pair[0] in wanted)
-        pieces.update(spread_lazily(piece, chosen))
+        pieces = dict(spread_lazily(piece, chosen))
         items = [torch.cat([pieces[index][item] for index in row], -1) for item, row in enumerate(picks)]
         return torch.stack(items).view(*self.shape[:-1], -1)
 

@@ -133,9 +133,8 @@ def guided_step(cues: Cues, clusters: Clusters, odds: Tensor, width: int) -> tup
     joint, total, closeness = expect(cues, clusters, for_each_bin(odds, width, cues))
     joint.div_(total)
     scatter = _gather(closeness.mul_(joint).mul_(cues.weights), cues)
-    return Clusters(packed.conditioned(scatter, LOADING), _weights((cues.weights @ joint.mT).squeeze(-2))), band_sums(
-        joint, width
-    )
+    counts = (cues.weights @ joint.mT).squeeze(-2)
+    return Clusters(packed.conditioned(scatter, LOADING), _weights(counts)), band_sums(joint, width)
 
 
 def band_sums(posteriors: Tensor, width: int) -> Tensor:

@@ -14,13 +14,7 @@ def kmeans(points: Tensor, draws: Tensor, iterations: int) -> Tensor:
     """
     points = points.unsqueeze(-3)
     norms = points.square().sum(-1).unsqueeze(-2)
-    table = torch.cat(
-        spread(
-            lambda own: _restarts(points, norms, own, iterations),
-            halves(draws, -1) if points.device.type == "cpu" else [draws],
-        ),
-        -3,
-    )
+    table = torch.cat(spread(lambda own: _restarts(points, norms, own, iterations), halves(draws, -1)), -3)
     tightest = table.amin(-2, keepdim=True).sum(-1, keepdim=True).argmin(-3, keepdim=True)
     table = table.take_along_dim(tightest, -3).squeeze(-3)
     return torch.zeros_like(table).scatter_(-2, table.min(-2, keepdim=True).indices, 1)

@@ -63,7 +63,7 @@ class FusionLayer(Layer):
             return view.stft, view.images(pooled.estimate), pooled.estimate.prior, pooled.learned, pooled.mixture
 
         stfts, images, priors, fits, refitted = zip(*spread(under, range(len(self.windows))), strict=True)
-        fused, models = add_up(images).div_(len(images)), list(zip(stfts, priors, strict=True))
+        fused, models = _mean(images), list(zip(stfts, priors, strict=True))
         del images
         result, learned = mixture, Learned()
         for window, own, placed in zip(self.windows, fits, refitted, strict=True):
