@@ -18,10 +18,25 @@ from torchsep.kernels.spatial import wiener
 from torchsep.kernels.spectral import nmf
 
 pytestmark = pytest.mark.skipif(not cpu.instruction_sets(), reason=cpu.extension()[1])
+
+
+def projection(sample, channels):
+    longer = replace(sample, frames=sample.frames + 40, silent=0)
+    return *longer.demixed(channels), longer.prior[..., :1]
+
+
 # Arguments that take another path through a kernel.
 VARIANTS = {
     "MNMF in a room": ("multichannel_step", lambda x: ([(slice(None), x.room, None)], *x.factors)),
     "LGM in a room": ("lgm_step", lambda x: (x.room, x.prior)),
+    "steady noise": ("multichannel_step", lambda x: (*x.arguments("multichannel_step"), True)),
+    "three components": ("cluster_step", lambda x: (*x.clusters(2, 3), False)),
+    "three components, guided": ("guided_step", lambda x: (*x.clusters(1, 3), *x.arguments("guided_step")[2:])),
+    "one variance to a frame": ("iterative_projection", lambda x: projection(x, 2)),
+    "four rows": ("iterative_projection", lambda x: projection(x, 4)),
+    "seven rows": ("iterative_projection", lambda x: projection(x, 7)),
+    "plain ILRMA": ("row_factor_step", lambda x: (x.rows, *x.factors, None, False)),
+    "WPE": ("delayed_prediction", lambda x: (x.heard(3), x.heard(3), x.weights * x.level, 3, 2, 0.03)),
     "GMM": ("gsmm_iteration", lambda x: (*x.arguments("gsmm_iteration")[:-1], False)),
     "tempered": ("expect_blocked", lambda x: (*x.arguments("expect_blocked"), 3.0)),
     "chosen frames": (

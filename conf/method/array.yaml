@@ -1,10 +1,11 @@
 needs: three or more microphones
-good_for: rooms heard by an array; a lighter form of room, which takes long on many channels
+good_for: talkers or players in a room; the best quality on an array
 stft: {overlap: 0.75}
 layers:
-  - {layer: ild-ipd, iterations: 0}
+  - {layer: wpe, iterations: 2}
+  - {layer: ild-ipd, iterations: 0, against_noise: true, attempts: 3}
+  - noise
   - layer: fusion
-    windows: [1]
-    overlap: 0.5
+    windows: [1.5, 3]
     members:
-      - {layer: full-rank, iterations: 8}
+      - {layer: fastmnmf, rank: 32, iterations: 15, shared_gains: false}

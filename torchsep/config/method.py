@@ -34,6 +34,16 @@ class Method:
         return functools.reduce(Needs.including, (layer.all_needs() for layer in self.layers))
 
     @property
+    def own_stems(self) -> list[str]:
+        """Those that follow the sources'."""
+        return sorted({name for layer in self.layers if (name := layer.own_stem)})
+
+    def opening(self, first: int = 0) -> Needs:
+        """What the layer that opens the stack needs, if that is run from this index."""
+        every = [layer.all_needs() for layer in self.layers[first:]]
+        return next((needs for needs in every if not needs.prepares), every[0])
+
+    @property
     def for_songs(self) -> bool:
         return self.needs.stems == VOICE_AND_MUSIC
 
@@ -88,8 +98,10 @@ def make_method(
 def check_opening(method: Method) -> None:
     """Refuse a stack that has nothing to start from, where no estimates are given."""
     if method.needs.estimate:
-        openers = ", ".join(kind for kind, layer in known_layers().items() if not layer.needs.estimate)
+        openers = ", ".join(
+            kind for kind, layer in known_layers().items() if not (layer.needs.estimate or layer.needs.prepares)
+        )
+        first = next(layer for layer in method.layers if not layer.needs.prepares)
         raise ConfigError(
-            f"{method.layers[0].kind} refines an earlier estimate; start the stack with one of {openers}, "
-            "or give estimates"
+            f"{first.kind} refines an earlier estimate; start the stack with one of {openers}, or give estimates"
         )

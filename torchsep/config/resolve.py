@@ -22,6 +22,8 @@ from torchsep.runtime.options import plain_data
 
 METHOD_KEYS = ("name", "needs", "good_for", "stft", "layers")
 # A name or a path; a layer or a list of them; or what a method file or a saved config.yaml holds.
+# Where a method has replaced a layer, overrides that name the old one reach the new.
+SUCCESSORS = {("array", "full-rank"): "fastmnmf"}
 MethodLike = str | os.PathLike[str] | Layer | Sequence[Layer | str | Mapping[str, Any]] | Mapping[Any, Any]
 
 
@@ -92,7 +94,8 @@ def _from_content(content: Any, name: str | None, overrides: list[str], kinds: K
     elif not isinstance(content, dict) or (name is None and "layer" in content):
         layers = expand_all(content if isinstance(content, list) else [content], "method", kinds)
         # The opening layer's own method says which STFT suits it.
-        content = {"stft": (builtin_file("method", layers[0]["layer"]) or {}).get("stft", {}), "layers": layers}
+        opening = next((own for own in layers if not kinds[own["layer"]].needs.prepares), layers[0])
+        content = {"stft": (builtin_file("method", opening["layer"]) or {}).get("stft", {}), "layers": layers}
     name = name or "-".join(entry["layer"] for entry in expand_all(content.get("layers"), "method.layers", kinds))
     return config | {"method": {"name": name} | content}
 
@@ -105,6 +108,7 @@ def _apply(config: Config, path: list[str], value: Any, kinds: Kinds, names: lis
             raise _unknown_option(path, list(config), entries)
         return set_key(config, path, 0, value)
     targets = [entry for entry in entries if entry["layer"] == path[0]]
+    targets = targets or [entry for entry in entries if entry["layer"] == SUCCESSORS.get((names[0], path[0]))]
     if path[0] in names and not any(path[1] in entry for entry in targets):
         options = dict.fromkeys(key for entry in entries for key in entry if key != "layer")
         if path[1] not in options:

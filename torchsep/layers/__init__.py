@@ -22,7 +22,10 @@ from torchsep.layers.multichannel.priors import PriorsLayer
 from torchsep.layers.multichannel.refine import BleedLayer, RefilterLayer
 from torchsep.layers.needs import Needs
 from torchsep.layers.rooms.clustering import IldIpdLayer, KmeansLayer
+from torchsep.layers.rooms.demixing import AuxivaLayer, FastmnmfLayer, IlrmaLayer
 from torchsep.layers.rooms.full_rank import FullRankLayer
+from torchsep.layers.rooms.noise import NoiseLayer
+from torchsep.layers.rooms.wpe import WpeLayer
 from torchsep.layers.voice.classic import CentreLayer, Ft2dLayer, HpssLayer, RepetSimLayer, RpcaLayer
 from torchsep.layers.voice.mask_net import MaskNetLayer
 from torchsep.layers.voice.melody import MelodyLayer
@@ -34,6 +37,7 @@ from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
 
 __all__ = [
+    "AuxivaLayer",
     "BasesLayer",
     "BleedLayer",
     "CentreLayer",
@@ -42,6 +46,7 @@ __all__ = [
     "EnsembleLayer",
     "Estimate",
     "FactorialLayer",
+    "FastmnmfLayer",
     "Fitting",
     "Ft2dLayer",
     "FullRankLayer",
@@ -51,6 +56,7 @@ __all__ = [
     "GsmmLayer",
     "HpssLayer",
     "IldIpdLayer",
+    "IlrmaLayer",
     "KmeansLayer",
     "Layer",
     "Learned",
@@ -61,6 +67,7 @@ __all__ = [
     "MnmfLayer",
     "Needs",
     "NmfLayer",
+    "NoiseLayer",
     "Outcome",
     "PerSourceLayer",
     "PresenceLayer",
@@ -73,5 +80,6 @@ __all__ = [
     "SegmentLayer",
     "SongLayer",
     "StereoLayer",
+    "WpeLayer",
     "option",
 ]

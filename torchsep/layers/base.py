@@ -35,6 +35,7 @@ class Learned:
     histories: dict[str, Tensor] = field(default_factory=dict)
     models: dict[str, Models] = field(default_factory=dict)
     positions: dict[Hashable, Tensor] = field(default_factory=dict)
+    noiseless: frozenset[str] = frozenset()  # the models that were fitted before the noise became a source
 
     @staticmethod
     def of(history: Tensor | None, model: Models | None = None) -> "Learned":
@@ -49,8 +50,12 @@ class Learned:
 
         return Learned(prefixed(self.histories), prefixed(self.models), self.positions)
 
+    def over_sources(self) -> "Learned":
+        # With the means of histories (..., source, iteration).
+        return Learned({key: own.mean(-2) for key, own in self.histories.items()}, self.models, self.positions)
+
     def __or__(self, other: "Learned") -> "Learned":
-        return Learned(self.histories | other.histories, self.models | other.models, self.positions | other.positions)
+        return Learned(*(own | theirs for own, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,8 @@ class Layer(Options, ABC):
 
     kind: ClassVar[str]
     needs: ClassVar[Needs] = Needs()
+    # On more channels than its fused kernels take, a layer gets torch's own threads.
+    fused_channels: ClassVar[int] = 2
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -105,6 +112,11 @@ class Layer(Options, ABC):
     @property
     def reads_estimate(self) -> bool:
         return self.needs.estimate
+
+    @property
+    def own_stem(self) -> str | None:
+        # The name of a stem that it adds to the sources'.
+        return None
 
     @property
     def compilable_passes(self) -> int:

@@ -44,6 +44,8 @@ class Mixture:
     vocal: Tensor | None = None  # (..., tick), the log odds of singing, once they are given or found
     labelled: bool = False  # whether they were given
     estimates: Tensor | None = None  # the caller's stems (..., source, channel, sample)
+    noisy: bool = False  # whether the last source is steady noise, which a `noise` layer added
+    late: Tensor | None = None  # (..., channel, sample), the reverberation that `wpe` took out of the waveform
     held: Mapping[Hashable, Tensor] = field(default_factory=dict)
 
     @property
@@ -108,6 +110,9 @@ class Mixture:
             lambda: (masks * self.energy.unsqueeze(-3)).add_(FLOOR),
             lambda: masks.unsqueeze(-3) * self.spectrum.unsqueeze(-4),
         )
+
+    def equal_shares(self) -> Estimate:
+        return replace(self.masked(self.waveform.new_full((self.sources, 1, 1), 1 / self.sources)), vacant=True)
 
     def images(self, estimate: Estimate) -> Tensor:
         """The estimate's waveforms, (..., source, channel, sample)."""

@@ -16,6 +16,7 @@ class Needs:
         stereo: Channels that differ, though no positions.
         models: Trained models, as `Mixture.models`.
         stems: That the sources are these. For ("voice", "music") there are default models.
+        prepares: Nothing of the sources. It changes the audio, and leaves the next layer to open the stack.
         stft: The config's STFT. If false, it works on its models' or a fixed one.
         excerpts: On a long recording, a first run on excerpts from all over it. The `Learned.positions` of that run
             are every block's `Mixture.held`, which keeps each source in its stem.
@@ -30,6 +31,7 @@ class Needs:
     stereo: bool = False
     models: bool = False
     stems: tuple[str, ...] = ()
+    prepares: bool = False
     stft: bool = True
     excerpts: bool = False
     torch_threads: bool = True
@@ -40,11 +42,12 @@ class Needs:
     def including(self, inner: "Needs") -> "Needs":
         """With what another layer needs, that runs inside or after this one."""
         return Needs(
-            estimate=self.estimate,
+            estimate=inner.estimate if self.prepares else self.estimate,
+            prepares=self.prepares and inner.prepares,
             positions=inner.positions if self.positions == "unused" else self.positions,
             stereo=self.stereo or inner.stereo,
             models=self.models or inner.models,
-            stems=inner.stems if inner.stems == VOICE_AND_MUSIC else self.stems,
+            stems=inner.stems if self.prepares or inner.stems == VOICE_AND_MUSIC else self.stems,
             stft=self.stft or inner.stft,
             excerpts=self.excerpts or inner.excerpts,
             torch_threads=self.torch_threads or inner.torch_threads,

@@ -21,22 +21,24 @@ def run_stack(
 ) -> Outcome:
     """Apply the layers from index `first` on, starting from the caller's estimates or from equal shares."""
     if mixture.estimates is None:
-        estimate = mixture.masked(mixture.waveform.new_full((mixture.sources, 1, 1), 1 / mixture.sources))
+        estimate = mixture.equal_shares()
     else:
         estimate = mixture.adopt(mixture.estimates)
     learned, setting = Learned(), (mixture.stft, mixture.waveform.dtype, fitting.generator.initial_seed())
-    # The fused kernels take one or two channels.
-    divides = mixture.waveform.shape[-2] <= 2 and bool(fused.forms_for(mixture.waveform)) and not fitting.compile
+    fuses, channels = bool(fused.forms_for(mixture.waveform)) and not fitting.compile, mixture.waveform.shape[-2]
     for index, layer in enumerate(layers[first:], first):
         key = (*setting, *layers[: index + 1])
         if cache and key in cache:
             outcome, random_state = cache[key]
             fitting.generator.set_state(random_state)
         else:
+            divides = fuses and all(channels <= own.fused_channels for own in layer.walk())
             with torch_threads(layer.all_needs().torch_threads or not divides):
                 outcome = layer.apply(mixture, estimate, fitting)
             if cache is not None:
                 cache[key] = outcome, fitting.generator.get_state()
+        if outcome.mixture and outcome.mixture.noisy > mixture.noisy:
+            learned = replace(learned, noiseless=frozenset(learned.models))
         estimate, mixture = outcome.estimate, outcome.mixture or mixture
         learned = learned if outcome.order is None else reordered(learned, outcome.order)
         learned |= outcome.learned.under(f"{index}.{layer.kind}")
@@ -47,6 +49,8 @@ def reordered(learned: Learned, order: Tensor) -> Learned:
     """With source order[..., n] in place n of every model that has a source axis."""
 
     def turned(key: str, model: Models) -> Models:
-        return model.reordered(order) if isinstance(model, Fitted) and ".per_source/" not in key else model
+        if not isinstance(model, Fitted) or ".per_source/" in key:
+            return model
+        return model.reordered(order[..., :-1] if key in learned.noiseless else order)
 
     return replace(learned, models={key: turned(key, model) for key, model in learned.models.items()})

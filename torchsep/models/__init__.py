@@ -14,6 +14,7 @@ from torchsep.models.lgm import LGM
 from torchsep.models.mnmf import MNMF
 from torchsep.models.nmf import NMF
 from torchsep.models.spatial.base import Posterior
+from torchsep.models.spatial.demixed import Demixed
 from torchsep.models.spatial.full_rank import FullRank
 from torchsep.models.spatial.ild_ipd import IldIpd
 from torchsep.models.spatial.rank_one import RankOne
@@ -26,6 +27,7 @@ __all__ = [
     "MNMF",
     "NMF",
     "Codebook",
+    "Demixed",
     "Dictionary",
     "Fitted",
     "FullRank",

@@ -87,12 +87,31 @@ class MNMF(MixtureModel):
         return replace(self, spatial=self.spatial.reordered(order), activations=activations, bases=bases)
 
 
+def first_factors(
+    power: Tensor, rank: int, iterations: int, fitting: Fitting, on_magnitude: bool, steady: bool = False
+) -> NMF:
+    """`kl_start` on (..., source, frame, freq). If `steady`, the last source has its mean spectrum in every frame."""
+    factors = kl_start(power, rank, iterations, fitting, on_magnitude)
+    if steady:
+        spectrum = power[..., -1, :, :].mean(-2, keepdim=True)
+        level = spectrum.mean(-1, keepdim=True)
+        factors.activations[..., -1, :, :], factors.bases[..., -1, :, :] = level / rank, spectrum / level
+    return factors
+
+
 def fit_mnmf(
-    spectrum: Tensor, start: MNMF, iterations: int, fitting: Fitting, emphasis: float = 0, noise: Tensor | None = None
+    spectrum: Tensor,
+    start: MNMF,
+    iterations: int,
+    fitting: Fitting,
+    emphasis: float = 0,
+    noise: Tensor | None = None,
+    steady: bool = False,
 ) -> MNMF:
     """Multiplicative updates under a fixed spatial model, for a spectrum of level about 1.
 
     The likelihood treats loud and inaudible points alike. `emphasis` weights each by that power of its local energy.
+    If `steady`, the last source keeps its activations.
     """
     blocks = [
         (frames, start.spatial.likelihood(spectrum[..., frames, :], _part(noise, frames)), weights)
@@ -100,7 +119,7 @@ def fit_mnmf(
     ]
 
     def step(model: MNMF) -> tuple[MNMF, Tensor]:
-        activations, bases, log_likelihood = nmf.multichannel_step(blocks, model.activations, model.bases)
+        activations, bases, log_likelihood = nmf.multichannel_step(blocks, model.activations, model.bases, steady)
         return MNMF(model.spatial, activations, bases), log_likelihood
 
     model, history = fitting.iterate(step, start, iterations)
@@ -108,7 +127,13 @@ def fit_mnmf(
 
 
 def fit_full_rank_nmf(
-    spectrum: Tensor, start: MNMF, iterations: int, fitting: Fitting, emphasis: float = 0, noise: Tensor | None = None
+    spectrum: Tensor,
+    start: MNMF,
+    iterations: int,
+    fitting: Fitting,
+    emphasis: float = 0,
+    noise: Tensor | None = None,
+    steady: bool = False,
 ) -> MNMF:
     """The same from a `FullRank` model, which is updated too."""
     observed = [
@@ -122,7 +147,7 @@ def fit_full_rank_nmf(
             (frames, observed_likelihood(seen, shapes, _part(noise, frames)), weights)
             for frames, seen, weights in observed
         ]
-        activations, bases, log_likelihood = nmf.multichannel_step(blocks, model.activations, model.bases)
+        activations, bases, log_likelihood = nmf.multichannel_step(blocks, model.activations, model.bases, steady)
         sums = [_statistics(own, activations[..., frames, :], bases, weights) for frames, own, weights in blocks]
         shapes, scale = full_rank.update_shapes(shapes, *map(add_up, zip(*sums, strict=True)))
         return MNMF(FullRank(shapes), *nmf.normalise(activations, bases * scale)), log_likelihood
@@ -143,12 +168,17 @@ def _blocks(spectrum: Tensor, model: MNMF, emphasis: float) -> list[tuple[slice,
     # The C++ step has no planes to keep in the cache. On a GPU, blocks are large and bound the memory.
     if spectrum.shape[-3] == 2 and spectrum.is_cpu and fused.forms_for(spectrum):
         slices = [slice(None)]
+    weights = emphasised(spectrum, emphasis)
+    return [(frames, _part(weights, frames)) for frames in slices]
+
+
+def emphasised(spectrum: Tensor, emphasis: float) -> Tensor | None:
+    """The points' weights (..., frame, freq), with a mean of 1: their local energy to this power."""
     if not emphasis:
-        return [(frames, None) for frames in slices]
+        return None
     weights = local_mean(summed_power(spectrum.unbind(-3)), (3, 3)).add_(FLOOR).log_().mul_(emphasis).exp_()
-    weights /= weights.mean((-2, -1), keepdim=True)
-    return [(frames, weights[..., frames, :]) for frames in slices]
+    return weights.div_(weights.mean((-2, -1), keepdim=True))
 
 
-def _part(noise: Tensor | None, frames: slice) -> Tensor | None:
-    return None if noise is None else noise[..., frames, :]
+def _part(plane: Tensor | None, frames: slice) -> Tensor | None:
+    return None if plane is None else plane[..., frames, :]

@@ -15,7 +15,7 @@ class MixtureModel(Fitted, ABC):
     """`spectrum` is an STFT (..., channel, frame, freq) with the model's frames.
 
     Attributes:
-        spatial: A `RankOne` or a `FullRank`.
+        spatial: A `RankOne`, a `FullRank` or a `Demixed`.
     """
 
     spatial: Spatial

@@ -17,6 +17,7 @@ from torchsep.models.base import map_tensors
 from torchsep.models.spatial.base import Spatial, Unlocated
 from torchsep.models.spatial.delays import order_left_to_right
 from torchsep.pipeline import bands, songs
+from torchsep.pipeline.background import settle
 from torchsep.pipeline.plan import Plan
 from torchsep.pipeline.recording import unit_level
 from torchsep.runtime.devices import exact_arithmetic, within_memory
@@ -73,7 +74,7 @@ def separate_block(
     offset = recording.offset * (large & (block.estimates is None))[..., None, None]
     block = replace(block, audio=block.audio - offset.to(block.audio))
     images, result = _on_device(plan, tick, lambda run: _separate(plan, block, held, run, details, cache))
-    return images.add_(offset.to(images).unsqueeze(-3) / plan.sources), result
+    return images.add_(offset.to(images).unsqueeze(-3) / images.shape[-3]), result
 
 
 def _on_device(plan: Plan, tick: Callable[[], None], work: Callable[[Fitting], Result]) -> Result:
@@ -119,34 +120,44 @@ def _separate(
         now = block.samples.start / rate
         spans = [(max(start - now, 0), end - now) for start, end in request.spans if end > now]
         mixture = replace(mixture, vocal=songs.label_scores(spans, mixture.waveform, plan.rate), labelled=True)
-    images, result = _conclude(run_stack(plan.method.layers, mixture, fitting, plan.first, cache), level, details)
+    outcome = run_stack(plan.method.layers, mixture, fitting, plan.first, cache)
+    images, result = _conclude(outcome, plan.method.own_stems, level, details)
     if plan.rate != rate:
         assert result.spatial is not None
         if rough is not None:  # above the band, the caller's stems stay as they are
             images = resample(images - narrow[1], plan.rate, rate, waveform.shape[-1]).add_(rough)
-        elif plan.method.layers[0].all_needs().stereo_top and waveform.shape[-2] == 2:
+        elif plan.method.opening().stereo_top and waveform.shape[-2] == 2:
             images = bands.widen_stereo(images, plan.rate, waveform, rate)
         else:
             panned = not isinstance(result.spatial, Unlocated) and not result.spatial.per_frequency
             images = bands.widen(images, plan.rate, waveform, rate, result.spatial.vectors() if panned else None)
     # A little is left over; sharing it out makes the sum as exact as the precision allows.
-    images += images.sum(-3).sub_(waveform).div_(-plan.sources).unsqueeze(-3)
+    images += images.sum(-3).sub_(waveform).div_(-images.shape[-3]).unsqueeze(-3)
     return images.mul_(level), replace(result, spatial=None) if block.samples.start else result
 
 
-def _conclude(outcome: Outcome, level: Tensor, details: bool) -> tuple[Tensor, BlockResult]:
+def _conclude(outcome: Outcome, own_stems: list[str], level: Tensor, details: bool) -> tuple[Tensor, BlockResult]:
     """The stems of level 1, left to right unless the caller set the order."""
     mixture = outcome.mixture
     assert mixture is not None
     images, spatial = mixture.images(outcome.estimate), mixture.spatial
     variance = outcome.estimate.variance * level.square() if details else None
-    order = torch.arange(mixture.sources, device=images.device).expand(images.shape[:-2])
-    # Later layers may have moved two close sources past each other.
+    order = _order(mixture).expand(images.shape[:-2])
     if spatial.per_frequency and not mixture.ordered:
-        order = order_left_to_right(spatial.covariances(), mixture.sample_rate).expand(images.shape[:-2])
         images, spatial = reorder(images, order), spatial.reordered(order)
         variance = None if variance is None else reorder(variance, order)
+    images, spatial, variance = settle(mixture, own_stems, images, spatial, variance)
     norms = torch.linalg.vector_norm(images - images.mean(-1, keepdim=True), dim=-1)
     energies = (norms.double() * level.squeeze(-1)).square()
     models = reordered(outcome.learned, order).models if details else {}
     return images, BlockResult(outcome.learned.histories, spatial, energies, mixture.vocal, variance, models)
+
+
+def _order(mixture: Mixture) -> Tensor:
+    """Later layers may have moved two close sources past each other. Any noise stays last."""
+    order = torch.arange(mixture.sources, device=mixture.waveform.device)
+    if not mixture.spatial.per_frequency or mixture.ordered:
+        return order
+    placed = mixture.sources - mixture.noisy
+    found = order_left_to_right(mixture.spatial.covariances()[..., :placed, :, :], mixture.sample_rate)
+    return torch.cat([found, order[placed:].expand(*found.shape[:-1], -1)], -1)

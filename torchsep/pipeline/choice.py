@@ -30,7 +30,7 @@ def choose(request: Request, settings: Settings, survey: Survey) -> Choice:
     else:
         choice = _choose_auto(request, settings, survey)
         log.info("auto picked the method %s", choice.method.name)
-    if choice.sources == 1:
+    if choice.sources == 1 and not choice.method.own_stems:
         log.warning("with one source, the stem is a copy of the input; give more sources, or use method=voice")
     for layer in choice.method.layers:
         layer.check(choice.sources)
@@ -125,6 +125,12 @@ def _check_needs(request: Request, method: Method, survey: Survey) -> int:
         raise ConfigError(f"method {method.name} {lack}, or use method=auto")
     if needs.stems:
         return len(needs.stems)
+    if needs.prepares:
+        if request.sources not in (None, 1) or request.mixing is not None:
+            raise ConfigError(
+                f"method {method.name} separates no sources; add a layer that does, as in method=wpe-ilrma"
+            )
+        return 1
     if request.estimates and needs.positions == "unused" and not request.models:
         return request.estimates.sources
     if not request.models:

@@ -51,6 +51,12 @@ class Plan:
 
     @property
     def names(self) -> list[str]:
+        """Of the stems: the sources, then any of the noise and the reverberation."""
+        return distinct([*self._source_names(), *self.method.own_stems])
+
+    def _source_names(self) -> list[str]:
+        if self.method.needs.prepares:
+            return ["direct"]
         if self.method.needs.stems:
             return list(self.method.needs.stems)
         if self.request.estimates and self.request.estimates.names:
@@ -82,7 +88,7 @@ def make_plan(request: Request, settings: Settings, survey: Survey) -> Plan:
     method, sources, heard = choose(request, settings, survey)
     recording, first = request.recording, _first_layer(method, request)
     models = songs.complete(request.models) if method.for_songs else songs.TrainedModels(request.models)
-    opening = method.layers[first].all_needs()
+    opening = method.opening(first)
     by_sound = request.mixing is None and opening.positions == "unused" and not _located_stems(request, method, survey)
     if by_sound and method.needs.positions != "unused":
         raise ConfigError(f"method {method.name} uses positions that its first layer does not find; give the mixing")
@@ -127,12 +133,15 @@ def make_plan(request: Request, settings: Settings, survey: Survey) -> Plan:
 
 def _first_layer(method: Method, request: Request) -> int:
     """The caller's estimates take the place of an opening layer that would ignore them."""
-    reads = [layer.reads_estimate for layer in method.layers]
-    if not request.estimates or reads[0]:
+    if not request.estimates:
+        return 0
+    first = next((index for index, layer in enumerate(method.layers) if not layer.needs.prepares), 0)
+    reads = [layer.reads_estimate for layer in method.layers[first:]]
+    if reads[0]:
         return 0
     if reads[1:2] == [True]:
-        return 1
-    if method.layers[0].needs.positions == "unused":
+        return first + 1
+    if method.layers[first].needs.positions == "unused":
         raise ConfigError(f"method {method.name} starts afresh and would ignore the estimates; use method=auto")
     return 0
 

@@ -86,7 +86,7 @@ def separate_in_memory(
 
     def write(plan: Plan, items: slice, stretches: Iterator[Tensor]) -> None:
         *batch, channels, samples = plan.request.recording.shape
-        images.resize_(*batch, plan.sources, channels, samples)
+        images.resize_(*batch, len(plan.names), channels, samples)
         done = 0
         for stretch in stretches:
             images[items][..., done : done + stretch.shape[-1]] = stretch

@@ -12,7 +12,7 @@ from torchsep.kernels import fused
 from torchsep.kernels.fused.batch import MAX_SOURCES, Batch, Flat, UnsuitableError, is_plain_kl, require
 from torchsep.kernels.parallel import available_threads
 from torchsep.kernels.signal.stft import fast_length
-from torchsep.kernels.spatial import full_rank, ild_ipd
+from torchsep.kernels.spatial import demixing, full_rank, ild_ipd
 from torchsep.kernels.spatial.wiener import Likelihood, StereoFilter
 from torchsep.kernels.spectral.gsmm import Expectation, Iteration
 from torchsep.kernels.spectral.noisy import NoisyPower
@@ -136,12 +136,12 @@ def _stereo(likelihood: Likelihood, weights: Tensor | None) -> list[tuple[Tensor
 
 @form
 def multichannel_step(
-    blocks: Sequence[tuple[slice, Likelihood, Tensor | None]], activations: Tensor, bases: Tensor
+    blocks: Sequence[tuple[slice, Likelihood, Tensor | None]], activations: Tensor, bases: Tensor, steady: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     require(len(blocks) == 1)
     batch = Batch(*_stereo(*blocks[0][1:]), (activations, 3), (bases, 3))
     outputs = batch.new(*activations.shape[-3:]), batch.new(*bases.shape[-3:]), batch.new(activations.shape[-2])
-    _call("mnmf", batch, outputs)
+    _call("mnmf", batch, outputs, steady)
     return *outputs[:2], outputs[2].sum(-1)
 
 
@@ -211,9 +211,9 @@ def _clusters(
     cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, odds: Tensor | None, width: int
 ) -> tuple[ild_ipd.Clusters, Tensor, Tensor | None]:
     (bins, size), shape = cues.features.shape[-3:-1], clusters.weights.shape[-3:]
-    require(size == 4 and shape[0] == bins and shape[-1] <= MAX_SOURCES)
+    require(size in (4, 9) and shape[0] == bins and shape[-1] <= MAX_SOURCES)
     batch = Batch((cues.features, 3), (cues.weights, 4), (clusters.shapes, 4), (clusters.weights, 3), (odds, 3))
-    shapes, weights, scores = batch.new(*shape, 4), batch.new(*shape), batch.new(*shape[:-1])
+    shapes, weights, scores = batch.new(*shape, size), batch.new(*shape), batch.new(*shape[:-1])
     heard = None if odds is None else batch.new(*odds.shape[-3:])
     _call("ild_ipd", batch, [shapes, weights, scores, heard], width, ild_ipd.LOADING, ild_ipd.MIN_WEIGHT)
     return ild_ipd.Clusters(shapes, weights), scores, heard
@@ -228,6 +228,63 @@ def cluster_step(cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, newton: bool) -
 @form
 def guided_step(cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, odds: Tensor, width: int) -> tuple[Any, ...]:
     return _clusters(cues, clusters, odds, width)[::2]
+
+
+def _row_gains(gains: Tensor, bins: int) -> tuple[Tensor, tuple[int, ...]]:
+    require(max(gains.shape[-3:-1]) <= MAX_SOURCES)
+    return gains, (*gains.shape[-3:-1], bins)
+
+
+@form
+def iterative_projection(
+    spectrum: Tensor, state: demixing.Demixing, gains: Tensor, prior: Tensor, weights: Tensor | None = None
+) -> demixing.Demixing:
+    size, frames, bins = spectrum.shape[-3:]
+    variances = prior, (prior.shape[-3], frames, prior.shape[-1])
+    batch = Batch(
+        (spectrum, 3), (state.demixer, 3), (state.log_det, 1), _row_gains(gains, bins), variances, (weights, 2)
+    )
+    outputs = batch.new(size, size, bins, dtype=torch.complex64), batch.new(size, frames, bins), batch.new(bins)
+    _call("iterative_projection", batch, outputs, demixing.LOADING * torch.finfo(torch.float32).eps)
+    return demixing.Demixing(*outputs)
+
+
+@form
+def row_factor_step(
+    rows: demixing.Rows, activations: Tensor, bases: Tensor, weights: Tensor | None, steady: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    bins = bases.shape[-1]
+    batch = Batch((rows.power, 3), _row_gains(rows.gains, bins), (weights, 2), (activations, 3), (bases, 3))
+    outputs = batch.new(*activations.shape[-3:]), batch.new(*bases.shape[-3:]), batch.new(bins)
+    _call("row_factors", batch, outputs, steady)
+    return outputs
+
+
+@form
+def gain_slopes(rows: demixing.Rows, prior: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    gains = _row_gains(rows.gains, rows.power.shape[-1])
+    batch = Batch((rows.power, 3), gains, (prior, (prior.shape[-3], *rows.power.shape[-2:])), (weights, 2))
+    _call("gain_slopes", batch, outputs := (batch.new(*gains[1]), batch.new(*gains[1])))
+    return outputs
+
+
+@form
+def row_images(spectrum: Tensor, demixer: Tensor, mixer: Tensor, gains: Tensor, prior: Tensor) -> Tensor:
+    sources, points = prior.shape[-3], spectrum.shape[-2:]
+    batch = Batch((spectrum, 3), (demixer, 3), (mixer, 3), _row_gains(gains, points[1]), (prior, (sources, *points)))
+    _call("row_images", batch, [images := batch.new(sources, *spectrum.shape[-3:], dtype=torch.complex64)])
+    return images
+
+
+@form
+def delayed_prediction(
+    target: Tensor, regressors: Tensor, variances: Tensor, delay: int, taps: int, loading: float, groups: int = 1
+) -> Tensor:
+    require(max(regressors.shape[-3] * taps, delay) <= 1024)
+    batch = Batch((target, 3), (regressors, 3), (variances, 2))
+    predicted = batch.new(groups, *target.shape[-3:], dtype=torch.complex64)
+    _call("delayed_prediction", batch, [predicted], delay, taps, loading)
+    return predicted
 
 
 @form

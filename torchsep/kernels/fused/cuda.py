@@ -169,7 +169,7 @@ def _factor_sizes(activations: Tensor, weights: Tensor | None) -> dict[str, int]
 
 @form
 def multichannel_step(
-    blocks: Sequence[tuple[slice, Likelihood, Tensor | None]], activations: Tensor, bases: Tensor
+    blocks: Sequence[tuple[slice, Likelihood, Tensor | None]], activations: Tensor, bases: Tensor, steady: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     (sources, frames, rank), bins, (_, wiener, weights) = activations.shape[-3:], bases.shape[-1], blocks[0]
     require(len(blocks) == 1)
@@ -186,6 +186,8 @@ def multichannel_step(
         *counts,
         **sizes,
     )
+    if steady:
+        rows[..., -1, :, :] = activations[..., -1, :, :]
     halfway = _strided(*batch.inputs[:3], batch.flat(rows), batch.inputs[4])
     launch("mnmf_bases", batch.items * math.ceil(bins / 16), *halfway, columns, *counts, **sizes)
     launch("normalise", batch.items * sources * rank, rows, columns, frames, bins, rank, SIZE=256)

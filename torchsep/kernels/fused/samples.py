@@ -1,7 +1,7 @@
 """Seeded problems on which a fused form is compared with its torch form: by tests, benchmarks and a GPU's first use."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torchsep.kernels.codebooks import dictionary  # noqa: F401  (importing a ke
 from torchsep.kernels.parallel import lazy
 from torchsep.kernels.planes import FLOOR, power
 from torchsep.kernels.signal import neighbourhood, stft  # noqa: F401
-from torchsep.kernels.spatial import full_rank, ild_ipd, lgm, packed, wiener  # noqa: F401
+from torchsep.kernels.spatial import demixing, full_rank, ild_ipd, lgm, packed, prediction, wiener  # noqa: F401
 from torchsep.kernels.spectral import gsmm, markov, nmf  # noqa: F401
 from torchsep.kernels.spectral.noisy import NoisyPower
 
@@ -73,10 +73,14 @@ class Sample:
         angles = torch.linspace(0.1, 1.5, self.sources, device=self.device)
         return torch.stack([angles.cos(), angles.sin()]).unsqueeze(-1)
 
+    def scatters(self, channels: int) -> Tensor:
+        """Packed, (..., source, freq, M^2)."""
+        points = self.random(self.sources, self.bins, channels + 1, channels, dtype=torch.complex64)
+        return packed.conditioned(packed.outer(points, -1).sum(-2), full_rank.LOADING)
+
     @property
     def shapes(self) -> Tensor:
-        scatter = packed.outer(self.random(self.sources, self.bins, 3, 2, dtype=torch.complex64), -1).sum(-2)
-        return packed.conditioned(scatter, full_rank.LOADING).mT.contiguous()
+        return self.scatters(2).mT.contiguous()
 
     @property
     def prior(self) -> Tensor:
@@ -94,10 +98,21 @@ class Sample:
     def room(self) -> full_rank.FullRankFilter:
         return full_rank.FullRankFilter(full_rank.observe(self.heard(1, 2)), self.shapes)
 
-    def clusters(self, restarts: int) -> tuple[ild_ipd.Cues, ild_ipd.Clusters]:
-        shapes = torch.stack([self.shapes.movedim(-1, -3).roll(shift, -3) for shift in range(restarts)], -3)
+    def clusters(self, restarts: int, channels: int = 2) -> tuple[ild_ipd.Cues, ild_ipd.Clusters]:
+        shapes = torch.stack([self.scatters(channels).movedim(-2, -3).roll(shift, -3) for shift in range(restarts)], -3)
         weights = self.random(self.bins, restarts, self.sources).softmax(-1)
-        return ild_ipd.make_cues(self.heard(2), 0.2), ild_ipd.Clusters(shapes, weights)
+        return ild_ipd.make_cues(self.heard(channels), 0.2), ild_ipd.Clusters(shapes, weights)
+
+    def demixed(self, channels: int = 3) -> tuple[Tensor, demixing.Demixing, Tensor]:
+        """A spectrum, its demixing, and the sources' gains."""
+        spectrum, identity = self.heard(channels), torch.eye(channels, device=self.device).unsqueeze(-1)
+        demixer = identity + 0.1 * self.random(channels, channels, self.bins, dtype=torch.complex64)
+        return spectrum, demixing.demix(spectrum, demixer), self.positive(self.sources, channels, self.bins)
+
+    @property
+    def rows(self) -> demixing.Rows:
+        _, state, gains = self.demixed()
+        return demixing.Rows(state.power, gains)
 
     @property
     def window(self) -> Tensor:
@@ -123,6 +138,17 @@ def _noisy_states(x: Sample) -> tuple[Any, ...]:
     return x.data, *x.states, x.positive(x.sources, x.rank, x.frames), True
 
 
+def _projection(x: Sample) -> tuple[Any, ...]:
+    # With fewer frames than channels, the covariances would be singular.
+    x = replace(x, frames=x.frames + 20, silent=x.silent + 20 * (x.silent == x.frames))
+    return *x.demixed(), x.prior, x.weights
+
+
+def _row_filter(x: Sample) -> tuple[Any, ...]:
+    spectrum, state, gains = x.demixed()
+    return spectrum, state.demixer, demixing.inverse(state.demixer), gains, x.prior
+
+
 PROBLEMS: dict[str, Callable[[Sample], tuple[Any, ...]]] = {
     "kl_step": lambda x: (x.data.power, *x.factors),
     "activation_step": lambda x: x.dictionary,
@@ -137,6 +163,11 @@ PROBLEMS: dict[str, Callable[[Sample], tuple[Any, ...]]] = {
     "scatter": lambda x: (x.heard(x.sources, 2),),
     "cluster_step": lambda x: (*x.clusters(3), False),
     "guided_step": lambda x: (*x.clusters(1), x.positive((x.bins + 8) // 9, x.sources, x.frames), 9),
+    "iterative_projection": _projection,
+    "row_factor_step": lambda x: (x.rows, *x.factors, x.weights, True),
+    "gain_slopes": lambda x: (x.rows, x.prior, x.weights),
+    "row_images": _row_filter,
+    "delayed_prediction": lambda x: (x.heard(2), x.heard(6), x.weights * x.level, 1, 7, 0.03, 2),
     "gsmm_iteration": _noisy_states,
     "expect_blocked": _noisy_states,
     "clean_statistics": lambda x: (x.data.power + FLOOR, *x.states, True),

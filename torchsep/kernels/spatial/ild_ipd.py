@@ -105,6 +105,13 @@ def posteriors(cues: Cues, clusters: Clusters, odds: Tensor | None = None) -> Te
     return joint.div_(total)
 
 
+def log_likelihood(cues: Cues, clusters: Clusters, odds: Tensor) -> Tensor:
+    """Eq. 8 per point, (..., freq, restart), with the weights multiplied by `odds` as in `expect`."""
+    scale = clusters.weights.unsqueeze(-2) @ odds
+    _, total, closeness = expect(cues, clusters, odds)
+    return _mean_log_density(cues, total / scale, closeness)
+
+
 @fusable
 def cluster_step(cues: Cues, clusters: Clusters, newton: bool) -> tuple[Clusters, Tensor]:
     """One iteration, and the log-likelihood per point (..., freq, restart) of the clusters it was given (eq. 8).
@@ -114,17 +121,16 @@ def cluster_step(cues: Cues, clusters: Clusters, newton: bool) -> tuple[Clusters
     channels = packed.order(clusters.shapes)
     joint, total, closeness = expect(cues, clusters)
     shares = joint.mul_(cues.weights / total)
-    log_density = total.log_() if channels == 2 else total.log_() + channels * closeness.amax(-2, keepdim=True).log()
-    log_likelihood = log_density.mul_(cues.weights).sum((-2, -1))
+    score = _mean_log_density(cues, total, closeness)
     counts = shares.sum(-1)
     if not newton or channels != 2:
         scatter = _gather(shares.mul_(closeness), cues)
-        return Clusters(packed.conditioned(scatter, LOADING), _weights(counts)), log_likelihood
+        return Clusters(packed.conditioned(scatter, LOADING), _weights(counts)), score
     pulls = shares * closeness
     scatter = _gather(pulls, cues)
     proposal = _newton(cues, clusters, scatter, counts, pulls.mul_(closeness))
     shapes = _safeguard(cues, shares, packed.conditioned(scatter, LOADING), proposal)
-    return Clusters(shapes, _weights(counts)), log_likelihood
+    return Clusters(shapes, _weights(counts)), score
 
 
 @fusable
@@ -189,6 +195,12 @@ def _safeguard(cues: Cues, shares: Tensor, basic: Tensor, proposal: Tensor) -> T
     proposal = torch.where(proposal.isnan(), basic, proposal)
     ratio = _project(_precision(proposal), cues).div_(_project(_precision(basic), cues))
     return torch.where(ratio.log_().mul_(shares).sum(-1, keepdim=True) < 0, proposal, basic)
+
+
+def _mean_log_density(cues: Cues, total: Tensor, closeness: Tensor) -> Tensor:
+    channels = packed.order(cues.features, -2)
+    density = total.log_() if channels == 2 else total.log_() + channels * closeness.amax(-2, keepdim=True).log()
+    return density.mul_(cues.weights).sum((-2, -1))
 
 
 def _precision(shapes: Tensor) -> Tensor:

@@ -60,12 +60,13 @@ def noisy_step(data: NoisyPower, activations: Tensor, bases: Tensor) -> tuple[Te
 
 @fusable
 def multichannel_step(
-    blocks: Sequence[tuple[slice, Likelihood, Tensor | None]], activations: Tensor, bases: Tensor
+    blocks: Sequence[tuple[slice, Likelihood, Tensor | None]], activations: Tensor, bases: Tensor, steady: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One multiplicative update of every source's activations, then bases, on the mixture's likelihood.
 
     Each block of frames comes with its filter and with optional weights (..., frame, freq) for its points.
-    The factors have a source axis. Returns them and the weighted log-likelihood (...) of the old ones.
+    The factors have a source axis. Returns them and the weighted log-likelihood (...) of the old ones. If `steady`,
+    the last source's activations stay.
     """
     rows, scores = [], []
     gain, loss = torch.zeros_like(bases), torch.zeros_like(bases)
@@ -75,6 +76,8 @@ def multichannel_step(
         assert slope.log_likelihood is not None
         scores.append(slope.log_likelihood.sum((-2, -1)))
         row = rescale(row, slope.gain @ bases.mT, slope.loss @ bases.mT)
+        if steady:
+            row[..., -1, :, :] = activations[..., -1, frames, :]
         del slope  # its memory is still in the cache, and the next planes can have it
         slope = wiener.gradient(product(row, bases), False, weights)
         gain += row.mT @ slope.gain

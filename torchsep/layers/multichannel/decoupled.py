@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import torch
@@ -57,8 +57,7 @@ class Decoupled(Layer):
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         prior, learned = self.learn(mixture, estimate, fitting, slice(None))
-        histories = {key: history.mean(-2) for key, history in learned.histories.items()}
-        return Outcome(mixture.posterior(prior), replace(learned, histories=histories))
+        return Outcome(mixture.posterior(prior), learned.over_sources())
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,7 @@ class FusionLayer(Layer):
 
     kind = "fusion"
     needs = Needs(positions="given", torch_threads=False)
+    fused_channels = 16
 
     members: tuple[Layer, ...] = option((), "Layers that each start from the current estimate")
     windows: tuple[float, ...] = option((0.5, 1, 2), "Window lengths, relative to the STFT's", low=0.05, high=16)
@@ -46,7 +47,7 @@ class FusionLayer(Layer):
     def __post_init__(self) -> None:
         super().__post_init__()
         for member in self.members:
-            if member.needs.positions == "found":
+            if member.needs.positions == "found" and not member.reads_estimate:
                 raise ConfigError(f"{member.kind} finds its own order of sources; put it before the fusion")
 
     @property

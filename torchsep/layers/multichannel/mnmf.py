@@ -7,8 +7,7 @@ from torchsep.kernels.planes import FLOOR
 from torchsep.layers.base import Layer, Learned, Outcome
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs
-from torchsep.models.mnmf import MNMF, fit_mnmf
-from torchsep.models.nmf import kl_start
+from torchsep.models.mnmf import MNMF, first_factors, fit_mnmf
 from torchsep.models.spatial.base import Spatial
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.fitting import Fitting
@@ -33,10 +32,12 @@ class MnmfLayer(Layer):
         return self.start_iterations + self.iterations
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
-        start = self.first_model(mixture.spatial, estimate, fitting)
-        model = fit_mnmf(mixture.spectrum, start, self.iterations, fitting, self.emphasis)
+        start = self.first_model(mixture.spatial, estimate, fitting, mixture.noisy)
+        model = fit_mnmf(mixture.spectrum, start, self.iterations, fitting, self.emphasis, steady=mixture.noisy)
         return Outcome(mixture.posterior(model.variances()), Learned.of(model.history, model))
 
-    def first_model(self, spatial: Spatial, estimate: Estimate, fitting: Fitting) -> MNMF:
-        factors = kl_start(estimate.power + FLOOR, self.rank, self.start_iterations, fitting, self.start == "magnitude")
+    def first_model(self, spatial: Spatial, estimate: Estimate, fitting: Fitting, steady: bool) -> MNMF:
+        factors = first_factors(
+            estimate.power + FLOOR, self.rank, self.start_iterations, fitting, self.start == "magnitude", steady
+        )
         return MNMF(spatial, factors.activations, factors.bases)

@@ -1,6 +1,7 @@
 """Blind separation by clustering each bin's level and phase differences (El Chami 2009)."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -8,6 +9,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchsep.kernels.parallel import spread
 from torchsep.kernels.planes import sounding
 from torchsep.kernels.spatial import ild_ipd, packed
 from torchsep.kernels.spatial.assignment import best_assignment, reorder
@@ -43,15 +45,17 @@ class Clustering(Layer):
     """
 
     needs = Needs(estimate=False, positions="found", excerpts=True)
+    fused_channels = 16
     alignment: Literal["combined", "envelope", "oracle", "none"] = option(
         "combined", "How bins are matched: combined, envelope, none, or oracle with references"
     )
     restarts: int = option(3, "Random starts in each bin", low=1, high=100)
     spread: bool = option(True, "Later layers get each mixing vector with the scatter around it")
+    against_noise: bool = option(False, "Points, and an array's components, count as they stand out from steady noise")
 
     @abstractmethod
-    def cluster(self, mixture: Mixture, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
-        """Aligned clusters of `strongest_components`, their masks (..., freq, source, frame), and log-likelihoods."""
+    def cluster(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
+        """Aligned clusters of the bins' components, their masks (..., freq, source, frame), and log-likelihoods."""
 
     def check(self, sources: int) -> None:
         if sources > MAX_SOURCES:
@@ -65,35 +69,44 @@ class Clustering(Layer):
             )
         if self.alignment == "oracle" and mixture.references is None:
             raise ConfigError("alignment=oracle needs the true images; pass them to torchsep.separate as references")
-        histories: dict[str, Tensor] = {}
-        if (shapes := mixture.held.get(self)) is None:
-            clusters, masks, histories = self.cluster(mixture, fitting)
-            shapes, masks = (
-                clustering.channel_shapes(mixture.spectrum, clusters, masks).movedim(-3, -1),
-                masks.movedim(-3, -1),
-            )
-            if mixture.positions is None and self.alignment != "oracle":
-                order = order_left_to_right(shapes, mixture.sample_rate)
-                shapes, masks = reorder(shapes, order), reorder(masks, order)
+        bins, histories = self._bins(mixture), dict[str, Tensor]()
+        if (held := mixture.held.get(self)) is None:
+            clusters, masks, histories = self.cluster(mixture, bins, fitting)
         else:
-            masks = self.assign(mixture, shapes.movedim(-1, -3).unsqueeze(-3)).movedim(-3, -1)
+            clusters, masks = self.assign(bins, held)
             for _ in range(self.steps):
                 fitting.tick()
+        own, shapes, masks = (
+            part.movedim(-3, -1) for part in (clusters.shapes.squeeze(-3), bins.channel_shapes(clusters, masks), masks)
+        )
+        if held is None and mixture.positions is None and self.alignment != "oracle":
+            order = order_left_to_right(shapes, mixture.sample_rate)
+            own, shapes, masks = (reorder(part, order) for part in (own, shapes, masks))
         spatial = of_scatter(shapes)
         placed = mixture.placed(spatial if self.spread else RankOne(spatial.vectors()))
-        learned = Learned(histories, {"": IldIpd.of(shapes, masks, histories.get(""))}, {self: shapes})
+        positions = {self: own} | ({} if bins.basis is None else {(self, "basis"): bins.basis})
+        learned = Learned(histories, {"": IldIpd.of(shapes, masks, histories.get(""))}, positions)
         return Outcome(mixture.masked(masks.contiguous()), learned, placed)
 
-    def assign(self, mixture: Mixture, shapes: Tensor) -> Tensor:
-        """The masks of clusters that are held."""
-        return clustering.follow_clusters(ild_ipd.make_cues(mixture.spectrum), shapes, _bins(mixture).reach)
+    def _bins(self, mixture: Mixture) -> Bins:
+        # Frames that overlap by more than half tell a search for a start or an order nothing new.
+        thinning = slice(None, None, max(1, mixture.stft.length // (2 * mixture.stft.hop)))
+        bins = Bins(mixture.spectrum, mixture.sample_rate, sounding(mixture.energy), thinning)
+        if self in mixture.held:
+            return replace(bins, basis=mixture.held.get((self, "basis")))
+        return bins.against_noise(mixture.sources) if self.against_noise else bins.reduced(mixture.sources)
 
-    def order(self, mixture: Mixture, clusters: Clusters, masks: Tensor) -> Tensor:
+    def assign(self, bins: Bins, shapes: Tensor) -> tuple[Clusters, Tensor]:
+        """The clusters and masks of a block, from the shapes that are held."""
+        cues = ild_ipd.make_cues(bins.components)
+        return clustering.follow_clusters(cues, shapes.movedim(-1, -3).unsqueeze(-3), bins.reach)
+
+    def order(self, mixture: Mixture, bins: Bins, clusters: Clusters, masks: Tensor) -> Tensor:
         """Which cluster of each bin is which source."""
         references = mixture.references if self.alignment == "oracle" else None
         if references is None and mixture.positions is None:
-            return _bins(mixture).blind_order(self.alignment, clusters, masks)
-        shapes = clustering.channel_shapes(mixture.spectrum, clusters, masks)
+            return bins.blind_order(self.alignment, clusters, masks)
+        shapes = bins.channel_shapes(clusters, masks)
         if references is None:
             return best_assignment(mixture.spatial.covariances().movedim(-1, -3) @ shapes.mT)
         truth = (mixture.stft.analyse(references) * mixture.spectrum.conj().unsqueeze(-4)).real.sum(-3)
@@ -120,26 +133,41 @@ class IldIpdLayer(Clustering):
     newton: bool = option(True, "The quasi-Newton step in the last stage; two channels only")
     tolerance: float = option(1e-6, "A bin stops once its log-likelihood per point gains less", low=0)
     emphasis: float = option(0.2, "Each point weighs its energy to this power, in the first two stages", low=0, high=1)
+    attempts: int = option(1, "Whole fits, of which the one whose bins agree best is kept", low=1, high=16)
 
     @property
     def steps(self) -> int:
-        return self.start_iterations + self.guided_iterations + self.iterations
+        return self.attempts * (self.start_iterations + self.guided_iterations + self.iterations)
 
-    def cluster(self, mixture: Mixture, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
+    def cluster(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
+        if self.attempts == 1:
+            return self._fit(mixture, bins, fitting)
+        cues = ild_ipd.make_cues(bins.components, self.emphasis, bins.component_noise)
+
+        def attempt(own: Fitting) -> list[Tensor]:
+            clusters, masks, histories = self._fit(mixture, bins, own)
+            return [clustering.agreement(cues, clusters, bins.live, bins.reach), *clusters, masks, histories["start"]]
+
+        scores, *parts = zip(*spread(attempt, fitting.spawn(self.attempts)), strict=True)
+        best = torch.stack(scores).argmax(0)
+        shapes, weights, masks, history = (_chosen(own, best) for own in parts)
+        return Clusters(shapes, weights), masks, {"start": history}
+
+    def _fit(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
         return fit_in_stages(
-            _bins(mixture),
-            partial(self._start, mixture, fitting),
-            partial(self.order, mixture),
+            bins,
+            partial(self._start, mixture, bins, fitting),
+            partial(self.order, mixture, bins),
             Schedule(*(getattr(self, name) for name in Schedule._fields)),
             fitting,
             align_last=self.alignment == "oracle",
         )
 
-    def _start(self, mixture: Mixture, fitting: Fitting, cues: Cues) -> Clusters:
+    def _start(self, mixture: Mixture, bins: Bins, fitting: Fitting, cues: Cues) -> Clusters:
         if mixture.positions is None:
             return clustering.random_clusters(cues, mixture.sources, self.restarts, fitting)
         directions = packed.outer(mixture.positions.vectors().movedim(-1, -3).mT + 0j, -1).unsqueeze(-3)
-        heard = ild_ipd.make_cues(mixture.spectrum[..., _bins(mixture).thinning, :])
+        heard = ild_ipd.make_cues(mixture.spectrum[..., bins.thinning, :])
         return ild_ipd.from_posteriors(cues, ild_ipd.nearness(heard, directions))
 
 
@@ -158,21 +186,21 @@ class KmeansLayer(Clustering):
     def steps(self) -> int:
         return 1
 
-    def cluster(self, mixture: Mixture, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
-        cues = ild_ipd.make_cues(clustering.strongest_components(mixture.spectrum))
+    def cluster(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
+        cues = ild_ipd.make_cues(bins.components)
         draws = fitting.uniform(mixture.sources, self.restarts, like=cues.features)
         masks = kmeans(cues.features.mT, draws, self.iterations)
         fitting.tick()
         clusters = ild_ipd.from_posteriors(cues, masks.unsqueeze(-3))
-        order = self.order(mixture, clusters, masks)
+        order = self.order(mixture, bins, clusters, masks)
         return clusters.reordered(order), reorder(masks, order), {"": masks.new_zeros(*masks.shape[:-3], 0)}
 
-    def assign(self, mixture: Mixture, shapes: Tensor) -> Tensor:
-        soft = super().assign(mixture, shapes)
-        return torch.zeros_like(soft).scatter_(-2, soft.argmax(-2, keepdim=True), 1)
+    def assign(self, bins: Bins, shapes: Tensor) -> tuple[Clusters, Tensor]:
+        clusters, soft = super().assign(bins, shapes)
+        return clusters, torch.zeros_like(soft).scatter_(-2, soft.argmax(-2, keepdim=True), 1)
 
 
-def _bins(mixture: Mixture) -> Bins:
-    # Frames that overlap by more than half tell a search for a start or an order nothing new.
-    thinning = slice(None, None, max(1, mixture.stft.length // (2 * mixture.stft.hop)))
-    return Bins(mixture.spectrum, mixture.sample_rate, sounding(mixture.energy), thinning)
+def _chosen(parts: Sequence[Tensor], index: Tensor) -> Tensor:
+    """For each item of a batch, its part of that `index` (...). A history that stopped early cuts the others."""
+    stacked = torch.stack([part[..., : min(own.shape[-1] for own in parts)] for part in parts])
+    return stacked.take_along_dim(index.view(1, *index.shape, *[1] * (parts[0].ndim - index.ndim)), 0).squeeze(0)

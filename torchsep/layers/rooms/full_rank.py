@@ -34,8 +34,10 @@ class FullRankLayer(MnmfLayer):
         if (held := mixture.held.get((self, mixture.stft))) is not None:
             placed = mixture.placed(FullRank(held))
             return replace(super().apply(placed, estimate, fitting), mixture=placed)
-        start = self.first_model(of_images(estimate.spectra()), estimate, fitting)
-        model = fit_full_rank_nmf(mixture.spectrum, start, self.iterations, fitting, self.emphasis)
+        start = self.first_model(of_images(estimate.spectra()), estimate, fitting, mixture.noisy)
+        model = fit_full_rank_nmf(
+            mixture.spectrum, start, self.iterations, fitting, self.emphasis, steady=mixture.noisy
+        )
         placed, positions = (
             mixture.placed(model.spatial),
             Learned(positions={(self, mixture.stft): model.spatial.covariances()}),

@@ -14,6 +14,7 @@ from torchsep.kernels.parallel import together
 from torchsep.kernels.signal.neighbourhood import neighbour_sum
 from torchsep.kernels.spatial import packed
 from torchsep.kernels.spatial.assignment import best_assignment, reorder
+from torchsep.models.spatial import harmonics
 from torchsep.models.spatial.delays import best_delays, polarity, steering
 
 GLOBAL_ROUNDS = 12
@@ -21,6 +22,8 @@ GLOBAL_ROUNDS = 12
 REACHES_HZ = (800, 240, 80, 80, 24)
 # Weights beside the neighbours' envelope: that of the whole band, of the harmonics, and of the source's delay.
 WHOLE_BAND, HARMONICS, DIRECTION = 0.5, 0.3, 0.2
+# In the low band: rounds against the neighbours within this many hertz, and their weight.
+LOW_ROUNDS, LOW_REACH_HZ, LOW_NEIGHBOURS = 3, 30, 0.4
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class BinClusters:
     shapes: Tensor  # (..., freq, cluster, M^2), packed spatial covariances
     sample_rate: float
     truth: Tensor | None = None  # (..., freq, source, frame), each true image's inner product with the mixture
+    energy: Tensor | None = None  # (..., freq, 1, frame), of the points
 
     def reach(self, hertz: float) -> int:
         return max(2, round(hertz / self.sample_rate * 2 * (self.masks.shape[-3] - 1)))
@@ -57,7 +61,8 @@ def by_envelope_and_direction(clusters: BinClusters) -> Tensor:
         lambda: _polish(clusters, envelopes, _merge_bands(envelopes), coherence),
         lambda: _polish(clusters, envelopes, _by_delay(coherence, clusters.sample_rate), coherence),
     )
-    return torch.where((first_score >= second_score)[..., None, None], first, second)
+    order = torch.where((first_score >= second_score)[..., None, None], first, second)
+    return order if clusters.energy is None else _realign_low_band(clusters, envelopes, order, coherence)
 
 
 def by_oracle(clusters: BinClusters) -> Tensor:
@@ -90,6 +95,26 @@ def _polish(clusters: BinClusters, envelopes: Tensor, order: Tensor, coherence: 
             scores += DIRECTION * _agreement(delays, coherence)
         order = best_assignment(scores)
     return order, scores.take_along_dim(order.unsqueeze(-1), -1).sum((-3, -2, -1))
+
+
+def _realign_low_band(clusters: BinClusters, envelopes: Tensor, order: Tensor, coherence: Tensor) -> Tensor:
+    """Match the lowest bins to what each source does above them.
+
+    Down there, neighbouring bins hold different sources' harmonics in turn, and close microphones hear no direction.
+    """
+    assert clusters.energy is not None
+    low, rate = clusters.reach(harmonics.LOW_HZ), clusters.sample_rate
+    if 2 * low > order.shape[-2]:
+        return order
+    evidence = harmonics.low_band_scores(clusters.masks, order, clusters.energy, clusters.reach)
+    delays = best_delays(reorder(coherence, order).movedim(-3, -1), rate)
+    evidence += DIRECTION * _agreement(delays, coherence)[..., :low, :, :]
+    envelopes, above, scores = envelopes[..., : 2 * low, :, :], order[..., low:, :], evidence
+    for _ in range(LOW_ROUNDS):
+        aligned = reorder(envelopes, torch.cat([best_assignment(scores), above[..., :low, :]], -2))
+        near = normalize(neighbour_sum(aligned, clusters.reach(LOW_REACH_HZ)), dim=-1)
+        scores = evidence + LOW_NEIGHBOURS * (near @ envelopes.mT)[..., :low, :, :]
+    return torch.cat([best_assignment(scores), above], -2)
 
 
 def _merge_bands(envelopes: Tensor) -> Tensor:

@@ -77,7 +77,7 @@ class Spatial(Fitted, ABC):
     def _clean_likelihood(self, spectrum: Tensor, neighbourhood: tuple[int, int] | None) -> Likelihood: ...
 
     @abstractmethod
-    def with_noise(self, noise: Tensor) -> tuple[Self, Tensor]:
+    def with_noise(self, noise: Tensor) -> tuple["Spatial", Tensor]:
         """The model with more sources that stand for noise (..., frame, freq), and their variances."""
 
     @abstractmethod
@@ -110,6 +110,7 @@ class Spatial(Fitted, ABC):
         variances, spectrum = checks.as_variances(variances, checks.as_spectrum(spectrum, values=False))
         sources, dtype = variances.shape[-3], spectrum.dtype
         spectrum = self._widened(spectrum)
+        model: Spatial
         model, prior = self.suiting(spectrum, sources), variances.to(spectrum.real.dtype)
         if noise is not None:
             model, added = model.with_noise(checks.as_noise(noise, prior[..., 0, :, :], values=False))

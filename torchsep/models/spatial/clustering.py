@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsep.kernels.planes import FLOOR, frame_mean, power
 from torchsep.kernels.signal.neighbourhood import neighbour_sum
-from torchsep.kernels.spatial import ild_ipd
+from torchsep.kernels.spatial import demixing, ild_ipd, packed
 from torchsep.kernels.spatial.ild_ipd import Clusters, Cues
 from torchsep.runtime.fitting import Fitting
 
@@ -21,18 +21,23 @@ ABSENT, WHOLE_BAND, FOLLOWING_ITERATIONS = 0.005, 0.2, 10
 COMPONENTS = 3
 
 
-def strongest_components(spectrum: Tensor) -> Tensor:
-    """An array's STFT (..., channel, frame, freq) as the whitened principal components of each bin; stereo as it is.
+def whitener(spectrum: Tensor) -> Tensor:
+    """From an STFT (..., channel, frame, freq) to the whitened principal components of each bin, weakest first."""
+    points = demixing.by_bin(spectrum)
+    eased = (points * (power(points).sum(-2, keepdim=True) + FLOOR) ** -0.35).to(torch.complex128)
+    values, vectors = torch.linalg.eigh(eased @ eased.mH)
+    gains = (values / (values[..., -1:] + FLOOR)).clamp_min(1e-6).rsqrt()
+    return (vectors * gains.unsqueeze(-2)).mH.to(points.dtype).resolve_conj().movedim(-3, -1).contiguous()
 
-    A cluster of M channels has M^2 parameters, enough on a large array to memorise whichever frames it starts with.
+
+def strongest_components(spectrum: Tensor, sources: int) -> Tensor | None:
+    """The rows of an array's `whitener` in which its points are clustered; None for two channels.
+
+    Between close microphones the weak components hold only noise, which whitening would make as loud as the talkers.
     """
     if spectrum.shape[-3] == 2:
-        return spectrum
-    points = spectrum.movedim(-1, -3)
-    eased = (points * (power(points).sum(-2, keepdim=True) + FLOOR) ** -0.35).to(torch.complex128)
-    values, vectors = (part[..., -COMPONENTS:] for part in torch.linalg.eigh(eased @ eased.mH))
-    gains = (values / (values[..., -1:] + FLOOR)).clamp_min(1e-6).rsqrt()
-    return ((vectors * gains.unsqueeze(-2)).mH.to(points.dtype) @ points).movedim(-3, -1)
+        return None
+    return whitener(spectrum)[..., -min(max(sources, 2), COMPONENTS) :, :, :]
 
 
 def random_clusters(cues: Cues, sources: int, restarts: int, fitting: Fitting) -> Clusters:
@@ -91,7 +96,16 @@ def guide_clusters(
     return clusters, ild_ipd.posteriors(cues, before, ild_ipd.for_each_bin(odds, width, cues)).squeeze(-3)
 
 
-def follow_clusters(cues: Cues, shapes: Tensor, reach: int) -> Tensor:
+def agreement(cues: Cues, clusters: Clusters, live: Tensor, reach: int) -> Tensor:
+    """How well the bins agree on who sounds when: their log-likelihood (...) under the odds of a wide band around."""
+    width = _band_width(4 * reach)
+    heard = _heard_nearby(ild_ipd.band_sums(ild_ipd.posteriors(cues, clusters), width), 4 * reach)
+    odds = (heard / heard.sum(-2, keepdim=True) + 0.02) ** 3
+    odds = ild_ipd.for_each_bin(odds / frame_mean(odds, live[..., None, None, :]), width, cues)
+    return ild_ipd.log_likelihood(cues, clusters, odds).sum((-2, -1))
+
+
+def follow_clusters(cues: Cues, shapes: Tensor, reach: int) -> tuple[Clusters, Tensor]:
     """The posteriors (..., freq, source, frame) of clusters that were fitted to other audio, and stay as they are.
 
     A source may be silent throughout, so its odds are not set against its own mean, and the whole band counts too.
@@ -103,7 +117,7 @@ def follow_clusters(cues: Cues, shapes: Tensor, reach: int) -> Tensor:
         heard /= heard.sum(-2, keepdim=True)
         odds = (heard + ABSENT) * (heard.mean(-3, keepdim=True) + ABSENT) ** WHOLE_BAND
         posteriors = ild_ipd.posteriors(cues, clusters, ild_ipd.for_each_bin(odds, width, cues))
-    return posteriors.squeeze(-3)
+    return clusters, posteriors.squeeze(-3)
 
 
 def _band_width(reach: int) -> int:
@@ -117,8 +131,10 @@ def _heard_nearby(sums: Tensor, reach: int) -> Tensor:
     return neighbour_sum(sums, reach // width).clamp_min_(0).add_(sums, alpha=1 - 1 / width)
 
 
-def channel_shapes(spectrum: Tensor, clusters: Clusters, masks: Tensor) -> Tensor:
-    """The covariances (..., freq, source, M^2) between the spectrum's own channels, of clusters of its components."""
-    if spectrum.shape[-3] > 2:
-        clusters = ild_ipd.from_posteriors(ild_ipd.make_cues(spectrum), masks.unsqueeze(-3))
-    return clusters.shapes.squeeze(-3)
+def masked_shapes(spectrum: Tensor, masks: Tensor) -> Tensor:
+    """The scatter (..., freq, source, M^2) of the points' directions under masks (..., freq, source, frame)."""
+    points = demixing.by_bin(spectrum)
+    directions = points * (power(points).sum(-2, keepdim=True) + FLOOR**2).rsqrt()
+    turned = directions.mH.resolve_conj()
+    products = [packed.pack((directions * mask) @ turned) for mask in masks.split(1, -2)]
+    return packed.conditioned(torch.stack(products, -2), ild_ipd.LOADING)

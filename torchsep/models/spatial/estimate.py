@@ -21,6 +21,7 @@ class Estimate:
     find_prior: Callable[[], Tensor]
     spectra: Callable[[], Tensor]  # the images (..., source, channel, frame, freq), which sum to the mixture
     waveforms: Tensor | None = None  # the images (..., source, channel, sample), if they came first
+    vacant: bool = False  # whether it is the equal shares that a stack starts from
 
     @lazy
     def power(self) -> Tensor:

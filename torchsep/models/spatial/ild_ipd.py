@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchsep.kernels.parallel import together
-from torchsep.kernels.planes import frame_mean, sounding, summed_power, transform
-from torchsep.kernels.spatial import ild_ipd, packed
+from torchsep.kernels.parallel import lazy, together
+from torchsep.kernels.planes import FLOOR, frame_mean, sounding, summed_power, transform
+from torchsep.kernels.spatial import demixing, ild_ipd, packed
 from torchsep.kernels.spatial.assignment import reorder
 from torchsep.kernels.spatial.ild_ipd import Clusters, Cues
 from torchsep.models import checks
@@ -20,6 +20,7 @@ from torchsep.models.spatial import clustering
 from torchsep.models.spatial.alignment import ALIGNERS, BinClusters
 from torchsep.models.spatial.delays import order_left_to_right
 from torchsep.models.spatial.full_rank import FullRank, square_roots
+from torchsep.models.spatial.noise import noise_to_signal, noise_whitener
 from torchsep.runtime.errors import InputError
 from torchsep.runtime.fitting import Fitting
 
@@ -46,7 +47,39 @@ class Bins:
     sample_rate: float
     live: Tensor  # (..., frame), the frames that are not silence
     thinning: slice  # the frames that a search for a start or an order looks at
+    basis: Tensor | None = None  # (..., component, channel, freq), of an array's `strongest_components`
     noise: Tensor | None = None
+
+    def reduced(self, sources: int) -> "Bins":
+        """With an array's strongest components as the `basis`."""
+        return replace(self, basis=clustering.strongest_components(self.spectrum[..., self.thinning, :], sources))
+
+    def against_noise(self, sources: int) -> "Bins":
+        """With the components that are strongest against steady noise, and the `noise` that each point amounts to."""
+        energy = summed_power(self.spectrum.unbind(-3))
+        whitener = noise_whitener(self.spectrum[..., self.thinning, :], energy[..., self.thinning, :])
+        whitened = demixing.apply(whitener, self.spectrum)
+        basis = clustering.strongest_components(whitened[..., self.thinning, :], sources)
+        noise = energy * noise_to_signal(whitened) / self.spectrum.shape[-3]
+        return replace(self, basis=None if basis is None else demixing.apply(basis, whitener), noise=noise)
+
+    @lazy
+    def components(self) -> Tensor:
+        return self.spectrum if self.basis is None else demixing.apply(self.basis, self.spectrum)
+
+    @lazy
+    def component_noise(self) -> Tensor | None:
+        """The `noise` in their units."""
+        if self.noise is None or self.basis is None:
+            return self.noise
+        energies = [summed_power(part.unbind(-3)) / part.shape[-3] for part in (self.components, self.spectrum)]
+        return self.noise * energies[0] / energies[1].clamp_min(torch.finfo(self.noise.dtype).tiny)
+
+    def channel_shapes(self, clusters: Clusters, masks: Tensor, frames: slice = slice(None)) -> Tensor:
+        """The covariances (..., freq, source, M^2) between the spectrum's own channels."""
+        if self.basis is None:
+            return clusters.shapes.squeeze(-3)
+        return clustering.masked_shapes(self.spectrum[..., frames, :], masks[..., frames])
 
     @property
     def reach(self) -> int:
@@ -56,8 +89,14 @@ class Bins:
         """Which cluster of each bin is which source. In silence all masks would correlate, so they get their means."""
         heard, live = masks[..., self.thinning], self.live[..., None, None, self.thinning]
         heard = torch.where(live, heard, frame_mean(heard, live))
-        shapes = clustering.channel_shapes(self.spectrum, clusters, masks)
-        return ALIGNERS[alignment](BinClusters(heard, shapes, self.sample_rate))
+        shapes = self.channel_shapes(clusters, masks, self.thinning)
+        energy = summed_power(self.spectrum[..., self.thinning, :].unbind(-3)).mT.unsqueeze(-2)
+        if self.noise is not None:  # where there is only noise, so do they
+            noise = self.spectrum.shape[-3] * self.noise[..., self.thinning, :].mT.unsqueeze(-2)
+            trust = energy / (energy + noise + FLOOR**2)
+            mean = (heard * trust).sum(-1, keepdim=True) / (trust.sum(-1, keepdim=True) + FLOOR)
+            heard = torch.lerp(mean, heard, trust)
+        return ALIGNERS[alignment](BinClusters(heard, shapes, self.sample_rate, energy=energy))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,7 +141,8 @@ class IldIpd(Fitted):
                 clusters, history = _em(cues, start, iterations, schedule, run)
                 shapes, weights = (part.movedim(-3, -1) for part in (clusters.shapes.squeeze(-3), clusters.weights))
                 return cls(shapes, weights.squeeze(-3), history=history)
-            bins = Bins(spectrum, sample_rate, sounding(summed_power(spectrum.unbind(-3))), slice(None), noise)
+            live = sounding(summed_power(spectrum.unbind(-3)))
+            bins = Bins(spectrum, sample_rate, live, slice(None), noise=noise).reduced(sources)
             clusters, masks, histories = fit_in_stages(
                 bins,
                 lambda cues: clustering.random_clusters(cues, sources, RESTARTS, run),
@@ -110,7 +150,7 @@ class IldIpd(Fitted):
                 schedule,
                 run,
             )
-            shapes = clustering.channel_shapes(spectrum, clusters, masks).movedim(-3, -1)
+            shapes = bins.channel_shapes(clusters, masks).movedim(-3, -1)
             model = cls.of(shapes, masks.movedim(-3, -1), histories[""])
             return model.reordered(order_left_to_right(shapes, sample_rate))
 
@@ -158,11 +198,8 @@ def fit_in_stages(
     fitting: Fitting,
     align_last: bool = False,
 ) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
-    """Aligned clusters of `strongest_components`, their masks (..., freq, source, frame), and log-likelihoods."""
-    spectrum, noise = clustering.strongest_components(bins.spectrum), bins.noise
-    if noise is not None:  # the components have other units
-        energies = [summed_power(part.unbind(-3)) / part.shape[-3] for part in (spectrum, bins.spectrum)]
-        noise = noise * energies[0] / energies[1].clamp_min(torch.finfo(noise.dtype).tiny)
+    """Aligned clusters of the `components`, their masks (..., freq, source, frame), and log-likelihoods."""
+    spectrum, noise = bins.components, bins.component_noise
 
     def first_stage() -> tuple[Clusters, Tensor]:
         thinned = None if noise is None else noise[..., bins.thinning, :]

@@ -5,11 +5,14 @@
 #include "factors.hpp"
 #include "packed.hpp"
 #include "fft.hpp"
+#include "lanes.hpp"
 
 #include "nmf.hpp"
 #include "stereo.hpp"
 #include "full_rank.hpp"
 #include "ild_ipd.hpp"
+#include "demixing.hpp"
+#include "prediction.hpp"
 #include "gsmm.hpp"
 #include "markov.hpp"
 #include "stft.hpp"
@@ -23,7 +26,7 @@ const std::vector<Kernel>& kernels() {
         {"kl_activations", "target[btf] activations[btk] bases[bkf] >out[btk] sparsity", kl_activations},
         {"noisy_nmf", "power[btf] noise[btf] activations[btk] bases[bkf] >activations[btk] >bases[bkf] >scores[bt]",
          noisy_nmf},
-        {"mnmf", STEREO "activations[bntk] bases[bnkf] >activations[bntk] >bases[bnkf] >scores[bt]", mnmf},
+        {"mnmf", STEREO "activations[bntk] bases[bnkf] >activations[bntk] >bases[bnkf] >scores[bt] steady", mnmf},
         {"lgm", STEREO "prior[bntf] >prior[bntf] >scores[bt]", lgm},
         {"panned_images", "spectrum[b2tf2] gains[b2n] prior[bntf] >images[bn2tf2]", panned_images},
         {"full_rank_statistics",
@@ -33,9 +36,21 @@ const std::vector<Kernel>& kernels() {
         {"full_rank_images", "spectrum[b2tf2] shapes[bn4f] prior[bntf] >images[bn2tf2] iterations", full_rank_images},
         {"scatter", "spectra[bn2tf2] >scatter[bn4f]", scatter},
         {"ild_ipd",
-         "features[bf4t] weights[bf11t] shapes[bfrn4] shares[bfrn] odds[bdnt]? "
-         ">shapes[bfrn4] >shares[bfrn] >scores[bfr] >heard[bdnt]? width loading least",
+         "features[bfpt] weights[bf11t] shapes[bfrnp] shares[bfrn] odds[bdnt]? "
+         ">shapes[bfrnp] >shares[bfrn] >scores[bfr] >heard[bdnt]? width loading least",
          ild_ipd},
+        {"iterative_projection",
+         "spectrum[bmtf2] demixer[bmmf2] log_det[bf] gains[bnmf] prior[bntg] weights[btf]? "
+         ">demixer[bmmf2] >power[bmtf] >log_det[bf] loading",
+         iterative_projection},
+        {"row_factors",
+         "power[bmtf] gains[bnmf] weights[btf]? activations[bntk] bases[bnkf] "
+         ">activations[bntk] >bases[bnkf] >scores[bf] steady",
+         row_factors},
+        {"gain_slopes", "power[bmtf] gains[bnmf] prior[bntf] weights[btf]? >gain[bnmf] >loss[bnmf]", gain_slopes},
+        {"row_images", "spectrum[bmtf2] demixer[bmmf2] mixer[bmmf2] gains[bnmf] prior[bntf] >images[bnmtf2]", row_images},
+        {"delayed_prediction",
+         "target[bctf2] regressors[brtf2] variances[btf] >predicted[bgctf2] delay taps loading", delayed_prediction},
         {"gsmm",
          "power[btf] noise[btf] weights[bs] spectra[bsf] gains[bst] >responsibilities[bst] >scores[bt] >gains[bst] "
          ">slope[bsf] >weights[bs] >spectra[bsf] scaled temperature",

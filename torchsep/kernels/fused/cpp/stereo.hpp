@@ -117,11 +117,12 @@ void mnmf_with(const Call& call) {
     const Factors f = factors_of(call, call.arrays[4], call.arrays[5]),
                   next = factors_of(call, call.arrays[6], call.arrays[7]);
     const StereoSlope<Sources, true> scored{stereo, call.arrays[8]};
+    const Index moving = f.sources - (call.numbers[0] != 0);
     over_bins(call, f, f.bases, 2, scored, [&](Index item, Index n, Index frame, const float* sums, Index stride) {
         along(f.rank, [&](Index at, auto part) INLINED {
             const Index place = (n * f.frames + frame) * f.rank + at;
             const Vec old = part.load(f.activations[item] + place);
-            part.store(next.activations[item] + place, rescaled(old, load(sums + at), load(sums + stride + at)));
+            part.store(next.activations[item] + place, n < moving ? rescaled(old, load(sums + at), load(sums + stride + at)) : old);
         });
     });
     const Index rows = f.sources * f.rank;

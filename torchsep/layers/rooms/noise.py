@@ -1,0 +1,46 @@
+"""Steady noise as a source of its own. This goes beyond the papers."""
+
+from dataclasses import dataclass, replace
+
+import torch
+
+from torchsep.layers.base import Layer, Outcome
+from torchsep.layers.mixture import Mixture
+from torchsep.layers.needs import Needs
+from torchsep.models.spatial.estimate import Estimate
+from torchsep.models.spatial.full_rank import of_scatter
+from torchsep.models.spatial.noise import noise_covariance, noise_share
+from torchsep.runtime.errors import ConfigError
+from torchsep.runtime.fitting import Fitting
+from torchsep.runtime.options import option
+
+
+@dataclass(frozen=True)
+class NoiseLayer(Layer):
+    """Adds a source whose spectrum never changes, from the quiet moments of each bin: a fan, a hum, or hiss.
+
+    `mnmf`, `full-rank`, `ilrma` and `fastmnmf` keep it steady while they learn its level and where it is. At the end
+    of the stack the other sources share it equally, unless it is to be a `stem`.
+    """
+
+    kind = "noise"
+    needs = Needs(positions="given", torch_threads=False)
+    fused_channels = 16
+
+    stem: bool = option(False, "The noise gets a stem of its own, named noise")
+
+    @property
+    def own_stem(self) -> str | None:
+        return "noise" if self.stem else None
+
+    def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
+        if mixture.noisy:
+            raise ConfigError("a stack can have only one noise layer")
+        share = noise_share(mixture.energy).unsqueeze(-3)
+        masks = torch.cat([estimate.prior / estimate.prior.sum(-3, keepdim=True) * (1 - share), share], -3)
+        own = noise_covariance(mixture.spectrum, share.squeeze(-3)).mT.unsqueeze(-3)
+        others = mixture.spatial.covariances().expand(*own.shape[:-3], -1, -1, own.shape[-1])
+        noisy = replace(
+            mixture, sources=mixture.sources + 1, noisy=True, positions=of_scatter(torch.cat([others, own], -3))
+        )
+        return Outcome(noisy.masked(masks), mixture=noisy)

@@ -1,0 +1,71 @@
+"""Taking the late reverberation out before a stack separates, and giving it back after."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchsep.kernels.signal.stft import Stft
+from torchsep.layers.base import Layer, Learned, Outcome
+from torchsep.layers.mixture import Mixture
+from torchsep.layers.needs import Needs
+from torchsep.models.reverberation import late_of_each, late_part
+from torchsep.models.spatial.estimate import Estimate
+from torchsep.runtime.fitting import Fitting
+from torchsep.runtime.options import option
+
+WINDOW_MS, OVERLAP = 64, 0.75
+# A filter with more coefficients than these, or than one to so many frames, would predict the talkers too.
+MOST_TAPS, MOST_COEFFICIENTS, FRAMES_PER_COEFFICIENT = 16, 32, 12
+
+
+@dataclass(frozen=True)
+class WpeLayer(Layer):
+    """Dereverberation by weighted prediction error (Nakatani et al. 2010), in frames of 64 ms every 16 ms.
+
+    Later layers separate what is left. At the end of the stack each source gets its own reverberation back, unless
+    that is to be a `stem`.
+    """
+
+    kind = "wpe"
+    needs = Needs(estimate=False, prepares=True, stft=False, torch_threads=False)
+    fused_channels = 16
+
+    taps: int | None = option(
+        None, "Frames in the filter; null suits them to the channels and the length", low=1, high=64
+    )
+    delay: int = option(2, "Frames before a sound counts as late", low=1, high=64)
+    iterations: int = option(1, "Fits of the filter, each under the variances that the last one left", low=1)
+    stem: bool = option(False, "The late reverberation gets a stem of its own, named reverb")
+
+    @property
+    def steps(self) -> int:
+        return self.iterations
+
+    @property
+    def own_stem(self) -> str | None:
+        return "reverb" if self.stem else None
+
+    def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
+        stft, (channels, samples) = _stft(mixture), mixture.waveform.shape[-2:]
+        coefficients = min(MOST_COEFFICIENTS, stft.frames(samples) // FRAMES_PER_COEFFICIENT)
+        taps = self.taps or max(1, min(MOST_TAPS, coefficients // channels))
+        spectrum, history = late_part(stft.analyse(mixture.waveform), self.delay, taps, self.iterations, fitting)
+        late = stft.synthesise(spectrum, samples)
+        dry = replace(
+            mixture, waveform=mixture.waveform - late, late=late if mixture.late is None else mixture.late + late
+        )
+        return Outcome(
+            dry.equal_shares() if estimate.vacant else dry.posterior(estimate.prior), Learned.of(history), dry
+        )
+
+
+def reverberated(mixture: Mixture, images: Tensor) -> Tensor:
+    """Images (..., source, channel, sample) of a dereverberated mixture, each with its part of the `late` sound."""
+    assert mixture.late is not None
+    stft, loudest = _stft(mixture), images.square().sum(-1, keepdim=True).argmax(-2, keepdim=True)
+    parts = late_of_each(stft.analyse(mixture.late), stft.analyse(images.take_along_dim(loudest, -2).squeeze(-2)))
+    return stft.synthesise(parts, images.shape[-1]).add_(images)
+
+
+def _stft(mixture: Mixture) -> Stft:
+    return Stft.lasting(WINDOW_MS, mixture.sample_rate, OVERLAP, "hann")

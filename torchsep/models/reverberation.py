@@ -1,0 +1,56 @@
+"""Late reverberation: finding it in a mixture, and whose it is. Spectra have a level of about 1."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.kernels.planes import FLOOR, power, summed_power
+from torchsep.kernels.spatial.prediction import delayed_prediction
+from torchsep.runtime.fitting import Fitting
+
+# A point's variance is at least this share of its bin's mean, or the quietest would decide the filter.
+LEAST_VARIANCE, LOADING = 1e-3, 1e-4
+# In sharing it out: the frames that a source's filter spans, and the power that a room keeps from one to the next.
+SOURCE_TAPS, DECAY, SOURCE_LOADING = 14, 0.8, 1e-2
+
+
+def late_part(
+    spectrum: Tensor,
+    delay: int,
+    taps: int,
+    iterations: int,
+    fitting: Fitting,
+    least: float = LEAST_VARIANCE,
+    loading: float = LOADING,
+) -> tuple[Tensor, Tensor]:
+    """WPE (Nakatani et al. 2010) on (..., channel, frame, freq): the reverberation, and the log-likelihoods.
+
+    The rest is taken as Gaussian, with a variance at each point that is its mean power over the channels.
+    """
+    channels = spectrum.shape[-3]
+
+    def step(late: Tensor | None) -> tuple[Tensor | None, Tensor]:
+        variances = summed_power((spectrum if late is None else spectrum - late).unbind(-3)).div_(channels).add_(floor)
+        predicted = delayed_prediction(spectrum, spectrum, variances, delay, taps, loading).squeeze(-4)
+        return predicted, -channels * variances.log_().mean((-2, -1))
+
+    floor = least * summed_power(spectrum.unbind(-3)).mean(-2, keepdim=True) / channels + FLOOR
+    late, history = fitting.iterate(step, None, iterations)
+    assert late is not None
+    return late, history
+
+
+def late_of_each(late: Tensor, sources: Tensor) -> Tensor:
+    """The sources' parts (..., source, channel, frame, freq) of the reverberation, which they sum to.
+
+    Each gets what its own earlier frames (..., source, frame, freq) predict, and the rest by their power.
+    """
+    powers, frames = power(sources), sources.shape[-2]
+    echoes = torch.full_like(powers, FLOOR)
+    for tap in range(SOURCE_TAPS):
+        echoes.add_(pad(powers, (0, 0, tap + 1, 0))[..., :frames, :], alpha=DECAY**tap)
+    total = echoes.sum(-3)
+    variances = total + SOURCE_LOADING * total.mean(-2, keepdim=True)
+    parts = delayed_prediction(late, sources, variances, 1, SOURCE_TAPS, SOURCE_LOADING, sources.shape[-3])
+    rest = late - parts.sum(-4)
+    return parts.addcmul_((echoes / total.unsqueeze(-3)).unsqueeze(-3), rest.unsqueeze(-4))

@@ -1,0 +1,47 @@
+"""Steady noise, from the quiet moments of each bin: its level, where it is, and which points stand out from it."""
+
+import torch
+from torch import Tensor
+
+from torchsep.kernels.planes import FLOOR, sounding, summed_power
+from torchsep.kernels.signal.neighbourhood import local_mean
+from torchsep.kernels.spatial import demixing, packed
+
+# Over noise, a mean of a few frames has these two quantiles close together; over talkers who never pause, far apart.
+# The bias puts the floor a little above noise of the first kind.
+QUANTILES, FRAMES, BIAS = (0.1, 0.3), 9, 4.0
+# The least eigenvalue of its covariance, relative to their mean.
+LOADING = 1e-3
+
+
+def noise_floor(energy: Tensor) -> Tensor:
+    """Its power (..., 1, freq) in (..., frame, freq). Frames of silence, such as a file's padding, do not count."""
+    live, every = sounding(energy).unsqueeze(-1), FRAMES // 2
+    ranked = torch.where(live, local_mean(energy, (FRAMES, 1)), torch.inf)[..., ::every, :].sort(-2).values
+    count = live[..., ::every, :].sum(-2, keepdim=True)
+    low, high = (ranked.take_along_dim((own * count).long(), -2).nan_to_num(posinf=0) + FLOOR for own in QUANTILES)
+    return BIAS * low * (low / high)
+
+
+def noise_share(energy: Tensor) -> Tensor:
+    """A mask (..., frame, freq) that is near 1 where nothing else sounds."""
+    floor = noise_floor(energy)
+    return (floor / local_mean(energy, (3, 1)).maximum(floor)).square()
+
+
+def noise_covariance(spectrum: Tensor, share: Tensor) -> Tensor:
+    """Of (..., channel, frame, freq) under that mask: packed, (..., freq, M^2) at trace 1."""
+    points = demixing.by_bin(spectrum * share.unsqueeze(-3))
+    return packed.conditioned(packed.pack(points @ points.mH), LOADING)
+
+
+def noise_whitener(spectrum: Tensor, energy: Tensor) -> Tensor:
+    """The matrices (..., M, M, freq) after which the noise is alike in all directions. They cancel a fan or a hum."""
+    lower = torch.linalg.cholesky_ex(packed.unpack(noise_covariance(spectrum, noise_share(energy)))).L
+    return demixing.inverse(lower.movedim(-3, -1))
+
+
+def noise_to_signal(whitened: Tensor) -> Tensor:
+    """The odds (..., frame, freq) that a point of a spectrum with white noise holds nothing else."""
+    energy = summed_power(whitened.unbind(-3)) + FLOOR
+    return (noise_floor(energy) / energy).square()
