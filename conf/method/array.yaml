@@ -2,9 +2,12 @@ needs: three or more microphones
 good_for: talkers or players in a room; the best quality on an array
 stft: {overlap: 0.75}
 layers:
-  - {layer: wpe, iterations: 2}
-  - {layer: ild-ipd, iterations: 0, against_noise: true, attempts: 3}
-  - noise
+  - layer: ild-ipd
+    before: [{layer: wpe, iterations: 2}]
+    iterations: 0
+    against_noise: true
+    attempts: 3
+    after: [noise]
   - layer: fusion
     windows: [1.5, 3]
     members:

@@ -92,6 +92,11 @@ def make_parser() -> Parser:
     separate.add_argument(
         "--estimates", type=Path, metavar="DIR", help="stems from any separator, to refine or to start a method from"
     )
+    separate.add_argument(
+        "--join",
+        action="store_true",
+        help="line the inputs, or a file's tracks, up as the microphones of one recording",
+    )
     separate.add_argument("--format", choices=ENCODINGS, default="float", help="of the stems (default: float WAV)")
     separate.add_argument("--report", action="store_true", help="also write report.html, to see and hear the stems")
     separate.add_argument("--skip-finished", action="store_true", help="pass over inputs that this command has done")

@@ -33,10 +33,9 @@ class Method:
     def needs(self) -> Needs:
         return functools.reduce(Needs.including, (layer.all_needs() for layer in self.layers))
 
-    @property
-    def own_stems(self) -> list[str]:
-        """Those that follow the sources'."""
-        return sorted({name for layer in self.layers if (name := layer.own_stem)})
+    def own_stems(self, first: int = 0) -> list[str]:
+        """Those that follow the sources', if the stack is run from this index."""
+        return sorted({name for top in self.layers[first:] for layer in top.walk() if (name := layer.own_stem)})
 
     def opening(self, first: int = 0) -> Needs:
         """What the layer that opens the stack needs, if that is run from this index."""

@@ -2,12 +2,13 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.signal import fftconvolve
 
-from torchsep.experiments.instruments import Wave
+Wave = NDArray[Any]
 
 SPEED_OF_SOUND = 343.0
 # Mirror images give the first reflections. After them, this many plane waves of decaying noise give the tail.
@@ -67,10 +68,9 @@ class Room:
     def diffuse_noise(self, samples: int) -> Wave:
         """Pink noise (channel, sample) of power 1 from all around."""
         rng, hertz = np.random.default_rng([self.seed, 1]), np.fft.rfftfreq(samples, 1 / self.rate)
-        spectrum = sum(
-            np.fft.rfft(rng.standard_normal(samples)) * _delayed(self.microphones @ direction, hertz)
-            for direction in _directions(rng)
-        )
+        spectrum = np.zeros((len(self.microphones), len(hertz)), complex)
+        for direction in _directions(rng):
+            spectrum += np.fft.rfft(rng.standard_normal(samples)) * _delayed(self.microphones @ direction, hertz)
         noise = np.fft.irfft(spectrum * self._microphones(hertz) / np.sqrt(hertz + 50), samples)
         return noise / noise.std()
 

@@ -29,6 +29,8 @@ class Decoded:
     def __init__(self, path: Path, container: InputContainer, stream: AudioStream) -> None:
         self.path, self.container, self.stream = path, container, stream
         self.rate, self.channels, self.decoded = stream.rate, stream.channels, 0
+        self.tracks = len(container.streams.audio)
+        self.track = [own.index for own in container.streams.audio].index(stream.index) + 1
         self.blocks = self._blocks()
         # Only a decoded frame tells the true rate of HE-AAC.
         self.ahead = next(self.blocks, np.zeros((self.channels, 0), np.float32))
@@ -84,7 +86,7 @@ class Decoded:
 
 
 @contextmanager
-def decoding(path: Path, file: BinaryIO) -> Iterator[Decoded]:
+def decoding(path: Path, file: BinaryIO, track: int | None) -> Iterator[Decoded]:
     try:
         container = _open(file)
     except av.FFmpegError:
@@ -94,7 +96,9 @@ def decoding(path: Path, file: BinaryIO) -> Iterator[Decoded]:
             raise headers.damaged(path, 0) from None
         raise InputError(f"{path} is not audio in a known format; convert it to WAV or FLAC") from None
     with container:
-        stream = container.streams.best("audio")
+        tracks = container.streams.audio
+        headers.check_track(path, track, len(tracks))
+        stream = container.streams.best("audio") if track is None or not tracks else tracks[track - 1]
         if not isinstance(stream, AudioStream):
             raise InputError(f"{path} is not audio and has no audio track; give a sound file or a video with sound")
         if stream.codec_context is None or not stream.rate:

@@ -60,3 +60,8 @@ def is_chained_ogg(path: Path) -> bool:
         if len(page) >= body + sum(page[OGG_HEADER_BYTES:body]):
             return page[14:18] != first[14:18]  # the streams' serial numbers
     raise truncated(path)
+
+
+def check_track(path: Path, track: int | None, tracks: int) -> None:
+    if track is not None and tracks and not 1 <= track <= tracks:
+        raise InputError(f"{path} has {tracks} audio track{'s' * (tracks > 1)}, so there is no track {track}")

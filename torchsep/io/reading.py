@@ -24,6 +24,8 @@ class Sound(Protocol):
 
     rate: int
     channels: int
+    track: int  # which of the file's audio `tracks` it is, from 1
+    tracks: int
 
     def read(self, samples: int) -> Samples:
         """The next (channel, sample), which are fewer only at the end: float32 where that is exact, else float64."""
@@ -38,6 +40,8 @@ class _Unseekable(soundfile.SoundFile):
 
 
 class _Libsndfile:
+    track = tracks = 1
+
     def __init__(self, path: Path, sound: soundfile.SoundFile, promised: int) -> None:
         self.path, self.sound, self.promised, self.position = path, sound, promised, 0
         self.rate, self.channels = sound.samplerate, sound.channels
@@ -64,7 +68,7 @@ class _Libsndfile:
 
 
 @contextmanager
-def open_audio(path: Path) -> Iterator[Sound]:
+def open_audio(path: Path, track: int | None = None) -> Iterator[Sound]:
     """Open a file by its content, whatever its name. It raises InputError, as reading does, for a fault in the file."""
     with ExitStack() as stack:
         try:
@@ -74,7 +78,8 @@ def open_audio(path: Path) -> Iterator[Sound]:
             if not facts.st_size:
                 raise InputError(f"{path} is empty: it has no bytes; copy or export it again")
             file = stack.enter_context(path.open("rb", buffering=0))
-            sound = _with_libsndfile(path, file, stack) or _with_ffmpeg(path, file, stack)
+            sound = _with_libsndfile(path, file, stack) or _with_ffmpeg(path, file, stack, track)
+            headers.check_track(path, track, sound.tracks)
         except OSError as error:
             raise InputError(f"cannot read {path}: {one_line(error)}") from None
         yield sound
@@ -114,7 +119,7 @@ def _with_libsndfile(path: Path, file: BinaryIO, stack: ExitStack) -> Sound | No
     return _Libsndfile(path, sound, sound.frames)
 
 
-def _with_ffmpeg(path: Path, file: BinaryIO, stack: ExitStack) -> Sound:
+def _with_ffmpeg(path: Path, file: BinaryIO, stack: ExitStack, track: int | None) -> Sound:
     from torchsep.io import ffmpeg
 
-    return stack.enter_context(ffmpeg.decoding(path, file))
+    return stack.enter_context(ffmpeg.decoding(path, file, track))

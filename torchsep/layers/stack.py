@@ -20,10 +20,7 @@ def run_stack(
     layers: Sequence[Layer], mixture: Mixture, fitting: Fitting, first: int = 0, cache: StackCache | None = None
 ) -> Outcome:
     """Apply the layers from index `first` on, starting from the caller's estimates or from equal shares."""
-    if mixture.estimates is None:
-        estimate = mixture.equal_shares()
-    else:
-        estimate = mixture.adopt(mixture.estimates)
+    estimate = mixture.equal_shares() if mixture.estimates is None else mixture.adopt(mixture.estimates)
     learned, setting = Learned(), (mixture.stft, mixture.waveform.dtype, fitting.generator.initial_seed())
     fuses, channels = bool(fused.forms_for(mixture.waveform)) and not fitting.compile, mixture.waveform.shape[-2]
     for index, layer in enumerate(layers[first:], first):
@@ -37,11 +34,11 @@ def run_stack(
                 outcome = layer.apply(mixture, estimate, fitting)
             if cache is not None:
                 cache[key] = outcome, fitting.generator.get_state()
+        learned = learned if outcome.order is None else reordered(learned, outcome.order)
+        learned |= outcome.learned.under(f"{index}.{layer.kind}")
         if outcome.mixture and outcome.mixture.noisy > mixture.noisy:
             learned = replace(learned, noiseless=frozenset(learned.models))
         estimate, mixture = outcome.estimate, outcome.mixture or mixture
-        learned = learned if outcome.order is None else reordered(learned, outcome.order)
-        learned |= outcome.learned.under(f"{index}.{layer.kind}")
     return Outcome(estimate, learned, mixture)
 
 

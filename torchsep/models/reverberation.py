@@ -5,13 +5,32 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.kernels.planes import FLOOR, power, summed_power
+from torchsep.kernels.signal.stft import Stft
 from torchsep.kernels.spatial.prediction import delayed_prediction
 from torchsep.runtime.fitting import Fitting
 
+WINDOW_MS, OVERLAP = 64, 0.75
+# A filter with more coefficients than these, or than one to so many frames, would predict the talkers too.
+MOST_TAPS, MOST_COEFFICIENTS, FRAMES_PER_COEFFICIENT = 16, 32, 12
 # A point's variance is at least this share of its bin's mean, or the quietest would decide the filter.
 LEAST_VARIANCE, LOADING = 1e-3, 1e-4
 # In sharing it out: the frames that a source's filter spans, and the power that a room keeps from one to the next.
 SOURCE_TAPS, DECAY, SOURCE_LOADING = 14, 0.8, 1e-2
+
+
+def frames_at(sample_rate: float) -> Stft:
+    return Stft.lasting(WINDOW_MS, sample_rate, OVERLAP, "hann")
+
+
+def late_waveform(
+    waveform: Tensor, sample_rate: float, taps: int | None, delay: int, iterations: int, fitting: Fitting
+) -> tuple[Tensor, Tensor]:
+    """`late_part` of (..., channel, sample). Without `taps`, as many as the channels and the length allow."""
+    stft, (channels, samples) = frames_at(sample_rate), waveform.shape[-2:]
+    coefficients = min(MOST_COEFFICIENTS, stft.frames(samples) // FRAMES_PER_COEFFICIENT)
+    taps = taps or max(1, min(MOST_TAPS, coefficients // channels))
+    late, history = late_part(stft.analyse(waveform), delay, taps, iterations, fitting)
+    return stft.synthesise(late, samples), history
 
 
 def late_part(

@@ -23,10 +23,9 @@ def settle(
         images = images[..., :-1, :, :] + images[..., -1:, :, :] / (mixture.sources - 1)
         spatial = of_scatter(spatial.covariances()[..., :-1, :, :])
         variance = None if variance is None else variance[..., :-1, :, :]
-    if "reverb" in own_stems:
-        late = torch.zeros_like(mixture.waveform) if mixture.late is None else mixture.late
-        images = torch.cat([images, late.unsqueeze(-3)], -3)
-        spatial = _with_reverberation(spatial, mixture, late)
+    if mixture.late is not None and "reverb" in own_stems:
+        images = torch.cat([images, mixture.late.unsqueeze(-3)], -3)
+        spatial = _with_reverberation(spatial, mixture, mixture.late)
         variance = None if variance is None else pad(variance, (0, 0, 0, 0, 0, 1))
     return images, spatial, variance
 

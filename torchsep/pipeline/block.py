@@ -16,7 +16,8 @@ from torchsep.layers.stack import StackCache, reordered, run_stack
 from torchsep.models.base import map_tensors
 from torchsep.models.spatial.base import Spatial, Unlocated
 from torchsep.models.spatial.delays import order_left_to_right
-from torchsep.pipeline import bands, songs
+from torchsep.models.spatial.full_rank import FullRank
+from torchsep.pipeline import bands, masking, songs
 from torchsep.pipeline.background import settle
 from torchsep.pipeline.plan import Plan
 from torchsep.pipeline.recording import unit_level
@@ -27,6 +28,8 @@ from torchsep.runtime.workers import torch_threads
 Result = TypeVar("Result")
 # An offset with this much of the sound's power is taken out first. A smaller one may well belong to a source.
 LARGE_OFFSET = 0.03
+# Keys of what the excerpts hold for every block.
+ORDER, COVARIANCES = "order", "covariances"
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class BlockResult:
 def read_blocks(plan: Plan, items: slice) -> Iterator[Block]:
     request, ranges = plan.request, plan.blocks.ranges
     estimates = request.estimates.stretches(items, ranges) if request.estimates else itertools.repeat(None)
-    for block in zip(ranges, request.recording.part(items).stretches(ranges), estimates, strict=False):
+    for block in zip(ranges, request.whole.part(items).stretches(ranges), estimates, strict=False):
         yield Block(items, *block)
 
 
@@ -61,7 +64,11 @@ def learn_positions(
 ) -> Learned:
     """Run the stack on excerpts from the whole recording, for what it learns of the positions."""
     mixture = _mixture(plan, items, *map_tensors(lambda excerpt: excerpt[items], excerpts))
-    learned = _on_device(plan, tick, lambda run: run_stack(plan.method.layers, mixture, run, plan.first).learned)
+    outcome = _on_device(plan, tick, lambda run: run_stack(plan.method.layers, mixture, run, plan.first))
+    learned, last = outcome.learned, outcome.mixture
+    assert last is not None
+    if last.spatial.per_frequency:  # each block moves them a little, and may not hear every source
+        learned |= Learned(positions={ORDER: _order(last), COVARIANCES: last.spatial.covariances()})
     return replace(learned, models={}).under("excerpts")
 
 
@@ -69,7 +76,7 @@ def separate_block(
     plan: Plan, block: Block, held: Learned, tick: Callable[[], None], details: bool, cache: StackCache | None = None
 ) -> tuple[Tensor, BlockResult]:
     """The block's stems (..., source, channel, sample), which sum to its audio."""
-    recording = plan.request.recording.part(block.items)
+    recording = plan.request.whole.part(block.items)
     large = recording.offset.square().mean((-2, -1)) > LARGE_OFFSET * recording.loudness.mean(-1)
     offset = recording.offset * (large & (block.estimates is None))[..., None, None]
     block = replace(block, audio=block.audio - offset.to(block.audio))
@@ -107,9 +114,32 @@ def _mixture(plan: Plan, items: slice, waveform: Tensor, estimates: Tensor | Non
 def _separate(
     plan: Plan, block: Block, held: Learned, fitting: Fitting, details: bool, cache: StackCache | None
 ) -> tuple[Tensor, BlockResult]:
+    rate, channels = plan.request.recording.rate, plan.request.channels
+    audio = block.audio if channels is None else block.audio[..., channels.kept, :]
+    waveform, level = (x.to(plan.device, plan.method.run.torch_dtype) for x in unit_level(audio))
+    images, result = _separate_live(plan, block, waveform, level.unsqueeze(-1), held, fitting, details, cache)
+    images = masking.tamed(images, waveform, rate)
+    if channels:
+        spread, waveform = channels.part(block.items).spread.to(images), block.audio.to(images) / level
+        widened = spread.unsqueeze(-3) @ images
+        images = widened.add_(masking.shared_out(waveform - widened.sum(-3), images, rate))
+    # A little is left over; sharing it out makes the sum as exact as the precision allows.
+    images += images.sum(-3).sub_(waveform).div_(-images.shape[-3]).unsqueeze(-3)
+    return images.mul_(level.unsqueeze(-1)), replace(result, spatial=None) if block.samples.start else result
+
+
+def _separate_live(
+    plan: Plan,
+    block: Block,
+    waveform: Tensor,
+    level: Tensor,
+    held: Learned,
+    fitting: Fitting,
+    details: bool,
+    cache: StackCache | None,
+) -> tuple[Tensor, BlockResult]:
+    """The stems of the channels that count, for their waveform of level 1."""
     request, rate = plan.request, plan.request.recording.rate
-    waveform, level = (x.to(plan.device, plan.method.run.torch_dtype) for x in unit_level(block.audio))
-    level = level.unsqueeze(-1)
     rough = None if block.estimates is None else block.estimates.to(waveform) / level
     narrow = map_tensors(lambda signal: resample(signal, rate, plan.rate), (waveform, rough))
     mixture = replace(_mixture(plan, block.items, *narrow), held=held.positions)
@@ -121,7 +151,7 @@ def _separate(
         spans = [(max(start - now, 0), end - now) for start, end in request.spans if end > now]
         mixture = replace(mixture, vocal=songs.label_scores(spans, mixture.waveform, plan.rate), labelled=True)
     outcome = run_stack(plan.method.layers, mixture, fitting, plan.first, cache)
-    images, result = _conclude(outcome, plan.method.own_stems, level, details)
+    images, result = _conclude(outcome, plan.method.own_stems(plan.first), level, details)
     if plan.rate != rate:
         assert result.spatial is not None
         if rough is not None:  # above the band, the caller's stems stay as they are
@@ -131,9 +161,7 @@ def _separate(
         else:
             panned = not isinstance(result.spatial, Unlocated) and not result.spatial.per_frequency
             images = bands.widen(images, plan.rate, waveform, rate, result.spatial.vectors() if panned else None)
-    # A little is left over; sharing it out makes the sum as exact as the precision allows.
-    images += images.sum(-3).sub_(waveform).div_(-images.shape[-3]).unsqueeze(-3)
-    return images.mul_(level), replace(result, spatial=None) if block.samples.start else result
+    return images, result
 
 
 def _conclude(outcome: Outcome, own_stems: list[str], level: Tensor, details: bool) -> tuple[Tensor, BlockResult]:
@@ -142,7 +170,8 @@ def _conclude(outcome: Outcome, own_stems: list[str], level: Tensor, details: bo
     assert mixture is not None
     images, spatial = mixture.images(outcome.estimate), mixture.spatial
     variance = outcome.estimate.variance * level.square() if details else None
-    order = _order(mixture).expand(images.shape[:-2])
+    order = (mixture.held[ORDER] if ORDER in mixture.held else _order(mixture)).expand(images.shape[:-2])
+    spatial = FullRank(mixture.held[COVARIANCES]) if COVARIANCES in mixture.held else spatial
     if spatial.per_frequency and not mixture.ordered:
         images, spatial = reorder(images, order), spatial.reordered(order)
         variance = None if variance is None else reorder(variance, order)

@@ -4,16 +4,19 @@ import logging
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from torch import Tensor
+
 from torchsep.config.method import Method, Settings
 from torchsep.models.trained import Model
 from torchsep.pipeline import inputs
-from torchsep.pipeline.recording import Recording
+from torchsep.pipeline.recorders import warn_if_out_of_step
 from torchsep.pipeline.request import Request
 from torchsep.pipeline.survey import Survey
 from torchsep.runtime.errors import ConfigError, InputError
 
 # Up to this length, `auto` takes its time over a panned mix.
 SHORT_SECONDS = 60
+SAME_CHANNELS = 1e-8
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +33,13 @@ def choose(request: Request, settings: Settings, survey: Survey) -> Choice:
     else:
         choice = _choose_auto(request, settings, survey)
         log.info("auto picked the method %s", choice.method.name)
-    if choice.sources == 1 and not choice.method.own_stems:
+    if request.channels and request.recording.channels > 1:
+        log.warning("%s, so %d channels count", " and ".join(request.channels.faults), request.recording.channels)
+    # The scene is known only if something asked for it.
+    in_room = choice.method.needs.positions == "found" or ("scene" in vars(survey) and survey.scene.room)
+    if in_room and not request.microphones:
+        warn_if_out_of_step(request.recording)
+    if choice.sources == 1 and not choice.method.own_stems():
         log.warning("with one source, the stem is a copy of the input; give more sources, or use method=voice")
     for layer in choice.method.layers:
         layer.check(choice.sources)
@@ -83,16 +92,12 @@ def _pick_by_arguments(request: Request) -> str | None:
         return _pick_decoder(request.models) if request.mixing is None else "lgm-priors"
     recording = request.recording
     if recording.channels == 1:
-        return "voice" if request.mixing is None and request.sources in (None, 2) else None
-    if request.sources is not None:
-        return None
-    if not recording.loudness.any():
+        if request.mixing is not None or request.sources not in (None, 2):
+            return None
+        if request.channels:
+            log.warning("%s (mono saved as stereo), so it is split into voice and music", _faults(request))
         return "voice"
-    if (recording.width < inputs.MONO_WIDTH).all():
-        cause = "are identical" if recording.alike.all() else "hold one signal, or only one has sound"
-        log.warning("the channels %s (mono saved as stereo), so it is split into voice and music", cause)
-        return "voice"
-    return None
+    return "voice" if request.sources is None and not recording.loudness.any() else None
 
 
 def _listen(survey: Survey) -> tuple[str | None, str]:
@@ -100,7 +105,7 @@ def _listen(survey: Survey) -> tuple[str | None, str]:
     scene = survey.scene
     if scene.is_song(survey.voice_share):
         heard = "a produced song" if scene.room or scene.sources > 1 else "a produced song, or sound in one position"
-    elif scene.sources == 1:
+    elif survey.count.sources == 1:
         heard = "a room with one position"
     else:
         heard = "a room" if scene.room else "cleanly panned sources"
@@ -112,7 +117,7 @@ def _check_needs(request: Request, method: Method, survey: Survey) -> int:
     """Refuse what the method lacks or cannot use, and return the number of sources."""
     needs = method.needs
     if needs.stereo:
-        _check_spatial(request.recording)
+        _check_spatial(request)
     if needs.stems and (request.sources not in (None, len(needs.stems)) or request.mixing is not None):
         names = " and ".join(needs.stems)
         raise ConfigError(f"method {method.name} makes two stems, {names}; give no mixing and no other count")
@@ -136,36 +141,55 @@ def _check_needs(request: Request, method: Method, survey: Survey) -> int:
     if not request.models:
         return _count(request, survey, verify=False)[0]
     if needs.positions != "unused" or request.mixing is not None:
-        _check_spatial(request.recording)
+        _check_spatial(request)
     return inputs.count_modelled(request.sources, len(request.models))
 
 
 def _count(request: Request, survey: Survey, verify: bool) -> tuple[int, bool]:
     """How many sources stand in places of their own, and whether in a room. With `verify`, a given count is checked."""
-    _check_spatial(request.recording)
+    _check_spatial(request)
     if request.sources and not verify:
         return request.sources, False
     scene = survey.scene
     if request.sources is None:
-        log.info("found %d sources in a %s", scene.sources, "room recording" if scene.room else "panned mix")
-    elif request.sources > scene.sources:
+        sources, otherwise = survey.count
+        log.info("found %d sources in a %s", sources, "room recording" if scene.room else "panned mix")
+        if otherwise:
+            log.warning(
+                "the count of %d sources is doubtful, and may be %d; if you know it, give --sources", sources, otherwise
+            )
+        return sources, scene.room
+    # In a room, directions alone miss too many sources to doubt the caller.
+    if request.sources > scene.sources and not scene.room:
         log.warning(
             "%d sources were asked for, but only %d stand out by direction; if stems are empty or alike, ask for fewer",
             request.sources,
             scene.sources,
         )
-    return request.sources or scene.sources, scene.room
+    return request.sources, scene.room
 
 
-def _check_spatial(recording: Recording) -> None:
+def _check_spatial(request: Request) -> None:
     """Refuse audio in which all sources are in one place. Silence passes."""
-    if recording.channels == 1:
+    if request.whole.channels == 1:
         raise InputError(
             "the audio has one channel, and spatial separation needs two or more; "
             "use a stereo recording, a trained model of each source, or method=voice"
         )
-    if recording.alike.any():
+    if request.recording.channels == 1 or _alike(request.recording.products[..., 0, :, :]).any():
         raise InputError(
-            "the channels are identical (mono saved as stereo), so sources cannot be told apart by position; "
+            f"{_faults(request)} (mono saved as stereo), so sources cannot be told apart by position; "
             "use a true stereo recording, a trained model of each source, or method=voice"
         )
+
+
+def _alike(products: Tensor) -> Tensor:
+    """Whether the channels (...) differ by no more than rounding or dither, and are not silent."""
+    powers = products.diagonal(dim1=-2, dim2=-1)
+    return (powers + powers[..., :1] - 2 * products[..., 0]).sum(-1) < SAME_CHANNELS * powers.sum(-1)
+
+
+def _faults(request: Request) -> str:
+    if request.channels and not _alike(request.whole.products[..., 0, :, :]).all():
+        return " and ".join(request.channels.faults)
+    return "the channels are identical"

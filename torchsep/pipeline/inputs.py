@@ -17,8 +17,6 @@ from torchsep.runtime.errors import ConfigError, InputError
 MAX_CHANNELS = 16
 MAX_SOURCES = 16
 MIN_RATE, MAX_RATE = 4000, 384_000
-# Channels whose difference is 80 dB under them differ by no more than rounding or dither.
-SAME_CHANNELS = 1e-8
 # With this little beside one signal, the rest is dither, hiss or a codec's noise.
 MONO_WIDTH = 1e-3
 MIN_RESPONSE_BINS = 33

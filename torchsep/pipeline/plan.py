@@ -52,7 +52,7 @@ class Plan:
     @property
     def names(self) -> list[str]:
         """Of the stems: the sources, then any of the noise and the reverberation."""
-        return distinct([*self._source_names(), *self.method.own_stems])
+        return distinct([*self._source_names(), *self.method.own_stems(self.first)])
 
     def _source_names(self) -> list[str]:
         if self.method.needs.prepares:
@@ -179,7 +179,7 @@ def _block_seconds(request: Request, method: Method, opening: Needs, sources: in
         return max(seconds, 4 * method.stft.length_ms / 1000)
     # Blind models do best on short stretches, adapted ones need more, and a song's pauses may be anywhere.
     usual = {"found": 15, "given": 10, "unused": 120 if method.for_songs else 60}[opening.positions]
-    affordable = BLOCK_VALUES / (sources * recording.channels * recording.rate)
+    affordable = BLOCK_VALUES / (sources * request.whole.channels * recording.rate)
     return min(opening.block_seconds or usual, max(affordable, SHORTEST_SECONDS))
 
 

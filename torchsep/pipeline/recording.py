@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -34,8 +34,13 @@ class Recording:
     offset: Tensor  # (..., channel, 1), the mean of each channel
     loudness: Tensor  # (..., second), the variance in each
     spectrum: Tensor  # (..., step), the energy in each STEP_HZ
-    alike: Tensor  # (...), whether the channels are identical and not silent
-    width: Tensor  # (...), the share of the energy that the loudest channel does not explain; 1 in silence
+    products: Tensor  # (..., 2, channel, channel), the channels' inner products, and those of their steps
+
+    @property
+    def width(self) -> Tensor:
+        """(...), the share of the energy that the loudest channel does not explain; 1 in silence."""
+        products = self.products[..., 0, :, :]
+        return torch.where(products.any((-2, -1)), unexplained_share(products), 1)
 
     @property
     def channels(self) -> int:
@@ -53,10 +58,19 @@ class Recording:
         """Some items of a batch."""
         if items == slice(None):
             return self
-        measures = self.offset, self.loudness, self.spectrum, self.alike, self.width
+        measures = self.offset, self.loudness, self.spectrum, self.products
         offset, *others = (measure[items] for measure in measures)
         shape = (len(offset), *self.shape[1:])
         return Recording(lambda: (second[items] for second in self.read()), self.rate, shape, offset, *others)
+
+    def of_channels(self, kept: list[int]) -> "Recording":
+        return replace(
+            self,
+            read=lambda: (second[..., kept, :] for second in self.read()),
+            shape=(*self.shape[:-2], len(kept), self.samples),
+            offset=self.offset[..., kept, :],
+            products=self.products[..., kept, :][..., kept],
+        )
 
     def stretches(self, ranges: Iterable[range]) -> Iterator[Tensor]:
         """The audio in each range of samples. Ranges may overlap, but must start in order."""
@@ -101,37 +115,39 @@ class Recording:
 
 def read_recording(audio: Any, sample_rate: float | None) -> Recording:
     """From the path of a sound file, or from an array with its rate."""
+    if isinstance(audio, Recording):
+        return audio
     if isinstance(audio, Path) and sample_rate is None:
         return in_file(audio)
     return in_memory(inputs.check_audio(audio, sample_rate), float(sample_rate or 0))
 
 
 def in_memory(waveform: Tensor, rate: float) -> Recording:
-    return _measure(lambda: iter(waveform.split(round(rate), -1)), rate)
+    return measure(lambda: iter(waveform.split(round(rate), -1)), rate)
 
 
-def in_file(path: Path) -> Recording:
+def in_file(path: Path, track: int | None = None) -> Recording:
     """Reads the file through, so that a fault shows before any work is done. Every error names the file."""
 
     def read() -> Iterator[Tensor]:
-        with open_audio(path) as sound:
+        with open_audio(path, track) as sound:
             for chunk in chunks(sound, sound.rate):
                 yield torch.from_numpy(chunk).contiguous()
 
-    with open_audio(path) as sound:
+    with open_audio(path, track) as sound:
         rate, channels, empty = sound.rate, sound.channels, not sound.read(1).size
     if empty:
         raise InputError(f"{path} is empty: it has a header but no samples; record or export it again")
     inputs.check_limits(channels, rate, str(path))
-    recording = _measure(read, rate)
+    recording = measure(read, rate)
     if not recording.loudness.isfinite().all():
         raise InputError(f"{path} has NaN or infinite samples; repair or zero them first")
     return recording
 
 
-def _measure(read: Reader, rate: float) -> Recording:
+def measure(read: Reader, rate: float) -> Recording:
     step, steps = round(rate), math.ceil(rate / 2 / STEP_HZ)
-    loudness, samples, sums = [], 0, [torch.zeros((), dtype=torch.float64)] * 5
+    loudness, samples, sums = [], 0, [torch.zeros((), dtype=torch.float64)] * 3
 
     def measures(chunk: Tensor) -> tuple[int, Any, list[Tensor]]:
         second = chunk.to("cpu", torch.float64)
@@ -139,19 +155,17 @@ def _measure(read: Reader, rate: float) -> Recording:
         centred = second - mean
         bins = power(torch.fft.rfft(centred, step)).sum(-2)
         spectrum = pad(bins, (0, steps * STEP_HZ - bins.shape[-1])).unflatten(-1, (steps, STEP_HZ)).sum(-1)
-        difference, energy = ((second - own).square_().sum((-2, -1)) for own in (second[..., :1, :], 0))
+        products = torch.stack([own @ own.mT for own in (centred, centred.diff())], -3)
         # The loudness as numbers: a small tensor kept from every second would pin the heap between the large ones.
         level = centred.square().mean((-2, -1)).tolist()
-        return second.shape[-1], level, [mean * second.shape[-1], spectrum, difference, centred @ centred.mT, energy]
+        return second.shape[-1], level, [mean * second.shape[-1], spectrum, products]
 
     for length, level, terms in spread_lazily(measures, read()):
         samples, sums = samples + length, list(map(torch.add, sums, terms))
         loudness.append(level)
-    total, spectrum, difference, products, energy = sums
-    alike = difference < inputs.SAME_CHANNELS * energy
-    width = torch.where(products.any((-2, -1)), unexplained_share(products), 1)
+    total, spectrum, products = sums
     levels = torch.tensor(loudness, dtype=torch.float64).movedim(0, -1).contiguous()
-    return Recording(read, rate, (*total.shape[:-1], samples), total / samples, levels, spectrum, alike, width)
+    return Recording(read, rate, (*total.shape[:-1], samples), total / samples, levels, spectrum, products)
 
 
 def _faded(piece: Tensor, rate: float) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsep.models.trained import Model
 from torchsep.models.voice.spans import Spans
 from torchsep.pipeline import inputs, songs
+from torchsep.pipeline.channels import Channels, find_repeats
 from torchsep.pipeline.estimates import Estimates
 from torchsep.pipeline.recording import Recording
 from torchsep.runtime.errors import ConfigError
@@ -17,13 +18,16 @@ from torchsep.runtime.errors import ConfigError
 class Request:
     """The checked arguments of `separate`."""
 
-    recording: Recording
+    whole: Recording
+    channels: Channels | None  # if some of its channels are dead or copy others
+    recording: Recording  # without those
     sources: int | None
     mixing: Tensor | None  # (channel, source, freq or 1)
     models: tuple[Model, ...]
     spans: Spans | None
     references: Tensor | None  # (..., source, channel, sample)
     estimates: Estimates | None
+    microphones: bool  # whether the channels are known to be microphones in a room, and in step
 
     @staticmethod
     def checked(
@@ -34,20 +38,31 @@ class Request:
         vocal_spans: Any = None,
         references: Any = None,
         estimates: Any = None,
+        microphones: bool = False,
     ) -> "Request":
         matrix = None if mixing is None else inputs.check_mixing(mixing, recording.channels)
         sources = inputs.count_sources(n_sources, matrix)
         stems = None if estimates is None else Estimates.checked(estimates, recording)
         if stems and sources not in (None, stems.sources):
             raise ConfigError(f"there are estimates of {stems.sources} sources, not of {sources}; give one for each")
+        # The caller's own stems are in all channels.
+        channels = find_repeats(recording.products, matrix is None) if stems is None and references is None else None
+        if channels and matrix is not None:
+            if len(channels.kept) > 1 and matrix[channels.kept].any((0, 2)).all():
+                matrix = matrix[channels.kept]
+            else:  # it may be that only some of the sources sound
+                channels = None
         return Request(
             recording,
+            channels,
+            recording.of_channels(channels.kept) if channels else recording,
             stems.sources if stems else sources,
             matrix,
             inputs.check_models(models),
             None if vocal_spans is None else songs.check_spans(vocal_spans, recording.seconds),
             None if references is None else inputs.check_references(references, recording.shape),
             stems,
+            microphones,
         )
 
     @property

@@ -105,6 +105,8 @@ def _findings(plan: Plan, items: slice, results: Sequence[BlockResult], held: Le
     if isinstance(spatial, Unlocated):
         levels = energies.sqrt().mT.unsqueeze(-1)
         spatial = RankOne(unit_columns(levels).to(plan.method.run.torch_dtype))
+    if request.channels:
+        spatial = request.channels.part(items).widened(spatial)
     mixing, covariances = (
         x.expand(*recording.shape[:-2], -1, -1, -1) for x in (spatial.vectors(), spatial.covariances())
     )

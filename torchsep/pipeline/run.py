@@ -85,7 +85,7 @@ def separate_in_memory(
     images = torch.empty(0, dtype=settings.run.torch_dtype, device=settings.device)
 
     def write(plan: Plan, items: slice, stretches: Iterator[Tensor]) -> None:
-        *batch, channels, samples = plan.request.recording.shape
+        *batch, channels, samples = plan.request.whole.shape
         images.resize_(*batch, len(plan.names), channels, samples)
         done = 0
         for stretch in stretches:

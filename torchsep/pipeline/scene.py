@@ -51,8 +51,9 @@ class Scene:
     """It is a produced song if the share of its sound that is voices lies between the two `song_shares`."""
 
     room: bool
-    sources: int
+    sources: int  # by direction alone
     song_shares: Shares = field(default=NEVER, compare=False)
+    each: tuple[int, ...] = field(default=(), compare=False)  # the `sources` of a batch's items
 
     @property
     def is_panned(self) -> bool:
@@ -70,17 +71,18 @@ class Onsets(NamedTuple):
     direct: float  # how far their bins agree on a delay, from 0 to 1
 
 
-def classify(waveform: Tensor, sample_rate: float, votes: Callable[[], Votes]) -> Scene:
+def classify(waveform: Tensor, sample_rate: float, votes: Callable[[], Votes], microphones: bool = False) -> Scene:
     """For (..., channel, sample) of level about 1. A batch counts as a room if any item is, and by its fullest item.
 
-    `votes` gives the waveform's votes for pans, which a room does not need.
+    `votes` gives the waveform's votes for pans, which a room does not need. The channels may be known to be
+    `microphones` in one.
     """
-
     items = waveform.reshape(-1, *waveform.shape[-2:])
     scenes = [_classify(item, sample_rate, partial(_own_votes, votes, index)) for index, item in enumerate(items)]
     room, sources = any(scene.room for scene in scenes), max(scene.sources for scene in scenes)
     lows, highs = zip(*(scene.song_shares for scene in scenes), strict=True)
-    return Scene(room, sources, (max(lows), min(highs)))
+    each = tuple(scene.sources for scene in scenes)
+    return Scene(True, sources, NEVER, each) if microphones else Scene(room, sources, (max(lows), min(highs)), each)
 
 
 def _own_votes(votes: Callable[[], Votes], index: int) -> Votes:

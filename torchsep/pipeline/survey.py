@@ -1,5 +1,7 @@
 """Finding where the sources are, once for the whole recording, so that each keeps its stem from block to block."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -8,19 +10,29 @@ from torchsep.kernels.parallel import lazy
 from torchsep.kernels.signal.stft import Stft
 from torchsep.layers.voice.mask_net import MaskNetLayer, find_voice
 from torchsep.models.spatial import panning
+from torchsep.models.spatial.counting import count_odds
 from torchsep.models.spatial.full_rank import FullRank, of_images
 from torchsep.models.trained import mask_net
 from torchsep.models.voice.cues import RATE
 from torchsep.pipeline import bands
 from torchsep.pipeline.recording import unit_level
 from torchsep.pipeline.request import Request
-from torchsep.pipeline.scene import Scene, classify
+from torchsep.pipeline.scene import MAX_COUNT, Scene, classify
 from torchsep.pipeline.songs import default_model
 
 # Of the excerpts in which sources are counted and pans found, voices are looked for, and a stack learns a room.
 SURVEY_SECONDS, LISTENING_SECONDS, POSITION_SECONDS = 120, 20, 45
 # Covariances grow as the square of the channels, so an array of more gets shorter excerpts, down to this share.
 FEW_CHANNELS, LEAST_SHARE = 4, 0.25
+# Sources in a room are counted by clustering this much. Less than the second is too little for that.
+COUNTING_SECONDS, LEAST_COUNTING_SECONDS = 30, 5
+# A count is doubtful: in a room, under this probability; in a panned mix, if limits this much stricter would change it.
+SURE, DOUBT = 0.75, 1.5
+
+
+class Count(NamedTuple):
+    sources: int
+    otherwise: int | None  # the next most likely, if the first is doubtful
 
 
 class Survey:
@@ -28,6 +40,7 @@ class Survey:
 
     def __init__(self, request: Request, settings: Settings) -> None:
         self.recording, self.estimates = request.recording, request.estimates
+        self.microphones = request.microphones
         self.like = torch.empty(0, device=settings.device, dtype=settings.run.torch_dtype)
         # Given responses hold for their own window only, which another rate would not keep.
         band_hz = None if request.per_frequency else settings.run.band_hz
@@ -35,7 +48,24 @@ class Survey:
 
     @lazy
     def scene(self) -> Scene:
-        return classify(self.excerpt, self.rate, lambda: self.votes)
+        return classify(self.excerpt, self.rate, lambda: self.votes, self.microphones)
+
+    @lazy
+    def count(self) -> Count:
+        """How many sources stand in places of their own; in a batch, in its fullest item."""
+        scene = self.scene
+        if not scene.room:
+            others = (int(panning.count_pans(self.votes, MAX_COUNT, own).max()) for own in (DOUBT, 1 / DOUBT))
+            return Count(scene.sources, next((own for own in others if own != scene.sources), None))
+        if self.recording.seconds < LEAST_COUNTING_SECONDS:
+            return Count(scene.sources, scene.sources + (1 if scene.sources < 3 else -1))
+        excerpt = (
+            self.excerpt if self.recording.seconds <= COUNTING_SECONDS else self._cut(COUNTING_SECONDS, self.rate)[0]
+        )
+        items = zip(excerpt.reshape(-1, *excerpt.shape[-2:]), scene.each, strict=True)
+        odds = max((count_odds(item, self.rate, delays, MAX_COUNT) for item, delays in items), key=Tensor.argmax)
+        best, second = (odds.topk(2).indices + 1).tolist()
+        return Count(best, second if odds.max() < SURE else None)
 
     @lazy
     def votes(self) -> panning.Votes:

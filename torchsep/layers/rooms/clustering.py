@@ -1,7 +1,7 @@
 """Blind separation by clustering each bin's level and phase differences (El Chami 2009)."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -15,9 +15,11 @@ from torchsep.kernels.spatial import ild_ipd, packed
 from torchsep.kernels.spatial.assignment import best_assignment, reorder
 from torchsep.kernels.spatial.ild_ipd import Clusters, Cues
 from torchsep.kernels.spectral.kmeans import kmeans
-from torchsep.layers.base import Layer, Learned, Outcome
+from torchsep.layers.base import Layer, Learned, Outcome, check_members
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs
+from torchsep.layers.rooms.noise import NoiseLayer
+from torchsep.layers.rooms.wpe import WpeLayer
 from torchsep.models.spatial import clustering
 from torchsep.models.spatial.alignment import ALIGNERS, BinClusters
 from torchsep.models.spatial.delays import order_left_to_right
@@ -52,6 +54,21 @@ class Clustering(Layer):
     restarts: int = option(3, "Random starts in each bin", low=1, high=100)
     spread: bool = option(True, "Later layers get each mixing vector with the scatter around it")
     against_noise: bool = option(False, "Points, and an array's components, count as they stand out from steady noise")
+    before: tuple[WpeLayer, ...] | None = option(None, "A wpe layer that runs first, as if it stood before this one")
+    after: tuple[NoiseLayer, ...] | None = option(None, "A noise layer that runs last, as if it stood after this one")
+
+    def __post_init__(self) -> None:
+        check_members(self.before or (), WpeLayer, "cannot run before the clustering")
+        check_members(self.after or (), NoiseLayer, "cannot run after the clustering")
+        super().__post_init__()
+
+    @property
+    def steps(self) -> int:
+        return self.own_steps + sum(layer.steps for layer in self.inner())
+
+    @property
+    @abstractmethod
+    def own_steps(self) -> int: ...
 
     @abstractmethod
     def cluster(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
@@ -62,6 +79,14 @@ class Clustering(Layer):
             raise ConfigError(f"{self.kind} separates at most {MAX_SOURCES} sources, not {sources}; ask for fewer")
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
+        learned = Learned()
+        for layer in (*(self.before or ()), self, *(self.after or ())):
+            outcome = self._cluster(mixture, fitting) if layer is self else layer.apply(mixture, estimate, fitting)
+            learned |= outcome.learned if layer is self else outcome.learned.under(layer.kind)
+            estimate, mixture = outcome.estimate, outcome.mixture or mixture
+        return Outcome(estimate, learned, mixture)
+
+    def _cluster(self, mixture: Mixture, fitting: Fitting) -> Outcome:
         if (frames := mixture.spectrum.shape[-2]) < FRAMES_PER_SOURCE * mixture.sources:
             raise InputError(
                 f"{frames} frames of audio cannot support {mixture.sources} sources; "
@@ -73,8 +98,9 @@ class Clustering(Layer):
         if (held := mixture.held.get(self)) is None:
             clusters, masks, histories = self.cluster(mixture, bins, fitting)
         else:
-            clusters, masks = self.assign(bins, held)
-            for _ in range(self.steps):
+            own = held.movedim(-1, -3).unsqueeze(-3)
+            clusters, masks = Clusters(own, torch.ones_like(own[..., 0])), self.assign(bins, own)
+            for _ in range(self.own_steps):
                 fitting.tick()
         own, shapes, masks = (
             part.movedim(-3, -1) for part in (clusters.shapes.squeeze(-3), bins.channel_shapes(clusters, masks), masks)
@@ -84,7 +110,8 @@ class Clustering(Layer):
             own, shapes, masks = (reorder(part, order) for part in (own, shapes, masks))
         spatial = of_scatter(shapes)
         placed = mixture.placed(spatial if self.spread else RankOne(spatial.vectors()))
-        positions = {self: own} | ({} if bins.basis is None else {(self, "basis"): bins.basis})
+        positions: dict[Hashable, Tensor] = {self: own}
+        positions |= {} if bins.basis is None else {(self, "basis"): bins.basis}
         learned = Learned(histories, {"": IldIpd.of(shapes, masks, histories.get(""))}, positions)
         return Outcome(mixture.masked(masks.contiguous()), learned, placed)
 
@@ -96,10 +123,9 @@ class Clustering(Layer):
             return replace(bins, basis=mixture.held.get((self, "basis")))
         return bins.against_noise(mixture.sources) if self.against_noise else bins.reduced(mixture.sources)
 
-    def assign(self, bins: Bins, shapes: Tensor) -> tuple[Clusters, Tensor]:
-        """The clusters and masks of a block, from the shapes that are held."""
-        cues = ild_ipd.make_cues(bins.components)
-        return clustering.follow_clusters(cues, shapes.movedim(-1, -3).unsqueeze(-3), bins.reach)
+    def assign(self, bins: Bins, shapes: Tensor) -> Tensor:
+        """The masks of clusters that are held."""
+        return clustering.follow_clusters(ild_ipd.make_cues(bins.components), shapes, bins.reach)
 
     def order(self, mixture: Mixture, bins: Bins, clusters: Clusters, masks: Tensor) -> Tensor:
         """Which cluster of each bin is which source."""
@@ -136,7 +162,7 @@ class IldIpdLayer(Clustering):
     attempts: int = option(1, "Whole fits, of which the one whose bins agree best is kept", low=1, high=16)
 
     @property
-    def steps(self) -> int:
+    def own_steps(self) -> int:
         return self.attempts * (self.start_iterations + self.guided_iterations + self.iterations)
 
     def cluster(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
@@ -183,7 +209,7 @@ class KmeansLayer(Clustering):
     iterations: int = option(15, "Steps of K-means", low=1)
 
     @property
-    def steps(self) -> int:
+    def own_steps(self) -> int:
         return 1
 
     def cluster(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
@@ -195,9 +221,9 @@ class KmeansLayer(Clustering):
         order = self.order(mixture, bins, clusters, masks)
         return clusters.reordered(order), reorder(masks, order), {"": masks.new_zeros(*masks.shape[:-3], 0)}
 
-    def assign(self, bins: Bins, shapes: Tensor) -> tuple[Clusters, Tensor]:
-        clusters, soft = super().assign(bins, shapes)
-        return clusters, torch.zeros_like(soft).scatter_(-2, soft.argmax(-2, keepdim=True), 1)
+    def assign(self, bins: Bins, shapes: Tensor) -> Tensor:
+        soft = super().assign(bins, shapes)
+        return torch.zeros_like(soft).scatter_(-2, soft.argmax(-2, keepdim=True), 1)
 
 
 def _chosen(parts: Sequence[Tensor], index: Tensor) -> Tensor:

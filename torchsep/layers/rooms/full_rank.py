@@ -29,12 +29,15 @@ class FullRankLayer(MnmfLayer):
     start: Literal["power", "magnitude"] = "magnitude"
     start_iterations: int = option(15, low=1)
     emphasis: float = option(0.2, low=0, high=1)
+    follow: bool = option(True, "Each block of a long recording refits the covariances, for sources that move")
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
-        if (held := mixture.held.get((self, mixture.stft))) is not None:
+        if (held := mixture.held.get((self, mixture.stft))) is not None and not self.follow:
             placed = mixture.placed(FullRank(held))
             return replace(super().apply(placed, estimate, fitting), mixture=placed)
-        start = self.first_model(of_images(estimate.spectra()), estimate, fitting, mixture.noisy)
+        start = self.first_model(
+            of_images(estimate.spectra()) if held is None else FullRank(held), estimate, fitting, mixture.noisy
+        )
         model = fit_full_rank_nmf(
             mixture.spectrum, start, self.iterations, fitting, self.emphasis, steady=mixture.noisy
         )

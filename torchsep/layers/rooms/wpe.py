@@ -4,18 +4,13 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torchsep.kernels.signal.stft import Stft
 from torchsep.layers.base import Layer, Learned, Outcome
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs
-from torchsep.models.reverberation import late_of_each, late_part
+from torchsep.models.reverberation import frames_at, late_of_each, late_waveform
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
-
-WINDOW_MS, OVERLAP = 64, 0.75
-# A filter with more coefficients than these, or than one to so many frames, would predict the talkers too.
-MOST_TAPS, MOST_COEFFICIENTS, FRAMES_PER_COEFFICIENT = 16, 32, 12
 
 
 @dataclass(frozen=True)
@@ -46,11 +41,9 @@ class WpeLayer(Layer):
         return "reverb" if self.stem else None
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
-        stft, (channels, samples) = _stft(mixture), mixture.waveform.shape[-2:]
-        coefficients = min(MOST_COEFFICIENTS, stft.frames(samples) // FRAMES_PER_COEFFICIENT)
-        taps = self.taps or max(1, min(MOST_TAPS, coefficients // channels))
-        spectrum, history = late_part(stft.analyse(mixture.waveform), self.delay, taps, self.iterations, fitting)
-        late = stft.synthesise(spectrum, samples)
+        late, history = late_waveform(
+            mixture.waveform, mixture.sample_rate, self.taps, self.delay, self.iterations, fitting
+        )
         dry = replace(
             mixture, waveform=mixture.waveform - late, late=late if mixture.late is None else mixture.late + late
         )
@@ -62,10 +55,6 @@ class WpeLayer(Layer):
 def reverberated(mixture: Mixture, images: Tensor) -> Tensor:
     """Images (..., source, channel, sample) of a dereverberated mixture, each with its part of the `late` sound."""
     assert mixture.late is not None
-    stft, loudest = _stft(mixture), images.square().sum(-1, keepdim=True).argmax(-2, keepdim=True)
+    stft, loudest = frames_at(mixture.sample_rate), images.square().sum(-1, keepdim=True).argmax(-2, keepdim=True)
     parts = late_of_each(stft.analyse(mixture.late), stft.analyse(images.take_along_dim(loudest, -2).squeeze(-2)))
     return stft.synthesise(parts, images.shape[-1]).add_(images)
-
-
-def _stft(mixture: Mixture) -> Stft:
-    return Stft.lasting(WINDOW_MS, mixture.sample_rate, OVERLAP, "hann")

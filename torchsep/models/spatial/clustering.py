@@ -105,7 +105,7 @@ def agreement(cues: Cues, clusters: Clusters, live: Tensor, reach: int) -> Tenso
     return ild_ipd.log_likelihood(cues, clusters, odds).sum((-2, -1))
 
 
-def follow_clusters(cues: Cues, shapes: Tensor, reach: int) -> tuple[Clusters, Tensor]:
+def follow_clusters(cues: Cues, shapes: Tensor, reach: int) -> Tensor:
     """The posteriors (..., freq, source, frame) of clusters that were fitted to other audio, and stay as they are.
 
     A source may be silent throughout, so its odds are not set against its own mean, and the whole band counts too.
@@ -117,7 +117,7 @@ def follow_clusters(cues: Cues, shapes: Tensor, reach: int) -> tuple[Clusters, T
         heard /= heard.sum(-2, keepdim=True)
         odds = (heard + ABSENT) * (heard.mean(-3, keepdim=True) + ABSENT) ** WHOLE_BAND
         posteriors = ild_ipd.posteriors(cues, clusters, ild_ipd.for_each_bin(odds, width, cues))
-    return clusters, posteriors.squeeze(-3)
+    return posteriors.squeeze(-3)
 
 
 def _band_width(reach: int) -> int:

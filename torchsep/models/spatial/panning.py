@@ -31,6 +31,8 @@ LOUDNESS_EXPONENT = 0.5
 REFINEMENTS = 10
 # A direction counts as a source if the votes at its core are this share of all, and this much of them is its own.
 CORE, MIN_SUPPORT, MIN_OWN_SHARE = 3e-3, 4e-4, 0.15
+# Two sources on one note sound from between them. So a direction this faint beside the last must be more its own.
+FAINT, FAINT_OWN_SHARE = 0.1, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +73,15 @@ def gains_near(gains: Tensor, votes: Votes) -> Tensor:
     return _refine(gains.squeeze(-1).mT, votes).mT.unsqueeze(-1)
 
 
-def count_pans(votes: Votes, most: int) -> Tensor:
+def count_pans(votes: Votes, most: int, strictness: float = 1) -> Tensor:
     """How many directions (...) have pure votes of their own, as a stronger source's shoulder does not."""
-    found = []
+    found, weakest = [], torch.zeros_like(votes.spread[..., 0, 0])
     for direction, odds in votes.rounds(most):
         support = (CORE / (CORE + votes.offsets(direction) + votes.spread)).square().squeeze(-2)
         own = (odds * support).mean(-1)
-        found.append((own > MIN_SUPPORT) & (own > MIN_OWN_SHARE * support.mean(-1)))
+        share = torch.where(own < FAINT * weakest, FAINT_OWN_SHARE, MIN_OWN_SHARE)
+        found.append((own > strictness * MIN_SUPPORT) & (own > strictness * share * support.mean(-1)))
+        weakest = torch.where(found[-1], own, weakest)
     return torch.stack(found).sum(0).clamp_min(1)
 
 

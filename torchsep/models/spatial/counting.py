@@ -1,0 +1,112 @@
+"""How many sources are in a room, from how clusterings into more and more of them come out.
+
+A cluster too many splits a source, or takes its reverberation. It then adds no activity of its own that the bands
+agree on, follows another cluster, and holds few onsets. Those signs are weighed by a logistic regression, which was
+fitted on simulated rooms.
+"""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from torchsep.kernels.parallel import spread
+from torchsep.kernels.planes import FLOOR, sounding, summed_power
+from torchsep.kernels.signal.resampling import resample
+from torchsep.kernels.signal.stft import Stft
+from torchsep.models import reverberation
+from torchsep.models.spatial import clustering
+from torchsep.models.spatial.ild_ipd import Bins, Schedule, fit_in_stages
+from torchsep.runtime.fitting import Fitting
+
+RATE, WINDOW_MS, LOWEST_BIN, BAND_BINS = 10_000, 128, 12, 37
+SCHEDULE, RESTARTS = Schedule(guided_iterations=15, iterations=0), 2
+# A cluster follows another by up to this many frames. Beside an onset, another point weighs this much.
+LAGS, BETWEEN_ONSETS = 5, 0.1
+# The log odds of at least k sources: for each of `Signs`, for k being 2, and for as many delays standing out.
+WEIGHTS, TWO, DELAYS = (0.38, 1.27, -8.33, 5.97, 8.72), -1.84, 1.49
+# The search ends at a count that is this much less likely than the best, in nats.
+HOPELESS = 3.0
+
+
+class Signs(NamedTuple):
+    """Of a clustering into k sources."""
+
+    weakest: float  # the log strength of the weakest pattern of activity
+    next_weakest: float  # that of the same pattern in a clustering into k + 1
+    following: float  # the highest correlation of two clusters' onsets, at any lag
+    together: float  # the same at no lag
+    onsets: float  # the least share of onsets in a cluster, relative to their share in all
+
+
+def count_odds(waveform: Tensor, sample_rate: float, delays: int, most: int) -> Tensor:
+    """The probabilities (count,) of 1, 2, ... sources in (channel, sample), in which this many `delays` stand out."""
+    rate = min(RATE, sample_rate)
+    waveform = resample(waveform, sample_rate, rate)
+    waveform = waveform / waveform.std().clamp_min(FLOOR)
+    dry = waveform - reverberation.late_waveform(waveform, rate, None, 2, 1, Fitting())[0]
+    spectrum = Stft.lasting(WINDOW_MS, rate, 0.75).analyse(dry)
+    energy = summed_power(spectrum.unbind(-3)) + FLOOR
+    bins = Bins(spectrum, rate, sounding(energy), slice(None, None, 2)).against_noise(clustering.COMPONENTS)
+    assert bins.noise is not None
+    trust = energy / (energy + len(spectrum) * bins.noise)
+    rises = (1 - pad(energy[:-2], (0, 0, 2, 0)) / energy).clamp_min(0)
+    # The second view hears mostly onsets, so its clusters err in other ways.
+    attention = trust * (rises + BETWEEN_ONSETS) / (1 + BETWEEN_ONSETS) + FLOOR
+    views = bins, replace(bins, noise=energy / len(spectrum) * (1 / attention - 1).clamp_min(0))
+    weights = trust * (energy / energy.mean(0)) ** 0.25
+
+    @functools.cache
+    def activities(count: int) -> list[tuple[Tensor, Tensor]]:
+        masks = spread(lambda view: _masks(view, count), views)
+        return [(_in_bands(own, weights), _in_bands(own, weights * rises)) for own in masks]
+
+    scores = [0.0]
+    while (count := len(scores) + 1) <= most and scores[-1] > max(scores) - HOPELESS:
+        signs = [_signs(*own, more[1]) for own, more in zip(activities(count), activities(count + 1), strict=True)]
+        odds = float(torch.tensor(signs).mean(0) @ torch.tensor(WEIGHTS))
+        scores.append(scores[-1] + odds + TWO * (count == 2) + DELAYS * (count <= delays))
+    return torch.tensor(scores).softmax(0)
+
+
+def _masks(bins: Bins, count: int) -> Tensor:
+    fitting = Fitting()
+    start = functools.partial(clustering.random_clusters, sources=count, restarts=RESTARTS, fitting=fitting)
+    return fit_in_stages(bins, start, functools.partial(bins.blind_order, "combined"), SCHEDULE, fitting)[1]
+
+
+def _in_bands(masks: Tensor, weights: Tensor) -> Tensor:
+    """Masks (freq, cluster, frame) under weights (frame, freq), as (band, cluster, frame)."""
+    weighted = (masks * weights.mT.unsqueeze(-2))[LOWEST_BIN:]
+    return weighted[: len(weighted) // BAND_BINS * BAND_BINS].unflatten(0, (-1, BAND_BINS)).sum(1) + FLOOR
+
+
+def _signs(sound: Tensor, onsets: Tensor, onsets_of_more: Tensor) -> Signs:
+    count, envelopes = onsets.shape[1], onsets.sum(0)
+    likeness = []
+    for lag in range(LAGS):
+        later, earlier = (
+            normalize(own - own.mean(-1, keepdim=True), dim=-1)
+            for own in (envelopes[:, lag:], envelopes[:, : envelopes.shape[-1] - lag])
+        )
+        likeness.append(float((later @ earlier.mT).fill_diagonal_(-1).max()))
+    share = (envelopes.sum(-1) / sound.sum((0, 2))).min() / (envelopes.sum() / sound.sum())
+    weakest, next_weakest = _patterns(onsets)[count - 2], _patterns(onsets_of_more)[count - 2]
+    return Signs(
+        float(weakest.clamp_min(1e-6).log()),
+        float(next_weakest.clamp_min(1e-4).log()),
+        max(likeness),
+        likeness[0],
+        float(share),
+    )
+
+
+def _patterns(activity: Tensor) -> Tensor:
+    """The strengths, from the greatest, of the ways in which the clusters' shares vary alike in different bands."""
+    steady = activity.sum(1, keepdim=True) * (activity.sum(-1, keepdim=True) / activity.sum((1, 2), keepdim=True))
+    own, pooled = activity - steady, (activity - steady).sum(0)
+    between = pooled @ pooled.mT - (own @ own.mT).sum(0)
+    return torch.linalg.eigvalsh(between).flip(0) / activity.sum((0, 1)).square().sum()

@@ -1,0 +1,231 @@
+"""Separate recorders as the microphones of one recording, on the first one's clock."""
+
+import itertools
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.kernels.signal import timing
+from torchsep.kernels.signal.resampling import resample
+from torchsep.models.spatial.delays import MAX_DELAY_SECONDS
+from torchsep.pipeline import inputs
+from torchsep.pipeline.recording import Recording, measure
+from torchsep.runtime.errors import InputError
+
+# The offset is sought at the first rate, by so many pieces of the recordings' heads, and the drift at the second.
+SEARCH_RATE, RATE, HEAD_SECONDS, PIECES, PIECE_SECONDS = 4000, 8000, 900, 12, 3
+# In standard deviations of chance, the least fit of such a piece, and of a span whose drift is to count.
+LEAST_MATCH, LEAST_CENTRE = 11.0, 5.0
+# A first drift is found over this many seconds, and corrected over each span of the second length, by up to these.
+FIRST_SECONDS, SPAN_SECONDS, MOST_DRIFT, MOST_WANDER = 16, 120, 1e-3, 2e-5
+# Recorders whose levels differ by more than this ratio are brought to one.
+MOST_GAIN = 4.0
+# One file's channels are out of step past this drift, if it fits this much better than none.
+NOTABLE_DRIFT, NOTABLE_FIT = 1e-5, 2.0
+MARGIN = 512
+
+log = logging.getLogger(__name__)
+
+
+class Span(NamedTuple):
+    start: float  # in seconds
+    sound: Tensor  # (sample,)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A recorder's own time at two or more of the first's, in seconds. Before and after those it runs straight on."""
+
+    times: list[float]
+    own: list[float]
+
+    @staticmethod
+    def straight(time: float, own: float, drift: float) -> "Clock":
+        return Clock([time, time + 1], [own, own + 1 + drift])
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        index = np.clip(np.searchsorted(self.times, times), 1, len(self.times) - 1) - 1
+        rates = np.diff(self.own) / np.diff(self.times)
+        return np.take(self.own, index) + (times - np.take(self.times, index)) * rates[index]
+
+    def at(self, time: float) -> float:
+        return float(self(np.array(time)))
+
+    def when(self, own: float) -> float:
+        return Clock(self.own, self.times).at(own)
+
+    @property
+    def drift(self) -> float:
+        """The share by which it runs fast."""
+        return (self.own[-1] - self.own[0]) / (self.times[-1] - self.times[0]) - 1
+
+
+@dataclass(frozen=True)
+class Recorder:
+    name: str
+    recording: Recording
+    clock: Clock
+    gain: float = 1
+
+    def stretches(self, ranges: Sequence[range], rate: float) -> Iterator[Tensor]:
+        """Its sound (channel, sample) in ranges of the first's samples at this rate; silence where it did not run."""
+        own = self.recording
+        ends = [[round(self.clock.at(at / rate) * own.rate) for at in (x.start, x.stop)] for x in ranges]
+        wanted = [range(start - MARGIN, stop + MARGIN) for start, stop in ends]
+        held = [range(max(x.start, 0), min(x.stop, own.samples)) for x in wanted]
+        sound = own.stretches(filter(None, held))
+        for samples, asked, there in zip(ranges, wanted, held, strict=True):
+            if not there:
+                yield torch.zeros(own.channels, len(samples))
+                continue
+            piece = pad(next(sound).float(), (there.start - asked.start, asked.stop - there.stop))
+            places = self.clock(np.arange(samples.start, samples.stop) / rate) * own.rate - asked.start
+            yield timing.interpolated(piece, torch.from_numpy(places), rate / own.rate) * self.gain
+
+
+@dataclass(frozen=True)
+class Joined:
+    first: Recording
+    others: list[Recorder]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.first.channels + sum(own.recording.channels for own in self.others), self.first.samples
+
+    @property
+    def shared(self) -> range:
+        """The first's samples during which all ran."""
+        start = max(own.clock.when(0) for own in self.others)
+        stop = min(own.clock.when(own.recording.seconds) for own in self.others)
+        return range(max(0, round(start * self.first.rate)), min(self.first.samples, round(stop * self.first.rate)))
+
+    def seconds(self, samples: range) -> Iterator[Tensor]:
+        """All channels in these samples, a second at a time."""
+        rate = self.first.rate
+        ranges = [range(start, min(start + round(rate), samples.stop)) for start in samples[:: round(rate)]]
+        parts = zip(self.first.stretches(ranges), *(own.stretches(ranges, rate) for own in self.others), strict=True)
+        return (torch.cat(own) for own in parts)
+
+    def recording(self) -> Recording:
+        """Of the `shared` samples."""
+        return measure(lambda: self.seconds(self.shared), self.first.rate)
+
+    def extended(self, stems: Iterator[Tensor], count: int) -> Iterator[Tensor]:
+        """The stems of the `shared` samples, with equal shares of the sound before and after."""
+        before, after = (
+            ((own / count).expand(count, -1, -1) for own in self.seconds(samples))
+            for samples in (range(self.shared.start), range(self.shared.stop, self.first.samples))
+        )
+        return itertools.chain(before, stems, after)
+
+
+def join(named: Sequence[tuple[str, Recording]]) -> Joined:
+    (first_name, first), others = named[0], []
+    inputs.check_limits(sum(own.channels for _, own in named), first.rate, "the joined recording")
+    reference = _loudest(first)
+    head = _head(reference)
+    for name, recording in named[1:]:
+        if (match := _find(head, _head(own := _loudest(recording)))) is None:
+            raise InputError(
+                f"{name} shares no sound with {first_name}, within the first {HEAD_SECONDS // 60} minutes of each; "
+                "--join takes recordings of one event, so without it they are separated one by one"
+            )
+        gain = math.sqrt(float(first.loudness.mean() / recording.loudness.mean()))
+        clock = _follow(reference, own, *match)
+        others.append(Recorder(name, recording, clock, 1 if 1 / MOST_GAIN < gain < MOST_GAIN else gain))
+    joined = Joined(first, others)
+    if len(joined.shared) < first.rate:
+        raise InputError("there is not one second during which all the inputs ran; join fewer")
+    return joined
+
+
+def warn_if_out_of_step(recording: Recording) -> None:
+    """Looks at the first few seconds that sound, in a batch's first item."""
+    loudness = recording.loudness.reshape(-1, recording.loudness.shape[-1])[0]
+    start = int((loudness >= 0.1 * loudness.mean()).int().argmax()) * round(recording.rate)
+    samples = range(start, min(start + round(FIRST_SECONDS * recording.rate), recording.samples))
+    sound = next(recording.stretches([samples])).reshape(-1, recording.channels, len(samples))[0].cpu()
+    first, *others = resample((sound / sound.abs().max().clamp_min(1e-300)).float(), recording.rate, RATE)
+    white, near = timing.whitened(first), round(2 * MAX_DELAY_SECONDS * RATE)
+    for channel, other in enumerate(others, 2):
+        fits = timing.matches(white, timing.whitened(other))
+        lag, fault = int(fits.argmax()) - len(first) + 1, ""
+        in_step = float(fits[max(0, len(first) - near) : len(first) + near].max())
+        if float(fits.max()) > max(LEAST_MATCH, 2 * in_step):
+            fault = f"is {1000 * abs(lag) / RATE:.0f} ms {'behind' if lag > 0 else 'ahead of'}"
+        elif channel == recording.channels:  # recorders' channels come in runs, so the last tells
+            drift, fit = timing.drift(timing.cross_spectra(first, other), MOST_DRIFT / 4)
+            fault = f"drifts by {1e6 * drift:.0f} ppm from" if abs(drift) > NOTABLE_DRIFT and fit > NOTABLE_FIT else ""
+        if fault:
+            log.warning("channel %d %s channel 1, which spoils the separation; --join lines them up", channel, fault)
+            return
+
+
+def _loudest(recording: Recording) -> Recording:
+    return recording.of_channels([int(recording.products[0].diagonal().argmax())])
+
+
+def _head(recording: Recording) -> Tensor:
+    seconds = max(min(HEAD_SECONDS, recording.seconds), 1)
+    spans = [(start, min(start + 30, seconds)) for start in range(0, math.ceil(seconds - 0.01), 30)]
+    return timing.whitened(torch.cat([own.sound for own in _spans(recording, spans, SEARCH_RATE)]))
+
+
+def _find(first: Tensor, second: Tensor) -> tuple[float, float] | None:
+    """The times, in each of two whitened recordings, of a moment that they share."""
+    short, long = sorted((first, second), key=len)
+    size, found = min(PIECE_SECONDS * SEARCH_RATE, len(short)), []
+    count = min(PIECES * max(1, len(short) // (120 * SEARCH_RATE)), math.ceil(2 * len(short) / size) - 1)
+    for start in np.linspace(0, len(short) - size, count).astype(int).tolist():
+        strength, place = timing.matches(short[start : start + size], long).max(0)
+        found.append((float(strength), (start + size / 2) / SEARCH_RATE, (int(place) + 1 - size / 2) / SEARCH_RATE))
+    best, *times = max(found)
+    return None if best < LEAST_MATCH else (times[0], times[1]) if short is first else (times[1], times[0])
+
+
+def _follow(first: Recording, second: Recording, time: float, own: float) -> Clock:
+    """The second's clock, from one shared moment."""
+    clock = Clock.straight(time, own, 0)
+    start, stop = max(0, clock.when(0)), min(first.seconds, clock.when(second.seconds))
+    near = max(start, min(time - FIRST_SECONDS / 2, stop - FIRST_SECONDS))
+    here, there = next(_paired(first, second, [near, min(stop, near + FIRST_SECONDS)], clock))
+    for most in (MOST_DRIFT, MOST_DRIFT / 10):
+        clock = Clock.straight(time, own, clock.drift + timing.drift(_cross_spectra(here, there, clock), most)[0])
+    # Clocks wander, so each span corrects the drift of the one before.
+    edges = np.linspace(start, stop, max(1, round((stop - start) / SPAN_SECONDS)) + 1).tolist()
+    knots, drift, lags = [clock.at(start)], clock.drift, list[float]()
+    for (begin, end), pair in zip(itertools.pairwise(edges), _paired(first, second, edges, clock), strict=True):
+        better = drift + timing.drift(_cross_spectra(*pair, Clock.straight(begin, knots[-1], drift)), MOST_WANDER)[0]
+        match = timing.centre(_cross_spectra(*pair, Clock.straight(begin, knots[-1], better)))
+        if match.strength > LEAST_CENTRE:
+            drift, lags = better, [*lags, match.lag / RATE]
+        knots.append(knots[-1] + (end - begin) * (1 + drift))
+    return Clock(edges, [knot + float(np.median(lags or [0])) for knot in knots])
+
+
+def _paired(first: Recording, second: Recording, edges: list[float], clock: Clock) -> Iterator[tuple[Span, Span]]:
+    """The first between these times, and the second around where the clock expects that."""
+    spans, reach = list(itertools.pairwise(edges)), 0.1 + MOST_WANDER * edges[-1]
+    around = [(clock.at(start) - reach, clock.at(stop) + reach) for start, stop in spans]
+    return zip(_spans(first, spans, RATE), _spans(second, around, RATE), strict=True)
+
+
+def _cross_spectra(first: Span, second: Span, clock: Clock) -> Tensor:
+    places = (clock(first.start + np.arange(len(first.sound)) / RATE) - second.start) * RATE
+    moved = timing.interpolated(second.sound, torch.from_numpy(places).clamp(1, len(second.sound) - 2), 1)
+    return timing.cross_spectra(first.sound, moved)
+
+
+def _spans(recording: Recording, spans: Sequence[tuple[float, float]], rate: int) -> Iterator[Span]:
+    """Of one channel, between pairs of its own times."""
+    ranges = [range(round(start * rate), round(stop * rate)) for start, stop in spans]
+    level = math.sqrt(float(recording.loudness.mean())) or 1
+    sounds = Recorder("", recording, Clock.straight(0, 0, 0), 1 / level).stretches(ranges, rate)
+    return (Span(own.start / rate, sound[0]) for own, sound in zip(ranges, sounds, strict=True))
