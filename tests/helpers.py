@@ -126,6 +126,13 @@ def talk(degrees=(-50, 0, 45), spacing=0.2, channels=2, seconds=5, rt60=0.15, se
     return room_images(voices, RATE, rt60=rt60, spacing=spacing, channels=channels, positions=positions)
 
 
+def hum(shape):
+    """Mains hum (channel, sample) of power 1, from one place."""
+    time = np.arange(shape[1]) / RATE + 2e-4 * np.arange(shape[0])[:, None]
+    sound = sum(np.sin(100 * np.pi * k * time + k * k) / k**0.5 for k in range(1, 20))
+    return sound / sound.std()
+
+
 def solo(name, seed, rate=RATE):
     """About nine seconds of one synthesised instrument, or of talkers in turn, at unit power."""
     if name == "talk":

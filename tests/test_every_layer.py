@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import RATE, band, pan, produced, sdr, solo, song, talk
+from helpers import RATE, band, hum, pan, produced, sdr, solo, song, talk
 
 import torchsep
 from torchsep import functional, layers
@@ -45,6 +45,19 @@ def resting():
 
 def room():
     return (images := talk(seconds=3)), {"n_sources": 3, "references": images}
+
+
+def two_talkers():
+    return talk((-40, 30)), {"n_sources": 2}
+
+
+def reverberant():
+    return talk((-40, 30), channels=4, seconds=8, rt60=0.5), {"n_sources": 2}
+
+
+def humming():
+    images = talk((-40, 30))
+    return images, {"n_sources": 2, "noise": images.std() * hum(images.shape[-2:])}
 
 
 def trained(gains=((1.0, 1.0),)):
@@ -96,6 +109,9 @@ CASES = {
     "ild-ipd": (room, "[ild-ipd]"),
     "kmeans": (room, "[kmeans]"),
     "full-rank": (room, "[ild-ipd, {layer: full-rank, iterations: 5}]"),
+    **{kind: (two_talkers, f"[{kind}]") for kind in ("auxiva", "ilrma", "fastmnmf")},
+    "wpe": (reverberant, "[wpe, ild-ipd]"),
+    "noise": (humming, "[ild-ipd, noise, {layer: full-rank, iterations: 5}]"),
     "factorial": (trained, "[factorial]"),
     "scaled": (trained, "[scaled]"),
     "bases": (trained, "[bases]"),
@@ -111,7 +127,7 @@ CASES = {
 
 def unchanged(self, mixture, estimate, fitting):
     # Later steps need positions and spans; these say nothing.
-    if mixture.positions is None:
+    if mixture.positions is None and not self.needs.prepares:
         mixture = mixture.placed(torchsep.models.RankOne.of(torch.ones(mixture.waveform.shape[-2], mixture.sources)))
     if self.kind == "segment":
         mixture = dataclasses.replace(mixture, vocal=torch.full((1000,), 30.0))
@@ -121,7 +137,9 @@ def unchanged(self, mixture, estimate, fitting):
 def score(kind):
     scene, stack = CASES[kind]
     images, given = scene()
-    stems = torchsep.separate(images.sum(0), RATE, yaml.safe_load(stack), **given).images.numpy()
+    stems = torchsep.separate(
+        images.sum(0) + given.pop("noise", 0), RATE, yaml.safe_load(stack), **given
+    ).images.numpy()
     return max(sdr(images, stems[list(order)]).mean() for order in itertools.permutations(range(len(images))))
 
 

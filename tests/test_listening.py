@@ -77,9 +77,11 @@ def test_stereo_that_is_mono_in_all_but_name_separates_as_mono_does(gains, noise
     assert sdr(truth, result.images)[0] > sdr(MONO, torchsep.separate(MONO.sum(0), RATE).images)[0] - 1
 
 
-def test_a_count_or_a_mixing_still_sends_such_stereo_by_position():
+def test_only_a_mixing_still_sends_such_stereo_by_position():
     audio = MONO.sum(0) * [[1], [0.4]]
-    assert choice(audio, n_sources=3)[0] == choice(audio, mixing=pan(10, 22, 70))[0] == "panned"
+    assert choice(audio, mixing=pan(10, 22, 70))[0] == "panned"
+    with pytest.raises(torchsep.InputError, match=r"channel 2 copies channel 1 \(mono saved as stereo\)"):
+        choice(audio, n_sources=3)
 
 
 def test_one_position_is_never_returned_as_one_stem(caplog):

@@ -161,7 +161,7 @@ def test_thin_input_gives_no_nan(seed):
         images.sum(0)[:, : rng.integers(1500, 2500)],
         rng.standard_normal((channels, RATE // 2)) * (rng.random(RATE // 2) < 1e-3),
         images[seed % 2] + 1e-5 * images[2],
-        rng.standard_normal((channels, 1)) * np.sin(rng.uniform(0, 3) * np.arange(RATE // 2)),
+        np.sin(rng.uniform(0, 3) * np.arange(RATE // 2) + np.arange(channels)[:, None]),
     ][seed % 4]
     method = ["ild-ipd-full-rank", "kmeans-full-rank", "ild-ipd-lgm-nmf"][seed % 3]
     result = torchsep.separate(audio, RATE, method, n_sources=int(rng.integers(2, 5)), overrides=[f"seed={seed}"])

@@ -127,6 +127,11 @@ def test_awkward_audio_gives_finite_stems_that_sum_to_it(method, given, kind):
         "offset": 1e-3 * MIXTURE + [[1], [0.5]],
         "inverted": MIXTURE[:1] * [[1], [-1]],
     }[kind]
+    if "n_sources" in given and kind in ("silent left", "silent right", "click", "inverted"):
+        with pytest.raises(InputError, match="mono saved as stereo"):
+            quick(audio, method, **given)
+        # As one item of a batch, it does reach the layers.
+        audio = np.stack([audio, MIXTURE])
     result = quick(audio, method, **given)
     assert_sums_to(result, audio)
     assert result.images.abs().max() <= 10 * abs(audio).max()

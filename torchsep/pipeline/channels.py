@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -69,7 +70,8 @@ def find_repeats(products: Tensor, mixes: bool) -> Channels | None:
 
 
 def _regression(products: Tensor, channels: list[int], on: list[int]) -> Tensor:
-    return products[..., channels, :][..., on] @ torch.linalg.pinv(products[..., on, :][..., on], hermitian=True)
+    among, wanted = products[..., on, :][..., on].numpy(), products[..., channels, :][..., on]
+    return wanted @ torch.from_numpy(np.linalg.pinv(among, hermitian=True))
 
 
 def _unexplained(products: Tensor, channel: int, by: list[int]) -> Tensor:

@@ -159,8 +159,8 @@ def _count(request: Request, survey: Survey, verify: bool) -> tuple[int, bool]:
                 "the count of %d sources is doubtful, and may be %d; if you know it, give --sources", sources, otherwise
             )
         return sources, scene.room
-    # In a room, directions alone miss too many sources to doubt the caller.
-    if request.sources > scene.sources and not scene.room:
+    # In a room, directions alone often miss a source or two.
+    if request.sources > scene.sources + 2 * scene.room:
         log.warning(
             "%d sources were asked for, but only %d stand out by direction; if stems are empty or alike, ask for fewer",
             request.sources,

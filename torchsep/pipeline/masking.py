@@ -24,7 +24,7 @@ def tamed(stems: Tensor, mixture: Tensor, rate: float) -> Tensor:
     """
     lowest, highest = stems.flatten(-3).aminmax(dim=-1)
     wild = highest.maximum(-lowest) > LOUDEST * mixture.abs().amax((-2, -1)) + FLOOR
-    if not wild.any():
+    if wild.is_cpu and not wild.any():  # asking would make a GPU wait
         return stems
     stft = Stft.lasting(WINDOW_MS, rate)
     spectra, spectrum = stft.analyse(stems), stft.analyse(mixture)

@@ -47,6 +47,8 @@ class Request:
             raise ConfigError(f"there are estimates of {stems.sources} sources, not of {sources}; give one for each")
         # The caller's own stems are in all channels.
         channels = find_repeats(recording.products, matrix is None) if stems is None and references is None else None
+        if channels and len(channels.kept) == 1 == sources:  # there is nothing to tell apart
+            channels = None
         if channels and matrix is not None:
             if len(channels.kept) > 1 and matrix[channels.kept].any((0, 2)).all():
                 matrix = matrix[channels.kept]

@@ -25,7 +25,7 @@ SURVEY_SECONDS, LISTENING_SECONDS, POSITION_SECONDS = 120, 20, 45
 # Covariances grow as the square of the channels, so an array of more gets shorter excerpts, down to this share.
 FEW_CHANNELS, LEAST_SHARE = 4, 0.25
 # Sources in a room are counted by clustering this much. Less than the second is too little for that.
-COUNTING_SECONDS, LEAST_COUNTING_SECONDS = 30, 5
+COUNTING_SECONDS, LEAST_COUNTING_SECONDS = 30, 3
 # A count is doubtful: in a room, under this probability; in a panned mix, if limits this much stricter would change it.
 SURE, DOUBT = 0.75, 1.5
 

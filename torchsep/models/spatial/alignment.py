@@ -22,8 +22,8 @@ GLOBAL_ROUNDS = 12
 REACHES_HZ = (800, 240, 80, 80, 24)
 # Weights beside the neighbours' envelope: that of the whole band, of the harmonics, and of the source's delay.
 WHOLE_BAND, HARMONICS, DIRECTION = 0.5, 0.3, 0.2
-# In the low band: rounds against the neighbours within this many hertz, and their weight.
-LOW_ROUNDS, LOW_REACH_HZ, LOW_NEIGHBOURS = 3, 30, 0.4
+# In the low band: rounds against the neighbours within this many hertz, their weight, and that of the order so far.
+LOW_ROUNDS, LOW_REACH_HZ, LOW_NEIGHBOURS, LOW_EARLIER = 3, 30, 0.4, 0.1
 
 
 @dataclass(frozen=True)
@@ -109,6 +109,7 @@ def _realign_low_band(clusters: BinClusters, envelopes: Tensor, order: Tensor, c
     evidence = harmonics.low_band_scores(clusters.masks, order, clusters.energy, clusters.reach)
     delays = best_delays(reorder(coherence, order).movedim(-3, -1), rate)
     evidence += DIRECTION * _agreement(delays, coherence)[..., :low, :, :]
+    evidence += LOW_EARLIER * (order[..., :low, :, None] == _identity(envelopes)[..., :low, None, :])
     envelopes, above, scores = envelopes[..., : 2 * low, :, :], order[..., low:, :], evidence
     for _ in range(LOW_ROUNDS):
         aligned = reorder(envelopes, torch.cat([best_assignment(scores), above[..., :low, :]], -2))

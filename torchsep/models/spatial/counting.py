@@ -28,6 +28,8 @@ SCHEDULE, RESTARTS = Schedule(guided_iterations=15, iterations=0), 2
 LAGS, BETWEEN_ONSETS = 5, 0.1
 # The log odds of at least k sources: for each of `Signs`, for k being 2, and for as many delays standing out.
 WEIGHTS, TWO, DELAYS = (0.38, 1.27, -8.33, 5.97, 8.72), -1.84, 1.49
+# In less sound than those were fitted on, the delays have up to this much more say, for and against.
+FULL_SECONDS, SHORT = 10, 3.0
 # The search ends at a count that is this much less likely than the best, in nats.
 HOPELESS = 3.0
 
@@ -64,11 +66,12 @@ def count_odds(waveform: Tensor, sample_rate: float, delays: int, most: int) -> 
         masks = spread(lambda view: _masks(view, count), views)
         return [(_in_bands(own, weights), _in_bands(own, weights * rises)) for own in masks]
 
-    scores = [0.0]
+    scores, doubt = [0.0], SHORT * max(0, 1 - waveform.shape[-1] / rate / FULL_SECONDS)
     while (count := len(scores) + 1) <= most and scores[-1] > max(scores) - HOPELESS:
         signs = [_signs(*own, more[1]) for own, more in zip(activities(count), activities(count + 1), strict=True)]
         odds = float(torch.tensor(signs).mean(0) @ torch.tensor(WEIGHTS))
-        scores.append(scores[-1] + odds + TWO * (count == 2) + DELAYS * (count <= delays))
+        odds += TWO * (count == 2) + (DELAYS + doubt if count <= delays else -doubt)
+        scores.append(scores[-1] + odds)
     return torch.tensor(scores).softmax(0)
 
 

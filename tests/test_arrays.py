@@ -1,0 +1,144 @@
+"""Rooms as they really are: close and unequal microphones, noise, reverberation, and channels that add nothing."""
+
+import functools
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from helpers import RATE, band, hum, pan, plan_of, run, sdr, talk, talkers
+
+import torchsep
+from torchsep.experiments.arrays import Room, line
+from torchsep.experiments.piece import stereo_images
+from torchsep.models.spatial import harmonics
+from torchsep.pipeline import masking, survey
+
+
+@functools.cache
+def scene(count=2, channels=4, spacing=0.03, seconds=10, rt60=0.4, turn=0):
+    room = Room.random(line(channels, spacing), rt60, 0, RATE)
+    places = enumerate(zip(talkers(seconds, 0), (-45, 30, -5)[:count], strict=False))
+    images = np.stack([room.image(voice, angle, 1.2, n, turn * (n == 1)) for n, (voice, angle) in places])
+    return room, images / images.std((1, 2), keepdims=True)
+
+
+def heard(images):
+    return images.sum(0) + 0.01 * np.random.default_rng(0).standard_normal(images.shape[1:])
+
+
+def stems_of(mixture, *overrides, method="auto", **given):
+    result = torchsep.separate(mixture, RATE, method, overrides=overrides, **given)
+    np.testing.assert_allclose(result.images.sum(0), mixture, atol=1e-5 * abs(mixture).max())
+    assert len(result.names) == len(result.images) == len(result.pans) == len(result.variance)
+    return result
+
+
+def test_a_simulated_room_has_its_reverberation_time():
+    decay = np.cumsum(scene()[0].response(0, 1.2)[0, ::-1] ** 2)[::-1]
+    assert 10 * np.log10(decay[RATE // 10] / decay[RATE // 4]) == pytest.approx(60 * 0.15 / 0.4, abs=2)
+
+
+def test_more_microphones_help():
+    images = scene(3, 6)[1]
+    scores = [
+        sdr(images[:, :1], stems_of(heard(images)[:count], n_sources=3).images[:, :1]).mean() for count in (2, 4, 6)
+    ]
+    assert sdr(images, images.sum(0) / 3).mean() + 2 < scores[0] < scores[1] - 1 < scores[2] - 0.5
+
+
+@pytest.mark.parametrize("kind", ["hum", "fan"])
+@pytest.mark.parametrize("channels", [2, 4])
+def test_steady_noise_is_no_talker_and_can_have_a_stem(kind, channels):
+    room, images = scene(2, channels, 0.08)
+    sound = hum((1, images.shape[-1])) if kind == "hum" else room.diffuse_noise(images.shape[-1])
+    noise = room.image(sound[0], 70, 1.2, 9)
+    noise *= 0.5 / noise.std()
+    clean, result = stems_of(heard(images), n_sources=2), stems_of(heard(images) + noise, "noise.stem=true")
+    assert result.names == ["source_1", "source_2", "noise"]
+    np.testing.assert_allclose(result.delays[:2], clean.delays, atol=0.1 * clean.delays.abs().max())
+    truth = np.concatenate([images, noise[None]])
+    assert (sdr(truth, result.images) > sdr(truth, truth.sum(0) / 3) + 3).all()
+
+
+def test_the_reverberation_can_have_a_stem():
+    room, (voice, *_) = scene(rt60=0.7)[0], talkers(10, 0)
+    response, split = room.response(0, 2), round(0.04 * RATE)
+    early, whole = (
+        np.stack([np.convolve(voice, own)[: len(voice)] for own in x]) for x in (response[:, :split], response)
+    )
+    result = stems_of(whole, method="wpe")
+    assert result.names == ["direct", "reverb"]
+    assert sdr(early, result.images[0]) > sdr(early, whole) + 3
+    both = stems_of(heard(scene()[1]), "wpe.stem=true", "noise.stem=true", n_sources=2)
+    assert both.names == ["source_1", "source_2", "noise", "reverb"]
+
+
+def test_low_bins_go_to_the_source_whose_harmonics_they_are():
+    rng, bins = np.random.default_rng(0), np.arange(400)[:, None, None]
+    pitches = rng.uniform(12, 30, (2, 60))
+    powers = np.exp(-(((bins + pitches / 2) % pitches - pitches / 2) ** 2)) + 1e-3
+    masks, energy = torch.tensor(powers / powers.sum(1, keepdims=True)), torch.tensor(powers.sum(1, keepdims=True))
+    scores = harmonics.low_band_scores(masks, torch.arange(2).expand(400, 2), energy, lambda hertz: round(hertz / 8))
+    assert (scores.diagonal(dim1=-2, dim2=-1).sum(-1) > scores.sum((-2, -1)) / 2)[12:].all()
+
+
+def test_a_talker_who_moves_is_followed(monkeypatch):
+    monkeypatch.setattr(survey, "POSITION_SECONDS", 12)
+    images = scene(2, 2, 0.2, 24, 0.2, turn=-30)[1]
+    held, followed = (
+        sdr(images, stems_of(heard(images), "block_seconds=6", f"full-rank.follow={own}", n_sources=2).images)
+        for own in ("false", "true")
+    )
+    assert (followed > held).all()
+
+
+def test_overrides_of_the_earlier_stacks_still_apply():
+    overrides = ["full-rank.iterations=3", "method.layers.0.restarts=2", "method.layers.1.windows=[1]"]
+    opening, fusion = plan_of(heard(scene()[1]), RATE, "array", overrides, n_sources=2).method.layers
+    assert (opening.restarts, fusion.windows, fusion.members[0].iterations) == (2, (1,), 3)
+
+
+def test_the_demo_has_four_sources():
+    assert plan_of(sum(stereo_images(22_050).values()), 22_050).sources == 4
+
+
+def test_a_doubtful_count_is_called_so(caplog):
+    assert plan_of(heard(scene()[1]), RATE).sources == 2
+    assert "doubtful" not in caplog.text
+    plan_of(heard(scene()[1])[:, : 2 * RATE], RATE, "array")
+    assert "is doubtful, and may be" in caplog.text
+
+
+@pytest.mark.parametrize("method", ["auto", "lgm", "ild-ipd", "fastmnmf"])
+def test_dead_and_copied_channels_count_once(method, caplog):
+    images = band(pan(15, 45, 75)) if method == "lgm" else talk((-40, 30), seconds=2)
+    spread = np.array([[0, 0], [1, 0], [0, 1], [-0.3, 0], [0.2, 0.3]])
+    plain, wide = (stems_of(x, method=method, n_sources=len(images)) for x in (images.sum(0), spread @ images.sum(0)))
+    assert "channel 1 is dead and channel 4 copies channel 2 and channel 5 is a mix of the others" in caplog.text
+    assert sdr(spread @ plain.images.numpy(), wide.images).min() > 40
+    assert wide.mixing.shape[:2] == (5, len(images))
+
+
+def test_a_copy_with_a_codecs_noise_counts_once_and_a_close_microphone_does_not(caplog):
+    mixture = band(pan(15, 45, 75)).sum(0)
+    noisy = 0.3 * mixture + 1e-3 * mixture.std() * np.random.default_rng(0).standard_normal(mixture.shape)
+    stems = stems_of(np.concatenate([mixture, noisy]), method="lgm", n_sources=3).images
+    assert "so 2 channels count" in caplog.text
+    assert stems.abs().max() < abs(mixture).max()
+    assert plan_of(heard(scene(2, 4, 0.01)[1]), RATE, n_sources=2).request.channels is None
+
+
+def test_no_stem_is_far_louder_than_the_mixture(monkeypatch):
+    mixture, wrong = band(pan(15, 75)).sum(0), pan(44.9, 45.1)
+    assert stems_of(mixture, mixing=wrong).images.abs().max() < 2 * abs(mixture).max()
+    monkeypatch.setattr(masking, "LOUDEST", np.inf)
+    assert torchsep.separate(mixture, RATE, mixing=wrong).images.abs().max() > 20 * abs(mixture).max()
+
+
+@pytest.mark.parametrize("name", ["film_copied_rears.mkv", "dual_mono.m4a", "dead_channel.flac"])
+def test_the_reported_files(name, data, tmp_path):
+    if not (path := data.parent / "faults" / name).exists():
+        pytest.skip(f"there is no {path}")
+    assert run("separate", str(path), "-o", str(tmp_path), "method=lgm") == (name != "film_copied_rears.mkv")
+    assert all(abs(soundfile.read(stem)[0]).max() < 0.62 for stem in tmp_path.glob("*/*.wav"))
