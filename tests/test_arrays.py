@@ -18,7 +18,7 @@ from torchsep.pipeline import masking, survey
 @functools.cache
 def scene(count=2, channels=4, spacing=0.03, seconds=10, rt60=0.4, turn=0):
     room = Room.random(line(channels, spacing), rt60, 0, RATE)
-    places = enumerate(zip(talkers(seconds, 0), (-45, 30, -5)[:count], strict=False))
+    places = enumerate(zip(talkers(seconds, 0), np.linspace(-45, 30, count), strict=False))
     images = np.stack([room.image(voice, angle, 1.2, n, turn * (n == 1)) for n, (voice, angle) in places])
     return room, images / images.std((1, 2), keepdims=True)
 
@@ -49,12 +49,15 @@ def test_more_microphones_help():
 
 @pytest.mark.parametrize("kind", ["hum", "fan"])
 @pytest.mark.parametrize("channels", [2, 4])
-def test_steady_noise_is_no_talker_and_can_have_a_stem(kind, channels):
+def test_steady_noise_moves_no_talker_and_can_have_a_stem(kind, channels):
     room, images = scene(2, channels, 0.08)
     sound = hum((1, images.shape[-1])) if kind == "hum" else room.diffuse_noise(images.shape[-1])
     noise = room.image(sound[0], 70, 1.2, 9)
     noise *= 0.5 / noise.std()
-    clean, result = stems_of(heard(images), n_sources=2), stems_of(heard(images) + noise, "noise.stem=true")
+    clean, result = (
+        stems_of(heard(images), n_sources=2),
+        stems_of(heard(images) + noise, "noise.stem=true", n_sources=2),
+    )
     assert result.names == ["source_1", "source_2", "noise"]
     np.testing.assert_allclose(result.delays[:2], clean.delays, atol=0.1 * clean.delays.abs().max())
     truth = np.concatenate([images, noise[None]])
@@ -103,10 +106,22 @@ def test_the_demo_has_four_sources():
     assert plan_of(sum(stereo_images(22_050).values()), 22_050).sources == 4
 
 
+@pytest.mark.parametrize("kind", ["hum", "fan"])
+def test_steady_noise_is_not_counted(kind, data):
+    room, paths = Room.random(line(4, 0.03), 0.4, 1), sorted((data / "train/speech").glob("*.flac"))
+    voices = [soundfile.read(path, 160_000)[0] for path in (paths[0], paths[-1])]
+    sound = np.repeat(hum((1, 80_000)), 2) if kind == "hum" else room.diffuse_noise(160_000)[0]
+    images = np.stack(
+        [room.image(x, angle, 1.2, n) for n, (x, angle) in enumerate(zip([*voices, sound], (-45, 10, 60), strict=True))]
+    )
+    images *= np.array([1, 1, 0.5])[:, None, None] / images.std((1, 2), keepdims=True)
+    assert plan_of(heard(images), 16_000).sources == 2
+
+
 def test_a_doubtful_count_is_called_so(caplog):
-    assert plan_of(heard(scene()[1]), RATE).sources == 2
+    assert plan_of(talk((-40, 30), seconds=8).sum(0), RATE).sources == 2
     assert "doubtful" not in caplog.text
-    plan_of(heard(scene()[1])[:, : 2 * RATE], RATE, "array")
+    plan_of(talk((-40, 30), seconds=2).sum(0), RATE, "room")
     assert "is doubtful, and may be" in caplog.text
 
 

@@ -74,7 +74,9 @@ def test_projection_follows_its_equations():
             w = np.linalg.solve(demixer @ covariance, np.eye(M)[m])
             demixer[m] = w.conj() / np.sqrt((w.conj() @ covariance @ w).real)
         np.testing.assert_allclose(found.demixer[..., f], demixer, atol=1e-9)
-        np.testing.assert_allclose(found.power[..., f], abs(demixer @ x) ** 2, atol=1e-7)
+        np.testing.assert_allclose(
+            found.power[..., f], abs(demixer @ x) ** 2 + FLOOR * (abs(demixer) ** 2).sum(1)[:, None]
+        )
         assert found.log_det[f] == pytest.approx(2 * np.log(abs(np.linalg.det(demixer))))
 
 
@@ -86,7 +88,7 @@ def test_a_demixed_model_is_the_full_rank_one_with_its_covariances():
     torch.testing.assert_close(model.posteriors(spectrum, prior), full.posteriors(spectrum, prior))
     for noise in (None, 0.1):
         ours, theirs = (own.log_likelihood(spectrum, prior, noise) for own in (model, full))
-        assert ours == pytest.approx(theirs, rel=1e-6 if noise is None else 1e-2)
+        assert float(ours) == pytest.approx(float(theirs), rel=1e-6 if noise is None else 1e-2)
     ours, theirs = (own.likelihood(spectrum).gradient(prior)[:2] for own in (model, full))
     torch.testing.assert_close(ours, theirs, rtol=1e-5, atol=1e-5)
 

@@ -34,6 +34,7 @@ from torchsep.runtime.options import option
 MAX_SOURCES = 8
 # A cluster has four parameters in each bin, and a frame gives two numbers.
 FRAMES_PER_SOURCE = 2
+HOLDING_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -97,13 +98,14 @@ class Clustering(Layer):
         bins, histories = self._bins(mixture), dict[str, Tensor]()
         if (held := mixture.held.get(self)) is None:
             clusters, masks, histories = self.cluster(mixture, bins, fitting)
+            own = self.to_hold(bins, clusters)
         else:
             own = held.movedim(-1, -3).unsqueeze(-3)
             clusters, masks = Clusters(own, torch.ones_like(own[..., 0])), self.assign(bins, own)
             for _ in range(self.own_steps):
                 fitting.tick()
         own, shapes, masks = (
-            part.movedim(-3, -1) for part in (clusters.shapes.squeeze(-3), bins.channel_shapes(clusters, masks), masks)
+            part.movedim(-3, -1) for part in (own.squeeze(-3), bins.channel_shapes(clusters, masks), masks)
         )
         if held is None and mixture.positions is None and self.alignment != "oracle":
             order = order_left_to_right(shapes, mixture.sample_rate)
@@ -122,6 +124,10 @@ class Clustering(Layer):
         if self in mixture.held:
             return replace(bins, basis=mixture.held.get((self, "basis")))
         return bins.against_noise(mixture.sources) if self.against_noise else bins.reduced(mixture.sources)
+
+    def to_hold(self, bins: Bins, clusters: Clusters) -> Tensor:
+        """The shapes that `assign` is to get."""
+        return clusters.shapes
 
     def assign(self, bins: Bins, shapes: Tensor) -> Tensor:
         """The masks of clusters that are held."""
@@ -220,6 +226,11 @@ class KmeansLayer(Clustering):
         clusters = ild_ipd.from_posteriors(cues, masks.unsqueeze(-3))
         order = self.order(mixture, bins, clusters, masks)
         return clusters.reordered(order), reorder(masks, order), {"": masks.new_zeros(*masks.shape[:-3], 0)}
+
+    def to_hold(self, bins: Bins, clusters: Clusters) -> Tensor:
+        # Blocks are assigned by likelihood, for which the scatter of hard clusters is only a start.
+        cues = ild_ipd.make_cues(bins.components)
+        return clustering.guide_clusters(cues, clusters, bins.live, bins.reach, HOLDING_STEPS, Fitting())[0].shapes
 
     def assign(self, bins: Bins, shapes: Tensor) -> Tensor:
         soft = super().assign(bins, shapes)

@@ -24,6 +24,8 @@ REACHES_HZ = (800, 240, 80, 80, 24)
 WHOLE_BAND, HARMONICS, DIRECTION = 0.5, 0.3, 0.2
 # In the low band: rounds against the neighbours within this many hertz, their weight, and that of the order so far.
 LOW_ROUNDS, LOW_REACH_HZ, LOW_NEIGHBOURS, LOW_EARLIER = 3, 30, 0.4, 0.1
+# In fewer frames, about 3 s, what the harmonics say is mostly chance.
+LOW_FRAMES = 48
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ def _realign_low_band(clusters: BinClusters, envelopes: Tensor, order: Tensor, c
     """
     assert clusters.energy is not None
     low, rate = clusters.reach(harmonics.LOW_HZ), clusters.sample_rate
-    if 2 * low > order.shape[-2]:
+    if 2 * low > order.shape[-2] or envelopes.shape[-1] < LOW_FRAMES:
         return order
     evidence = harmonics.low_band_scores(clusters.masks, order, clusters.energy, clusters.reach)
     delays = best_delays(reorder(coherence, order).movedim(-3, -1), rate)

@@ -36,7 +36,8 @@ struct Strip {
 };
 
 template <class Part>
-INLINE void demix_point(const Complex* demixer, const float* point, Index stride, Index size, Part part, Complex* rows) {
+INLINE void demix_point(const Complex* demixer, const float* point, Index stride, Index size, Part part,
+                        Complex* rows) {
     Complex x[MAX_CHANNELS];
     for (Index c = 0; c < size; ++c) x[c] = load_complex(point + c * stride, part);
     for (Index m = 0; m < size; ++m) rows[m] = dot(demixer + m * size, x, size);
@@ -72,7 +73,8 @@ INLINE void add_covariances(const Complex* rows, const Vec* weights, Index size,
             for (Index t = 0; t < count; ++t) own[4 * t] = own[4 * t + 1] = Vec{};
         }
         if (place % 4 == 0) continue;
-        for (Index m = 0; m < size; ++m) starts[m] = weights + m * STRIP_FRAMES, places[m] = sums + m * width + place - 2;
+        for (Index m = 0; m < size; ++m)
+            starts[m] = weights + m * STRIP_FRAMES, places[m] = sums + m * width + place - 2;
         sum_products(products, starts, size, count, places);
     }
 }
@@ -148,7 +150,8 @@ void iterative_projection_with(const Call& call) {
                                 rows + (v * STRIP_FRAMES + t) * size);
                     Vec variances[MAX_SOURCES];
                     for (Index n = 0; n < sources; ++n)
-                        variances[n] = across > 1 ? part.load(prior + n * plane + at, 1) : all(prior[n * frames + frame]);
+                        variances[n] =
+                            across > 1 ? part.load(prior + n * plane + at, 1) : all(prior[n * frames + frame]);
                     const Vec weight = weights ? part.load(weights + at, 1) : all(1);
                     totals[v * (size + 1) + size] += weight;
                     for (Index m = 0; m < size; ++m) {
@@ -255,14 +258,15 @@ void row_factors_with(const Call& call) {
     });
     slope.scores = {};
     const Factors halfway = factors_of(call, f.activations, next.bases);
-    over_bins(call, halfway, next.bases, 2, slope, [&](Index item, Index n, Index frame, const float* sums, Index step) {
-        along(f.rank, [&](Index at, auto part) INLINED {
-            const Index place = (n * f.frames + frame) * f.rank + at;
-            const Vec old = part.load(f.activations[item] + place);
-            part.store(next.activations[item] + place,
-                       n < moving ? rescaled_by_root(old, load(sums + at), load(sums + step + at)) : old);
-        });
-    });
+    over_bins(call, halfway, next.bases, 2, slope,
+              [&](Index item, Index n, Index frame, const float* sums, Index step) {
+                  along(f.rank, [&](Index at, auto part) INLINED {
+                      const Index place = (n * f.frames + frame) * f.rank + at;
+                      const Vec old = part.load(f.activations[item] + place);
+                      part.store(next.activations[item] + place,
+                                 n < moving ? rescaled_by_root(old, load(sums + at), load(sums + step + at)) : old);
+                  });
+              });
     normalise(call, next);
 }
 
@@ -330,7 +334,8 @@ inline void row_images(const Call& call) {
                 Vec variances[MAX_SOURCES];
                 demix_point(demixer + v * square, spectrum + 2 * at, 2 * plane, size, part, rows);
                 for (Index n = 0; n < sources; ++n) variances[n] = part.load(prior + n * plane + at, 1);
-                for (Index m = 0; m < size; ++m) rows[m] = rows[m] * (1 / row_variance(own, variances, sources, size, m));
+                for (Index m = 0; m < size; ++m)
+                    rows[m] = rows[m] * (1 / row_variance(own, variances, sources, size, m));
                 for (Index n = 0; n < sources; ++n) {
                     for (Index m = 0; m < size; ++m) shares[m] = rows[m] * (own[n * size + m] * variances[n]);
                     for (Index c = 0; c < size; ++c) {

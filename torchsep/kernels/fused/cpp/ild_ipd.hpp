@@ -64,7 +64,8 @@ void ild_ipd_with(const Call& call) {
             along(frames, [&](Index at, auto part) INLINED {
                 Vec point[PARTS];
 #pragma GCC unroll 9
-                for (int k = 0; k < PARTS; ++k) point[k] = part.load(features + k * frames + at, k < Channels ? 0.5f : 0);
+                for (int k = 0; k < PARTS; ++k)
+                    point[k] = part.load(features + k * frames + at, k < Channels ? 0.5f : 0);
                 const Vec weight = part.load(weights + at);
                 Vec closeness[MOST], joint[MOST], total{};
                 for (Index n = 0; n < sources; ++n) {

@@ -48,9 +48,10 @@ const std::vector<Kernel>& kernels() {
          ">activations[bntk] >bases[bnkf] >scores[bf] steady",
          row_factors},
         {"gain_slopes", "power[bmtf] gains[bnmf] prior[bntf] weights[btf]? >gain[bnmf] >loss[bnmf]", gain_slopes},
-        {"row_images", "spectrum[bmtf2] demixer[bmmf2] mixer[bmmf2] gains[bnmf] prior[bntf] >images[bnmtf2]", row_images},
-        {"delayed_prediction",
-         "target[bctf2] regressors[brtf2] variances[btf] >predicted[bgctf2] delay taps loading", delayed_prediction},
+        {"row_images", "spectrum[bmtf2] demixer[bmmf2] mixer[bmmf2] gains[bnmf] prior[bntf] >images[bnmtf2]",
+         row_images},
+        {"delayed_prediction", "target[bctf2] regressors[brtf2] variances[btf] >predicted[bgctf2] delay taps loading",
+         delayed_prediction},
         {"gsmm",
          "power[btf] noise[btf] weights[bs] spectra[bsf] gains[bst] >responsibilities[bst] >scores[bt] >gains[bst] "
          ">slope[bsf] >weights[bs] >spectra[bsf] scaled temperature",

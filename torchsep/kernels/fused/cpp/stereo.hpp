@@ -122,7 +122,8 @@ void mnmf_with(const Call& call) {
         along(f.rank, [&](Index at, auto part) INLINED {
             const Index place = (n * f.frames + frame) * f.rank + at;
             const Vec old = part.load(f.activations[item] + place);
-            part.store(next.activations[item] + place, n < moving ? rescaled(old, load(sums + at), load(sums + stride + at)) : old);
+            part.store(next.activations[item] + place,
+                       n < moving ? rescaled(old, load(sums + at), load(sums + stride + at)) : old);
         });
     });
     const Index rows = f.sources * f.rank;
