@@ -102,6 +102,11 @@ def test_overrides_of_the_earlier_stacks_still_apply():
     assert (opening.restarts, fusion.windows, fusion.members[0].iterations) == (2, (1,), 3)
 
 
+def test_microphones_a_centimetre_apart_are_no_panned_mix():
+    assert plan_of(heard(scene(2, 2, 0.01)[1]), RATE, n_sources=2).method.name == "room"
+    assert plan_of(band(pan(40, 45, 50)).sum(0), RATE, n_sources=3).method.name == "panned"
+
+
 def test_the_demo_has_four_sources():
     assert plan_of(sum(stereo_images(22_050).values()), 22_050).sources == 4
 
@@ -119,7 +124,7 @@ def test_steady_noise_is_not_counted(kind, data):
 
 
 def test_a_doubtful_count_is_called_so(caplog):
-    assert plan_of(talk((-40, 30), seconds=8).sum(0), RATE).sources == 2
+    assert plan_of(talk((-40, 30), seconds=8, rt60=0.3).sum(0), RATE).sources == 2
     assert "doubtful" not in caplog.text
     plan_of(talk((-40, 30), seconds=2).sum(0), RATE, "room")
     assert "is doubtful, and may be" in caplog.text

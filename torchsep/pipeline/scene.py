@@ -24,6 +24,8 @@ MAX_COUNT = 8
 # Realness under the first is a room, and over the second a panned mix. Between them, any delayed source means a room.
 ROOM_BELOW, PANNED_ABOVE = 0.7, 0.95
 NO_DELAY_SECONDS = 15e-6
+# Of a close microphone, its neighbour leaves less than this share unexplained.
+CLOSE_SHARE = 0.1
 # Onsets vote for delays: they are heard before the room answers.
 ONSET_WINDOW_MS, ONSET_FRAMES = 32, 1500
 VOTE_WIDTH_SAMPLES = 0.055
@@ -91,10 +93,11 @@ def _own_votes(votes: Callable[[], Votes], index: int) -> Votes:
 
 def _classify(waveform: Tensor, sample_rate: float, votes: Callable[[], Votes]) -> Scene:
     realness = _realness(waveform[[0, -1]], sample_rate)
-    if realness < PANNED_ABOVE:
+    close = _are_close_microphones(waveform[[0, -1]], sample_rate)
+    if realness < PANNED_ABOVE or close:
         pairs = parallel.spread(lambda other: _onsets(waveform[[0, other]], sample_rate), range(1, len(waveform)))
         onsets = max(pairs, key=lambda own: np.abs(own.delays).sum())  # the widest pair resolves the most
-        delayed = (np.abs(onsets.delays) > NO_DELAY_SECONDS).any()
+        delayed = (np.abs(onsets.delays) > NO_DELAY_SECONDS).any() or (close and onsets.centred < CENTRED_SHARES[2])
         if delayed or realness < ROOM_BELOW:
             sources = min(max(len(onsets.delays), 1), MAX_COUNT)
             return Scene(True, sources, _room_song_shares(onsets) if delayed else ALWAYS)
@@ -125,6 +128,14 @@ def _panned_song_shares(votes: Votes, sources: int, realness: float) -> Shares:
     if second and realness > (NARROW_REALNESS if narrow else np.interp(centred, (0, 1), CLEAN_REALNESS)):
         return NEVER
     return (-math.inf, NEARLY_ALL) if second or centred < 0.5 else ALWAYS
+
+
+def _are_close_microphones(pair: Tensor, sample_rate: float) -> bool:
+    """A centimetre apart, they are nearly in phase. But the little that differs is not, as it is in a panned mix."""
+    first, second = pair
+    rest = second - first * ((first @ second) / (first @ first).clamp_min(FLOOR))
+    share = float((rest @ rest) / (second @ second).clamp_min(FLOOR))
+    return 0 < share < CLOSE_SHARE and _realness(torch.stack([second, rest / share**0.5]), sample_rate) < ROOM_BELOW
 
 
 def _realness(pair: Tensor, sample_rate: float) -> float:

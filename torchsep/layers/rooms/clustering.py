@@ -34,7 +34,7 @@ from torchsep.runtime.options import option
 MAX_SOURCES = 8
 # A cluster has four parameters in each bin, and a frame gives two numbers.
 FRAMES_PER_SOURCE = 2
-HOLDING_STEPS = 3
+HOLDING_STEPS = 10
 
 
 @dataclass(frozen=True)

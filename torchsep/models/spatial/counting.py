@@ -1,8 +1,8 @@
 """How many sources are in a room, from how clusterings into more and more of them come out.
 
 A cluster too many splits a source, or takes its reverberation. It then adds no activity of its own that the bands
-agree on, follows another cluster, and holds few onsets. Those signs are weighed by a logistic regression, which was
-fitted on simulated rooms.
+agree on, follows another cluster, holds few onsets, and is broad or small. Those signs are weighed by a logistic
+regression, which was fitted on simulated rooms.
 """
 
 import functools
@@ -17,6 +17,7 @@ from torchsep.kernels.parallel import spread
 from torchsep.kernels.planes import FLOOR, sounding, summed_power
 from torchsep.kernels.signal.resampling import resample
 from torchsep.kernels.signal.stft import Stft
+from torchsep.kernels.spatial.ild_ipd import Clusters
 from torchsep.models import reverberation
 from torchsep.models.spatial import clustering
 from torchsep.models.spatial.ild_ipd import Bins, Schedule, fit_in_stages
@@ -26,10 +27,12 @@ RATE, WINDOW_MS, LOWEST_BIN, BAND_BINS = 10_000, 128, 12, 37
 SCHEDULE, RESTARTS = Schedule(guided_iterations=15, iterations=0), 2
 # A cluster follows another by up to this many frames. Beside an onset, another point weighs this much.
 LAGS, BETWEEN_ONSETS = 5, 0.1
-# The log odds of at least k sources: for each of `Signs`, for k being 2, and for as many delays standing out.
-WEIGHTS, TWO, DELAYS = (0.38, 1.27, -8.33, 5.97, 8.72), -1.84, 1.49
+# The log odds of at least k sources: for each of `Signs`, for as many delays standing out, and a constant.
+WEIGHTS, DELAYS, BIAS = (0.7, -12.07, 7.93, 3.31, 15.18, 6.02), 1.77, -16.97
 # In less sound than those were fitted on, the delays have up to this much more say, for and against.
 FULL_SECONDS, SHORT = 10, 3.0
+# Beside the other clusters, noise varies and stands out by less than this share.
+STEADY = 0.6
 # The search ends at a count that is this much less likely than the best, in nats.
 HOPELESS = 3.0
 
@@ -37,11 +40,19 @@ HOPELESS = 3.0
 class Signs(NamedTuple):
     """Of a clustering into k sources."""
 
-    weakest: float  # the log strength of the weakest pattern of activity
-    next_weakest: float  # that of the same pattern in a clustering into k + 1
+    pattern: float  # the log strength of the last pattern of activity that k sources need, in a clustering into k + 1
     following: float  # the highest correlation of two clusters' onsets, at any lag
     together: float  # the same at no lag
     onsets: float  # the least share of onsets in a cluster, relative to their share in all
+    narrowness: float  # of the broadest cluster, relative to the narrowest
+    size: float  # of the smallest cluster, relative to their mean
+
+
+class Activity(NamedTuple):
+    clusters: Clusters
+    sound: Tensor  # (band, cluster, frame)
+    onsets: Tensor
+    noisy: bool  # whether one of the clusters is steady noise
 
 
 def count_odds(waveform: Tensor, sample_rate: float, delays: int, most: int) -> Tensor:
@@ -59,26 +70,34 @@ def count_odds(waveform: Tensor, sample_rate: float, delays: int, most: int) -> 
     # The second view hears mostly onsets, so its clusters err in other ways.
     attention = trust * (rises + BETWEEN_ONSETS) / (1 + BETWEEN_ONSETS) + FLOOR
     views = bins, replace(bins, noise=energy / len(spectrum) * (1 / attention - 1).clamp_min(0))
-    weights = trust * (energy / energy.mean(0)) ** 0.25
+    levels = energy / energy.mean(0)
+    weights = trust * levels**0.25
 
     @functools.cache
-    def activities(count: int) -> list[tuple[Tensor, Tensor]]:
-        masks = spread(lambda view: _masks(view, count), views)
-        return [(_in_bands(own, weights), _in_bands(own, weights * rises)) for own in masks]
+    def activities(count: int) -> list[Activity]:
+        fits = spread(lambda view: _fit(view, count), views)
+        return [
+            Activity(
+                own, _in_bands(masks, weights), _in_bands(masks, weights * rises), _has_noise(masks, levels, trust)
+            )
+            for own, masks in fits
+        ]
 
     scores, doubt = [0.0], SHORT * max(0, 1 - waveform.shape[-1] / rate / FULL_SECONDS)
     while (count := len(scores) + 1) <= most and scores[-1] > max(scores) - HOPELESS:
-        signs = [_signs(*own, more[1]) for own, more in zip(activities(count), activities(count + 1), strict=True)]
+        signs = [_signs(*pair) for pair in zip(activities(count), activities(count + 1), strict=True)]
         odds = float(torch.tensor(signs).mean(0) @ torch.tensor(WEIGHTS))
-        odds += TWO * (count == 2) + (DELAYS + doubt if count <= delays else -doubt)
+        odds += BIAS + (DELAYS + doubt if count <= delays else -doubt)
         scores.append(scores[-1] + odds)
-    return torch.tensor(scores).softmax(0)
+    # A fan or a hum that has a cluster to itself is no source.
+    places = [index - (index > 0 and all(own.noisy for own in activities(index + 1))) for index in range(len(scores))]
+    return torch.zeros(len(scores)).index_add_(0, torch.tensor(places), torch.tensor(scores).softmax(0))
 
 
-def _masks(bins: Bins, count: int) -> Tensor:
+def _fit(bins: Bins, count: int) -> tuple[Clusters, Tensor]:
     fitting = Fitting()
     start = functools.partial(clustering.random_clusters, sources=count, restarts=RESTARTS, fitting=fitting)
-    return fit_in_stages(bins, start, functools.partial(bins.blind_order, "combined"), SCHEDULE, fitting)[1]
+    return fit_in_stages(bins, start, functools.partial(bins.blind_order, "combined"), SCHEDULE, fitting)[:2]
 
 
 def _in_bands(masks: Tensor, weights: Tensor) -> Tensor:
@@ -87,7 +106,17 @@ def _in_bands(masks: Tensor, weights: Tensor) -> Tensor:
     return weighted[: len(weighted) // BAND_BINS * BAND_BINS].unflatten(0, (-1, BAND_BINS)).sum(1) + FLOOR
 
 
-def _signs(sound: Tensor, onsets: Tensor, onsets_of_more: Tensor) -> Signs:
+def _has_noise(masks: Tensor, levels: Tensor, trust: Tensor) -> bool:
+    """Whether the steadiest cluster is far steadier than the others, and stands out far less from the noise floor."""
+    envelopes = (masks * levels.mT.unsqueeze(-2)).sum(0) + FLOOR
+    clearness = (masks * trust.mT.unsqueeze(-2)).sum((0, 2)) / (masks.sum((0, 2)) + FLOOR)
+    measures = torch.stack([envelopes.std(-1) / envelopes.mean(-1), clearness], -1)
+    own = measures[measures[:, 0].argmin()]
+    return bool((own < STEADY * (measures.sum(0) - own) / (len(measures) - 1)).all())
+
+
+def _signs(activity: Activity, more: Activity) -> Signs:
+    (shapes, weights), sound, onsets, _ = activity
     count, envelopes = onsets.shape[1], onsets.sum(0)
     likeness = []
     for lag in range(LAGS):
@@ -97,13 +126,14 @@ def _signs(sound: Tensor, onsets: Tensor, onsets_of_more: Tensor) -> Signs:
         )
         likeness.append(float((later @ earlier.mT).fill_diagonal_(-1).max()))
     share = (envelopes.sum(-1) / sound.sum((0, 2))).min() / (envelopes.sum() / sound.sum())
-    weakest, next_weakest = _patterns(onsets)[count - 2], _patterns(onsets_of_more)[count - 2]
+    pattern, narrowness = _patterns(more.onsets)[count - 2], shapes[LOWEST_BIN:].square().sum(-1).mean(0)
     return Signs(
-        float(weakest.clamp_min(1e-6).log()),
-        float(next_weakest.clamp_min(1e-4).log()),
+        float(pattern.clamp_min(1e-4).log()),
         max(likeness),
         likeness[0],
         float(share),
+        float(narrowness.min() / narrowness.max()),
+        count * float(weights[LOWEST_BIN:].mean(0).min()),
     )
 
 
