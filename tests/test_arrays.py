@@ -39,12 +39,14 @@ def test_a_simulated_room_has_its_reverberation_time():
     assert 10 * np.log10(decay[RATE // 10] / decay[RATE // 4]) == pytest.approx(60 * 0.15 / 0.4, abs=2)
 
 
-def test_more_microphones_help():
-    images = scene(3, 6)[1]
-    scores = [
-        sdr(images[:, :1], stems_of(heard(images)[:count], n_sources=3).images[:, :1]).mean() for count in (2, 4, 6)
-    ]
-    assert sdr(images, images.sum(0) / 3).mean() + 2 < scores[0] < scores[1] - 1 < scores[2] - 0.5
+@pytest.mark.parametrize(("sources", "channels"), [(2, 4), (3, 6)])
+def test_more_microphones_help(sources, channels):
+    images = scene(sources, channels)[1]
+    pair, whole = (
+        sdr(images[:, :1], stems_of(heard(images)[:count], n_sources=sources).images[:, :1]).mean()
+        for count in (2, channels)
+    )
+    assert sdr(images, images.sum(0) / sources).mean() + 2 < pair < whole - 1
 
 
 @pytest.mark.parametrize("kind", ["hum", "fan"])

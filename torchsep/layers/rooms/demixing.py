@@ -82,7 +82,7 @@ class AuxivaLayer(Demixer):
     kind = "auxiva"
 
     iterations: int = option(40, "Updates of every row", low=1)
-    contrast: Literal["laplace", "gauss"] = option("laplace", "The density of a source's frame: laplace or gauss")
+    contrast: Literal["laplace", "gauss"] = option("gauss", "The density of a source's frame: gauss or laplace")
 
     @property
     def steps(self) -> int:
@@ -175,6 +175,8 @@ class IlrmaLayer(Factorising):
 
     kind = "ilrma"
 
+    rank: int = option(2, low=1, high=1024)
+
 
 @dataclass(frozen=True)
 class FastmnmfLayer(Factorising):
@@ -196,7 +198,7 @@ class FastmnmfLayer(Factorising):
 def _blind_start(mixture: Mixture, state: Demixing, fitting: Fitting) -> tuple[Demixing, Tensor]:
     """AuxIVA's rows, and their powers at the microphones. Sources that share a row get random shares of its frames."""
     sources, rows = mixture.sources, min(mixture.sources, mixture.waveform.shape[-2])
-    state, _ = fits.fit_iva(mixture.spectrum, state, rows, "laplace", BLIND_STEPS, Fitting())
+    state, _ = fits.fit_iva(mixture.spectrum, state, rows, "gauss", BLIND_STEPS, Fitting())
     images = state.power * power(demixing.inverse(state.demixer)).sum(-3).unsqueeze(-2)
     guide = images.index_select(-3, torch.arange(sources, device=images.device) % rows)
     if sources > rows:
