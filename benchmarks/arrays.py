@@ -37,7 +37,7 @@ def score(images: np.ndarray, mixture: np.ndarray, *overrides: str) -> float:
 
 
 def eight_microphones(speech: np.ndarray, folder: Path) -> Iterator[bool]:
-    for seconds in (10, 35, 120):
+    for seconds in (10, 24, 60):
         images = images_of(Room.random(line(8, 0.03), 0.4, 0), speech, 4, seconds)
         soundfile.write(folder / "eight.wav", 0.05 * heard(images).T, RATE, "FLOAT")
         peak, taken = harness.run_command("separate", folder / "eight.wav", "--sources", 4, "-o", folder)

@@ -80,8 +80,8 @@ OURS = {
 
 def compare(name: str, spectrum: Tensor) -> bool:
     theirs = peers(name, spectrum.numpy())
-    if name == "fastmnmf" and len(spectrum) > 4:
-        del theirs["ssspy"]  # the slower by far, and it would take gigabytes
+    if len(spectrum) > 4:
+        theirs.pop("ssspy", None)  # already the slower on four channels, and on eight it takes minutes
     filters = {f"{peer} filter": partial(call, 0) for peer, call in theirs.items() if name == "fastmnmf"}
     ours = {str(own.dtype): partial(OURS[name], own) for own in (spectrum, spectrum.to(torch.complex128))}
     seconds = harness.race(ours | theirs | filters, rounds=3)

@@ -9,6 +9,7 @@ layers:
     attempts: 3
     after: [noise]
   - layer: fusion
-    windows: [1.5, 3]
+    windows: [1, 2, 4]
+    overlap: 0.5
     members:
       - {layer: fastmnmf, rank: 32, iterations: 15, shared_gains: false}

@@ -27,6 +27,8 @@ from torchsep.runtime.errors import ConfigError, InputError
 
 # A block's stems hold at most this many samples, so many channels or a high rate get shorter blocks, down to a limit.
 BLOCK_VALUES, SHORTEST_SECONDS = 2**25, 5
+# From this many on, a blind stack gets shorter blocks, which keeps it under 2 GB.
+MANY_CHANNELS = 7
 
 
 @dataclass(frozen=True)
@@ -178,7 +180,7 @@ def _block_seconds(request: Request, method: Method, opening: Needs, sources: in
     if seconds != "auto":
         return max(seconds, 4 * method.stft.length_ms / 1000)
     # Blind models do best on short stretches, adapted ones need more, and a song's pauses may be anywhere.
-    usual = {"found": 15, "given": 10, "unused": 120 if method.for_songs else 60}[opening.positions]
+    usual = {"found": 15 if recording.channels < MANY_CHANNELS else 10, "given": 10, "unused": 120 if method.for_songs else 60}[opening.positions]
     affordable = BLOCK_VALUES / (sources * request.whole.channels * recording.rate)
     return min(opening.block_seconds or usual, max(affordable, SHORTEST_SECONDS))
 

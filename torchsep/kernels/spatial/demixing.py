@@ -19,6 +19,8 @@ from torchsep.kernels.spectral.nmf import MIN_FACTOR, normalise, product
 
 # A covariance's diagonal is raised by this many roundings, so that it can be factorised.
 LOADING = 64
+# Up to this many, whole planes are faster than a matrix product in each bin.
+FEW_COLUMNS = 4
 
 
 class Demixing(NamedTuple):
@@ -48,6 +50,8 @@ def row_variances(gains: Tensor, prior: Tensor) -> Tensor:
 
 def apply(matrices: Tensor, spectrum: Tensor) -> Tensor:
     """Each bin's matrix (..., row, column, freq) times its points (..., column, frame, freq)."""
+    if matrices.shape[-2] <= FEW_COLUMNS:
+        return transform(matrices, spectrum)
     return (by_bin(matrices) @ by_bin(spectrum)).movedim(-3, -1)
 
 
