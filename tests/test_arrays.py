@@ -109,6 +109,19 @@ def test_microphones_a_centimetre_apart_are_no_panned_mix():
     assert plan_of(band(pan(40, 45, 50)).sum(0), RATE, n_sources=3).method.name == "panned"
 
 
+@pytest.mark.parametrize(
+    ("stack", "said"),
+    [
+        (["lgm", {"layer": "fusion", "members": ["wpe"]}], "put it before the fusion"),
+        (["lgm", "noise", {"layer": "per_source", "models": ["gmm", "nmf"]}], "no model for the noise"),
+        (["wpe", "gsmm"], "gsmm refines an earlier estimate"),
+    ],
+)
+def test_a_misplaced_layer_is_named(stack, said):
+    with pytest.raises(torchsep.ConfigError, match=said):
+        plan_of(band(pan(15, 75)).sum(0), RATE, stack, n_sources=2)
+
+
 def test_the_demo_has_four_sources():
     assert plan_of(sum(stereo_images(22_050).values()), 22_050).sources == 4
 

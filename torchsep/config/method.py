@@ -1,6 +1,7 @@
 """From a resolved config to the checked objects that carry it out."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -91,6 +92,10 @@ def make_method(
     made = Method(config, run, stft, [build(entry, kinds) for entry in config["method"]["layers"]])
     if not made.needs.stft and any(override.lstrip("+").startswith("stft.") for override in overrides):
         raise ConfigError(f"method {made.name} works on the models' own STFT; set stft options when you train them")
+    every = [layer for top in made.layers for layer in top.walk()]
+    for later in itertools.dropwhile(lambda layer: layer.kind != "noise", every):
+        if later.needs.models or later.needs.stems or later.kind == "per_source":
+            raise ConfigError(f"{later.kind} has no model for the noise; put the noise layer after it")
     return made
 
 

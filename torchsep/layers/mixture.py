@@ -26,8 +26,8 @@ class Mixture:
         sources: Their number.
         positions: A spatial model; None until a layer has found one.
         models: The trained models of the first sources.
-        held: The `Learned.positions` of the run on excerpts, which a layer uses unchanged. A block in which a source
-            is silent would otherwise hand that source's stem to another.
+        held: The `Learned.positions` of the run on excerpts, which a layer keeps to or starts from. A block in which a
+            source is silent would otherwise hand that source's stem to another.
     """
 
     waveform: Tensor

@@ -180,7 +180,11 @@ def _block_seconds(request: Request, method: Method, opening: Needs, sources: in
     if seconds != "auto":
         return max(seconds, 4 * method.stft.length_ms / 1000)
     # Blind models do best on short stretches, adapted ones need more, and a song's pauses may be anywhere.
-    usual = {"found": 15 if recording.channels < MANY_CHANNELS else 10, "given": 10, "unused": 120 if method.for_songs else 60}[opening.positions]
+    usual = {
+        "found": 15 if recording.channels < MANY_CHANNELS else 10,
+        "given": 10,
+        "unused": 120 if method.for_songs else 60,
+    }[opening.positions]
     affordable = BLOCK_VALUES / (sources * request.whole.channels * recording.rate)
     return min(opening.block_seconds or usual, max(affordable, SHORTEST_SECONDS))
 

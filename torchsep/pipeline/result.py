@@ -42,7 +42,7 @@ class Separation(Findings):
 
     Attributes:
         images: (..., source, channel, sample); they sum over sources to the input.
-        names: One name per source.
+        names: One name per source; then "noise" and "reverb", if a layer gives those a stem.
         method: The method that ran; never "auto".
         mixing: (..., channel, source) gains or (..., channel, source, freq) responses, with unit columns.
         pans: (..., source), from -1 (hard left) to 1, by the levels in the first and last channel.

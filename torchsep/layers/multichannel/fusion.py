@@ -49,6 +49,8 @@ class FusionLayer(Layer):
         for member in self.members:
             if member.needs.positions == "found" and not member.reads_estimate:
                 raise ConfigError(f"{member.kind} finds its own order of sources; put it before the fusion")
+            if any(own.kind in ("wpe", "noise") for own in member.walk()):
+                raise ConfigError(f"{member.kind} changes the mixture for all later layers; put it before the fusion")
 
     @property
     def steps(self) -> int:
