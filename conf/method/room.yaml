@@ -6,7 +6,7 @@ layers:
     before: [{layer: wpe, iterations: 2}]
     iterations: 0
     against_noise: true
-    attempts: 3
+    attempts: 4
     after: [noise]
   - layer: fusion
     windows: [1, 4]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsep.kernels.parallel import spread
-from torchsep.kernels.planes import sounding
+from torchsep.kernels.planes import FLOOR, sounding
 from torchsep.kernels.spatial import ild_ipd, packed
 from torchsep.kernels.spatial.assignment import best_assignment, reorder
 from torchsep.kernels.spatial.ild_ipd import Clusters, Cues
@@ -26,6 +26,7 @@ from torchsep.models.spatial.delays import order_left_to_right
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.models.spatial.full_rank import of_scatter
 from torchsep.models.spatial.ild_ipd import Bins, IldIpd, Schedule, fit_in_stages
+from torchsep.models.spatial.noise import noise_cluster
 from torchsep.models.spatial.rank_one import RankOne
 from torchsep.runtime.errors import ConfigError, InputError
 from torchsep.runtime.fitting import Fitting
@@ -153,7 +154,8 @@ class IldIpdLayer(Clustering):
     2. `guided_iterations` steps that restart each bin from its neighbours. These are not in the paper.
     3. Up to `iterations` steps of the paper's EM. With none, the masks keep the neighbours' evidence.
 
-    In the first two, a point weighs its energy to the power `emphasis`.
+    In the first two, a point weighs its energy to the power `emphasis`. With `against_noise`, the last of several
+    `attempts` has a spare cluster, and is kept if that holds steady noise.
     """
 
     kind = "ild-ipd"
@@ -176,14 +178,29 @@ class IldIpdLayer(Clustering):
             return self._fit(mixture, bins, fitting)
         cues = ild_ipd.make_cues(bins.components, self.emphasis, bins.component_noise)
 
-        def attempt(own: Fitting) -> list[Tensor]:
-            clusters, masks, histories = self._fit(mixture, bins, own)
+        def attempt(pair: tuple[int, Fitting]) -> list[Tensor]:
+            if pair[0] == self.attempts - 1 and self.against_noise and mixture.positions is None and blind:
+                return self._beside_noise(mixture, bins, pair[1])
+            clusters, masks, histories = self._fit(mixture, bins, pair[1])
             return [clustering.agreement(cues, clusters, bins.live, bins.reach), *clusters, masks, histories["start"]]
 
-        scores, *parts = zip(*spread(attempt, fitting.spawn(self.attempts)), strict=True)
+        blind = self.alignment != "oracle"
+        scores, *parts = zip(*spread(attempt, enumerate(fitting.spawn(self.attempts))), strict=True)
         best = torch.stack(scores).argmax(0)
         shapes, weights, masks, history = (_chosen(own, best) for own in parts)
         return Clusters(shapes, weights), masks, {"start": history}
+
+    def _beside_noise(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> list[Tensor]:
+        """An attempt with a spare cluster, without which a loud fan takes a talker's. It wins if that finds noise."""
+        assert bins.noise is not None
+        clusters, masks, histories = self._fit(replace(mixture, sources=mixture.sources + 1), bins, fitting)
+        energy = mixture.energy + FLOOR
+        steadiest, noisy = noise_cluster(masks, energy, energy / (energy + bins.spectrum.shape[-3] * bins.noise))
+        others = torch.arange(mixture.sources, device=masks.device)
+        others = (others + (others >= steadiest.unsqueeze(-1))).unsqueeze(-2)
+        clusters, masks = clusters.reordered(others), masks.take_along_dim(others.unsqueeze(-1), -2) + FLOOR
+        score = torch.where(noisy, torch.inf, -torch.inf).to(masks.dtype)
+        return [score, *clusters, masks / masks.sum(-2, keepdim=True), histories["start"]]
 
     def _fit(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
         return fit_in_stages(

@@ -21,6 +21,7 @@ from torchsep.kernels.spatial.ild_ipd import Clusters
 from torchsep.models import reverberation
 from torchsep.models.spatial import clustering
 from torchsep.models.spatial.ild_ipd import Bins, Schedule, fit_in_stages
+from torchsep.models.spatial.noise import noise_cluster
 from torchsep.runtime.fitting import Fitting
 
 RATE, WINDOW_MS, LOWEST_BIN, BAND_BINS = 10_000, 128, 12, 37
@@ -31,8 +32,6 @@ LAGS, BETWEEN_ONSETS = 5, 0.1
 WEIGHTS, DELAYS, BIAS = (0.7, -12.07, 7.93, 3.31, 15.18, 6.02), 1.77, -16.97
 # In less sound than those were fitted on, the delays have up to this much more say, for and against.
 FULL_SECONDS, SHORT = 10, 3.0
-# Beside the other clusters, noise varies and stands out by less than this share.
-STEADY = 0.6
 # The search ends at a count that is this much less likely than the best, in nats.
 HOPELESS = 3.0
 
@@ -70,15 +69,17 @@ def count_odds(waveform: Tensor, sample_rate: float, delays: int, most: int) -> 
     # The second view hears mostly onsets, so its clusters err in other ways.
     attention = trust * (rises + BETWEEN_ONSETS) / (1 + BETWEEN_ONSETS) + FLOOR
     views = bins, replace(bins, noise=energy / len(spectrum) * (1 / attention - 1).clamp_min(0))
-    levels = energy / energy.mean(0)
-    weights = trust * levels**0.25
+    weights = trust * (energy / energy.mean(0)) ** 0.25
 
     @functools.cache
     def activities(count: int) -> list[Activity]:
         fits = spread(lambda view: _fit(view, count), views)
         return [
             Activity(
-                own, _in_bands(masks, weights), _in_bands(masks, weights * rises), _has_noise(masks, levels, trust)
+                own,
+                _in_bands(masks, weights),
+                _in_bands(masks, weights * rises),
+                bool(noise_cluster(masks, energy, trust)[1]),
             )
             for own, masks in fits
         ]
@@ -104,15 +105,6 @@ def _in_bands(masks: Tensor, weights: Tensor) -> Tensor:
     """Masks (freq, cluster, frame) under weights (frame, freq), as (band, cluster, frame)."""
     weighted = (masks * weights.mT.unsqueeze(-2))[LOWEST_BIN:]
     return weighted[: len(weighted) // BAND_BINS * BAND_BINS].unflatten(0, (-1, BAND_BINS)).sum(1) + FLOOR
-
-
-def _has_noise(masks: Tensor, levels: Tensor, trust: Tensor) -> bool:
-    """Whether the steadiest cluster is far steadier than the others, and stands out far less from the noise floor."""
-    envelopes = (masks * levels.mT.unsqueeze(-2)).sum(0) + FLOOR
-    clearness = (masks * trust.mT.unsqueeze(-2)).sum((0, 2)) / (masks.sum((0, 2)) + FLOOR)
-    measures = torch.stack([envelopes.std(-1) / envelopes.mean(-1), clearness], -1)
-    own = measures[measures[:, 0].argmin()]
-    return bool((own < STEADY * (measures.sum(0) - own) / (len(measures) - 1)).all())
 
 
 def _signs(activity: Activity, more: Activity) -> Signs:

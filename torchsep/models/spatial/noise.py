@@ -12,6 +12,8 @@ from torchsep.kernels.spatial import demixing, packed
 QUANTILES, FRAMES, BIAS = (0.1, 0.3), 9, 4.0
 # The least eigenvalue of its covariance, relative to their mean.
 LOADING = 1e-3
+# Beside the other clusters, one of noise varies and stands out by less than this share.
+STEADY = 0.6
 
 
 def noise_floor(energy: Tensor) -> Tensor:
@@ -45,3 +47,16 @@ def noise_to_signal(whitened: Tensor) -> Tensor:
     """The odds (..., frame, freq) that a point of a spectrum with white noise holds nothing else."""
     energy = summed_power(whitened.unbind(-3)) + FLOOR
     return (noise_floor(energy) / energy).square()
+
+
+def noise_cluster(masks: Tensor, energy: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
+    """The steadiest (...) of two or more clusters (..., freq, cluster, frame), and whether it is noise.
+
+    The points' `energy`, and the `trust` that each holds more than noise, are (..., frame, freq).
+    """
+    envelopes = (masks * (energy / energy.mean(-2, keepdim=True)).mT.unsqueeze(-2)).sum(-3) + FLOOR
+    clearness = (masks * trust.mT.unsqueeze(-2)).sum((-3, -1)) / (masks.sum((-3, -1)) + FLOOR)
+    measures = torch.stack([envelopes.std(-1) / envelopes.mean(-1), clearness], -1)
+    steadiest = measures[..., 0].argmin(-1)
+    own = measures.take_along_dim(steadiest[..., None, None], -2).squeeze(-2)
+    return steadiest, (own < STEADY * (measures.sum(-2) - own) / (masks.shape[-2] - 1)).all(-1)
