@@ -4,13 +4,24 @@ BIN := $(VENV)/bin
 
 NATIVE := setup.py $(wildcard torchsep/kernels/fused/cpp/*)
 
-.PHONY: demo test lint wheel sanitize reference bench
+.PHONY: demo test test-oldest fuzz lint wheel sanitize reference bench
 
 demo: $(VENV)/.installed
 	$(BIN)/torchsep demo
 
 test: $(VENV)/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+# In an environment of its own, with every library at its lower bound.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) .ci/oldest > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install -c .venv-oldest/constraints.txt -e '.[dev]'
+	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+fuzz: $(VENV)/.installed-dev
+	$(BIN)/python -m pip install atheris
+	$(BIN)/python tests/fuzz.py $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

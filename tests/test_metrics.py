@@ -99,3 +99,16 @@ def test_si_sdr_and_nsdr_equal_their_equations():
 def test_mismatched_shapes_are_refused(score):
     with pytest.raises(InputError, match="must match"):
         score(np.ones((2, 1, 900)), np.ones((2, 1, 901)))
+
+
+@pytest.mark.parametrize("shape", [(8000, 2), (8000, 1), (3, 8000, 2)])
+def test_a_transposed_array_is_noticed(shape):
+    wrong = np.random.default_rng(0).standard_normal(shape)
+    right = wrong.swapaxes(-1, -2)
+    for score, signals in (
+        (metrics.si_sdr, (wrong, wrong)),
+        (metrics.si_sdr, (right, wrong)),
+        (metrics.nsdr, (right, right, wrong)),
+    ):
+        with pytest.raises(InputError, match="transpose it"):
+            score(*signals)

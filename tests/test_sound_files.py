@@ -81,7 +81,7 @@ def test_sound_files_are_read_by_their_content(container, subtype, tmp_path, cap
 @pytest.mark.parametrize("kind", BY_FFMPEG)
 def test_so_are_m4a_and_video(kind, tmp_path):
     path = encode(tmp_path / "wrong.wav", *BY_FFMPEG[kind], video="video" in kind)
-    assert_holds_the_sound(path, spare=1024)
+    assert_holds_the_sound(path)
     assert_a_cut_shows(path)
 
 
@@ -123,7 +123,7 @@ def test_real_files(data):
     for path in audio_files([data / "formats"]):
         audio, rate = read_audio(path)
         if path.suffix == ".m4a":
-            assert (audio.shape, rate) == ((2, 162_816), 44_100)
+            assert (audio.shape, rate) == ((2, 162_496), 44_100)
         else:
             with soundfile.SoundFile(path) as sound:
                 np.testing.assert_allclose(audio.T, sound.read(always_2d=True), atol=1e-6)
@@ -155,7 +155,7 @@ def test_a_playlist_opens_no_other_file(tmp_path, monkeypatch):
         read_audio(path)
 
 
-@pytest.mark.parametrize("name", ENCODINGS)
+@pytest.mark.parametrize("name", [name for name in ENCODINGS if name != "mp3"])
 @pytest.mark.parametrize("level", [1, 5])
 def test_stems_share_one_gain_and_only_if_they_would_clip(name, level, tmp_path):
     stems, encoding = level * np.stack([SOUND[:, ::-1], 0.1 * SOUND]).astype("f4"), ENCODINGS[name]

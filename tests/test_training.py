@@ -18,6 +18,8 @@ from scipy.signal import resample_poly
 import torchsep
 from torchsep import ConfigError, InputError
 from torchsep.cli.main import main
+from torchsep.io.libsndfile import Libsndfile
+from torchsep.io.reading import read_audio
 from torchsep.kernels.codebooks import dictionary, lpc
 from torchsep.kernels.signal.stft import Stft
 from torchsep.kernels.spectral import gsmm
@@ -238,3 +240,17 @@ def test_the_command_replaces_only_its_own_models(tmp_path, capsys):
     assert main(["train", str(folder), "-o", str(folder / "1.wav")]) == 2
     assert "would be replaced" in capsys.readouterr().err
     assert output.read_text() == "precious"
+
+
+@pytest.mark.parametrize("suffix", ["mp3", "ogg"])
+def test_a_compressed_file_is_decoded_twice_however_many_pieces_it_has(suffix, tmp_path, monkeypatch):
+    soundfile.write(path := tmp_path / f"a.{suffix}", 0.1 * np.random.default_rng(0).standard_normal(160_000), 16_000)
+    soundfile.write(tmp_path / "a.wav", read_audio(path)[0].T, 16_000, "FLOAT")
+    monkeypatch.setattr("torchsep.training.corpus.PIECE_SECONDS", 1)
+    options = {"model": "gmm", "overrides": ["model.states=2", "model.iterations=2"]}
+    plain, decoded, read = torchsep.train(tmp_path / "a.wav", **options), [], Libsndfile.read
+    monkeypatch.setattr(Libsndfile, "read", lambda *own: decoded.append(read(*own)) or decoded[-1])
+    model = torchsep.train(path, **options)
+    assert sum(block.size for block in decoded) == 2 * 160_000
+    for ours, theirs in zip(*(vars(own.codebooks[0]).values() for own in (model, plain)), strict=True):
+        assert torch.allclose(ours, theirs, rtol=1e-3) if torch.is_tensor(ours) else ours == theirs

@@ -15,6 +15,7 @@ from torchsep.io.writing import write_audio
 from torchsep.metrics import bss_eval_images
 from torchsep.report.places import places
 from torchsep.runtime.errors import ConfigError
+from torchsep.runtime.ranks import refuse_several
 
 RATE = 22_050
 
@@ -22,6 +23,7 @@ RATE = 22_050
 def run(arguments: Namespace) -> int:
     if arguments.inputs:
         raise ConfigError(f"the demo takes no input; use `torchsep separate` for {arguments.inputs[0]}")
+    refuse_several("demo")
     check_writable(arguments.output)
     parts = stereo_images(RATE)
     truth = np.stack(list(parts.values()))

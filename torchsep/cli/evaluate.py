@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torchsep.cli.padding import without_padding
 from torchsep.cli.status import DONE
 from torchsep.cli.tables import print_table
 from torchsep.io.arrays import as_numbers
@@ -24,8 +25,8 @@ def run(arguments: Namespace) -> int:
     references, estimates = (_sources(paths, arguments.mixture) for paths in (arguments.reference, arguments.estimate))
     if len(references) != len(estimates) or not references:
         raise ConfigError(f"{len(references)} references but {len(estimates)} estimates; give one estimate for each")
-    signals = _read_alike([*references, *estimates, *([arguments.mixture] if arguments.mixture else [])])
     count = len(references)
+    signals = _read_alike([*references, *estimates, *([arguments.mixture] if arguments.mixture else [])], count)
     truth, guess = signals[:count], signals[count : 2 * count]
     if truth.shape[1] > 1:
         criteria, scores = "images", bss_eval_images(truth, guess)._asdict()
@@ -60,22 +61,18 @@ def _sources(paths: list[Path], mixture: Path | None) -> list[Path]:
     return [path for path in found if path in paths or not mixture or path.resolve() != mixture.resolve()]
 
 
-def _read_alike(paths: list[Path]) -> Tensor:
+def _read_alike(paths: list[Path], references: int) -> Tensor:
     """(file, channel, sample). If the first file is mono, the others are mixed down to match."""
     files = [read_audio(path) for path in paths]
-    (channels, samples), rate = files[0][0].shape, files[0][1]
+    channels, rate = len(files[0][0]), files[0][1]
     signals = []
     for path, (audio, own_rate) in zip(paths, files, strict=True):
         signal = as_numbers(audio.mean(0, keepdims=True) if channels == 1 else audio, str(path))
-        for what, own, wanted in (
-            ("Hz", own_rate, rate),
-            ("channels", len(signal), channels),
-            ("samples", signal.shape[1], samples),
-        ):
+        for what, own, wanted in (("Hz", own_rate, rate), ("channels", len(signal), channels)):
             if own != wanted:
                 raise InputError(f"{path} has {own} {what} but {paths[0]} has {wanted}; they must match")
         signals.append(signal)
-    return torch.stack(signals)
+    return torch.stack(without_padding(paths, signals, references, rate))
 
 
 def _for_json(names: list[str], values: list[float]) -> dict[str, float | None]:

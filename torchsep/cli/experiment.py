@@ -1,16 +1,14 @@
 """`torchsep experiment`"""
 
-import contextlib
 import functools
 import logging
 import os
-import sys
 from argparse import Namespace
-from collections.abc import Iterator
 from pathlib import Path
 
 import hydra
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -24,7 +22,9 @@ from torchsep.config.overrides import NoSuchChoiceError, compose_file, split_cho
 from torchsep.experiments.run import run_study
 from torchsep.experiments.study import Study, is_setting, make_study
 from torchsep.io.atomic import check_writable
+from torchsep.runtime.devices import pick_device
 from torchsep.runtime.errors import ConfigError, InputError, one_line, unknown_name
+from torchsep.runtime.ranks import refuse_several
 
 KEYS = ("experiment", "method", "methods", "mixtures", "seconds", "seed", "device", "data", "hydra")
 
@@ -41,19 +41,27 @@ def run(arguments: Namespace) -> int:
         raise InputError(f"data={folder} is not a folder; name one, or leave it out to use synthesised sources")
     overrides = list(map(_for_hydra, overrides))
     jobs = [_check(job) for job in _sweep(overrides)]
+    # A cluster's login node has no GPU, so there the jobs check for themselves.
+    if not any("submitit_slurm" in override for override in overrides):
+        for _, study in jobs:
+            pick_device(study.device)
     if len(jobs) > 1 and not arguments.multirun:
         raise ConfigError("a list of values is a sweep; add -m to run it, or write one list as key=[1,2]")
+    refuse_several("experiment")
     check_writable(output)
     if not arguments.multirun:
         return _report(*jobs[0], data, output)
-    # Hydra reads its arguments from the process. The folder stays out of its grammar by way of the environment.
+    # The folder stays out of Hydra's grammar by way of the environment.
     os.environ["TORCHSEP_SWEEPS"] = str(output / "sweeps")
     job = functools.update_wrapper(functools.partial(_launched, data=data, output=output), _launched)
-    with _arguments(["--multirun", *overrides]):
-        try:
-            hydra.main("pkg://torchsep.conf", "study", version_base=None)(job)()
-        except HydraException as error:
-            raise ConfigError(f"cannot launch the sweep: {one_line(error)}") from None
+    # Not through `hydra.main`, whose argument parser cannot be built on Python 3.14.
+    try:
+        with hydra.initialize_config_module("torchsep.conf", "experiment", version_base=None):
+            launcher = GlobalHydra.instance().hydra
+            assert launcher is not None
+            launcher.multirun("study", job, [*overrides, "hydra.mode=MULTIRUN"])
+    except HydraException as error:
+        raise ConfigError(f"cannot launch the sweep: {one_line(error)}") from None
     return DONE
 
 
@@ -112,14 +120,3 @@ def _launched(config: DictConfig, data: Path | None, output: Path) -> None:
     assert isinstance(plain, dict)
     if _report(name, make_study({str(key): value for key, value in plain.items()}), data, output):
         raise InputError(f"some mixtures of {name} failed; their causes are in its scores.csv")
-
-
-@contextlib.contextmanager
-def _arguments(words: list[str]) -> Iterator[None]:
-    """With these as the process's arguments, and Hydra handing on errors and not exiting."""
-    argv, environment = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    sys.argv, os.environ["HYDRA_FULL_ERROR"] = [argv[0], *words], "1"
-    try:
-        yield
-    finally:
-        sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, environment or "0"

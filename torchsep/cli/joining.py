@@ -13,14 +13,15 @@ from torchsep.runtime.errors import ConfigError
 NOTABLE_SECONDS = 0.1
 
 
-def recorders(paths: Sequence[Path]) -> list[tuple[str, Recording]]:
-    """Every audio track of every file, by name. If there is only one, its channels."""
+def recorders(paths: Sequence[Path], only: int | None) -> list[tuple[str, Recording]]:
+    """Every audio track of every file, or `only` that one, by name. If there is only one, its channels."""
     named = []
     for path in paths:
         with open_audio(path) as sound:
             tracks = sound.tracks
         named += [
-            (f"{path}{f', track {track}' * (tracks > 1)}", in_file(path, track)) for track in range(1, tracks + 1)
+            (f"{path}{f', track {track}' * (tracks > 1)}", in_file(path, track))
+            for track in ([only] if only and tracks > 1 else range(1, tracks + 1))
         ]
     if len(named) > 1:
         return named
@@ -40,7 +41,7 @@ def describe(joined: Joined) -> list[str]:
             line + (f"; its level was changed by {20 * math.log10(own.gain):+.1f} dB" if own.gain != 1 else "")
         )
     shared, first = joined.shared, joined.first
-    if first.samples - len(shared) > NOTABLE_SECONDS * first.rate:
+    if len(joined.samples) - len(shared) > NOTABLE_SECONDS * first.rate:
         lines.append(
             f"  all ran only from {shared.start / first.rate:.1f} to {shared.stop / first.rate:.1f} s; "
             "outside that, each stem has an equal share of the sound"

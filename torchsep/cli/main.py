@@ -17,10 +17,13 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 import torchsep
+from torchsep.cli import hints
 from torchsep.cli.status import INPUT_FAILED, INTERRUPTED, WRONG_USAGE, report
 from torchsep.io.encodings import ENCODINGS
+from torchsep.io.labels import parse_time
 from torchsep.runtime.errors import TorchsepError, unknown_name
 
+MOST_SECONDS = 1e9
 OVERRIDE = re.compile(r"[+~]{0,2}[A-Za-z_][\w./-]*=")
 EXAMPLES = """\
 examples of key=value:
@@ -53,11 +56,27 @@ class Parser(argparse.ArgumentParser):
 
     def _check_value(self, action: argparse.Action, value: Any) -> None:
         if action.choices is not None and value not in action.choices:
+            if action.dest == "format" and (meant := hints.for_format(value)):
+                self.error(f"unknown format {value!r}; did you mean {meant!r}?")
+            if action.dest == "command" and os.path.exists(value):  # noqa: PTH110  (Path.exists raises on a long word)
+                self.error(f"unknown command {value!r}; did you mean `torchsep separate {value}`?")
             self.error(str(unknown_name(action.dest, value, action.choices)))
 
     def error(self, message: str) -> NoReturn:
         see = f"; see `{self.prog} --help`"
         self.exit(WRONG_USAGE, f"torchsep: error: {message}{'' if message.endswith('?') else see}\n")
+
+
+def _time(text: str) -> float:
+    if (seconds := parse_time(text)) is None or not 0 <= seconds < MOST_SECONDS:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a time; give seconds or mm:ss, as in 90 or 1:30")
+    return seconds
+
+
+def _duration(text: str) -> float:
+    if not (seconds := _time(text)):
+        raise argparse.ArgumentTypeError("it must be more than 0")
+    return seconds
 
 
 def make_parser() -> Parser:
@@ -77,7 +96,9 @@ def make_parser() -> Parser:
         target.add_argument("-o", "--output", type=Path, default=Path(default), metavar="DIR", help=text)
 
     separate = command("separate", "write one file per source to DIR/<input name>/", EXAMPLES)
-    separate.add_argument("words", nargs="*", metavar="INPUT", help="sound files or folders, and key=value settings")
+    separate.add_argument(
+        "words", nargs="*", metavar="INPUT", help="sound files, folders or - for standard input, and key=value settings"
+    )
     output(separate, "separated")
     separate.add_argument("--sources", type=int, metavar="N", help="how many sources to find (default: listen)")
     separate.add_argument(
@@ -97,6 +118,11 @@ def make_parser() -> Parser:
         action="store_true",
         help="line the inputs, or a file's tracks, up as the microphones of one recording",
     )
+    separate.add_argument("--track", type=int, metavar="N", help="which audio track of a video to take, from 1")
+    separate.add_argument("--recursive", action="store_true", help="take nested folders too, and mirror them in DIR")
+    separate.add_argument("--start", type=_time, metavar="TIME", help="where to start, in seconds or as mm:ss")
+    separate.add_argument("--duration", type=_duration, metavar="TIME", help="how much to separate, for a quick try")
+    separate.add_argument("--only", metavar="NAME", help="write two stems: this one, such as voice, and the rest")
     separate.add_argument("--format", choices=ENCODINGS, default="float", help="of the stems (default: float WAV)")
     separate.add_argument("--report", action="store_true", help="also write report.html, to see and hear the stems")
     separate.add_argument("--skip-finished", action="store_true", help="pass over inputs that this command has done")
@@ -143,18 +169,29 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         os.path.join(os.curdir, word) if re.match(r"-.*\.", word) and os.path.exists(word) else word  # noqa: PTH110, PTH118
         for word in (sys.argv[1:] if argv is None else argv)
     ]
+    if words and words[0].partition("=")[0] in hints.INSTEAD and not {*words} & {*parser.commands}:
+        _refuse_flag(parser.commands["separate"], "separate", words[0], words, "`torchsep separate FILE` with ")
     arguments, extra = parser.parse_known_args(words)
     command = parser.commands[arguments.command]
     for word in extra:
-        if word.startswith("-") or "words" not in arguments:
-            command.error(str(unknown_name("argument", word.partition("=")[0], command.flags)))
+        if (word.startswith("-") and word != "-") or "words" not in arguments:
+            _refuse_flag(command, arguments.command, word, words)
     arguments.inputs, arguments.overrides = [], []
     for word in [*getattr(arguments, "words", []), *extra]:
         if OVERRIDE.match(word) and not os.path.exists(word):  # noqa: PTH110  (Path.exists raises on a long word)
+            if hint := hints.for_setting(arguments.command, word, command.flags):
+                command.error(f"unknown option {word.partition('=')[0]!r}; use {hint}")
             arguments.overrides.append(word)
         else:
             arguments.inputs.append(Path(word))
     return arguments
+
+
+def _refuse_flag(command: Parser, name: str, word: str, words: list[str], lead: str = "") -> NoReturn:
+    flag, following = word.partition("=")[0], words[words.index(word) + 1 :] if word in words else []
+    if hint := hints.for_flag(name, word, following[0] if following else None):
+        command.error(f"unknown argument {flag!r}; use {lead}{hint}")
+    command.error(str(unknown_name("argument", flag, command.flags)))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

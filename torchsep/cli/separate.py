@@ -6,35 +6,38 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import Any, cast
 
 import torch
-from torch import Tensor
 
-from torchsep.cli import batch, joining
+from torchsep.cli import batch, joining, stdin
+from torchsep.cli.selection import select
 from torchsep.cli.status import DONE, report
-from torchsep.cli.stems import LABELS_NAME, REPORT_NAME, Output, is_finished, staged_output
+from torchsep.cli.stems import LABELS_NAME, REPORT_NAME, is_finished
+from torchsep.cli.writer import StemWriter, check_channels
 from torchsep.config.catalogue import is_yaml
 from torchsep.config.method import Settings, check_opening
 from torchsep.config.overrides import split_choice
 from torchsep.io.atomic import check_writable
-from torchsep.io.encodings import ENCODINGS, MAX_FLAC_CHANNELS, Encoding
-from torchsep.io.folders import audio_files
-from torchsep.io.labels import format_labels, read_labels
-from torchsep.io.mixing import read_mixing
-from torchsep.io.writing import write_stems
+from torchsep.io.encodings import ENCODINGS
+from torchsep.io.labels import format_labels, parse_labels
+from torchsep.io.mixing import parse_mixing
+from torchsep.io.names import distinct, file_name
+from torchsep.io.reading import open_audio
+from torchsep.io.tags import read_tags
+from torchsep.io.writing import Heritage
 from torchsep.models.voice.spans import Spans
 from torchsep.pipeline import inputs
 from torchsep.pipeline import run as pipeline
 from torchsep.pipeline.estimates import estimate_files
-from torchsep.pipeline.plan import Plan
 from torchsep.pipeline.recorders import Joined, join
-from torchsep.pipeline.recording import Recording
+from torchsep.pipeline.recording import Part, Recording, in_file
 from torchsep.pipeline.result import Findings
 from torchsep.report.places import places
 from torchsep.runtime.errors import ConfigError, InputError, TorchsepError
+from torchsep.runtime.ranks import own_rank
 
 # Settings that leave the stems as they are.
 NEUTRAL_SETTINGS = ("device=", "progress=", "compile=")
@@ -43,48 +46,67 @@ NEUTRAL_SETTINGS = ("device=", "progress=", "compile=")
 def run(arguments: Namespace) -> int:
     if not arguments.inputs:
         raise ConfigError("no input; name a sound file, as in `torchsep separate mix.wav --sources 3`")
-    status, found = DONE, dict[str, Path]()
-    for word in arguments.inputs:
-        try:
-            found |= {os.path.realpath(path): path for path in audio_files([word])}
-        except InputError as error:
-            status = report(error)
-    paths = list(found.values())
-    command = Command(arguments, paths)
+    piped = stdin.DASH in arguments.inputs
+    if piped and own_rank().size > 1:
+        raise ConfigError("- is read by one process, and several were started; save the audio to a file")
+    with ExitStack() as stack:
+        spool = stack.enter_context(stdin.spooled()) if piped else None
+        words = [spool if spool and word == stdin.DASH else word for word in arguments.inputs]
+        return _separate_all(arguments, words, spool)
+
+
+def _separate_all(arguments: Namespace, words: list[Path], spool: Path | None) -> int:
+    selection = select(words, arguments.recursive)
+    status, paths = selection.status, list(selection.below)
+    command = Command(arguments, paths, spool)
     if arguments.join:
         if status != DONE:  # a microphone is missing
             return status
         paths = paths[:1]
     check_writable(arguments.output)
-    folders = batch.choose_folders(paths, arguments.output)
-    for index in batch.own_share(paths):
+    folders = batch.choose_folders(paths, [arguments.output / selection.below[path] for path in paths])
+    for index in batch.turns(paths, folders, command.digest):
         try:
-            command.separate(paths[index], folders[index])
+            said = command.separate(paths[index], folders[index], selection.below[paths[index]])
+            print(stdin.shown(said, spool), flush=True)
         except TorchsepError as error:  # a setting, too, may suit some files and not others
-            status = max(status, report(error))
+            status = max(status, report(type(error)(stdin.shown(str(error), spool))))
     batch.wait_for_others()
     return status
+
+
+@dataclass
+class Input:
+    """A file, or the joined ones, read through once."""
+
+    recording: Recording
+    heritage: Heritage
+    start: float  # in seconds, where in the file the recording starts
+    joined: Joined | None
+    lines: list[str] = field(default_factory=list)  # what to say of how it was read
+    facts: dict[str, Any] = field(default_factory=dict)  # and what to save
 
 
 class Command:
     """What all inputs share. Making one refuses wrong usage before any audio is read."""
 
-    def __init__(self, arguments: Namespace, paths: list[Path]) -> None:
+    def __init__(self, arguments: Namespace, paths: list[Path], spool: Path | None) -> None:
         if arguments.labels and len(paths) > 1:
             raise ConfigError("--labels describes one song; separate the inputs one at a time")
         if arguments.join and (arguments.labels or arguments.estimates):
             raise ConfigError("--join takes no --labels and no --estimates, since it moves the inputs in time")
-        self.joins = paths if arguments.join else []
+        self.joins, self.spool = (paths if arguments.join else []), spool
         self.arguments, self.encoding = arguments, ENCODINGS[arguments.format]
+        self.part = Part(arguments.start or 0, arguments.duration)
         self.settings, self.alone = Settings.checked("auto", arguments.overrides), len(paths) == 1
-        if self.settings.device == torch.device("cuda") and "LOCAL_RANK" in os.environ:
-            own = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
+        if self.settings.device == torch.device("cuda") and (rank := own_rank()).local is not None:
+            own = torch.device("cuda", rank.gpu(torch.cuda.device_count()))
             self.settings = Settings.checked("auto", arguments.overrides, own)
         if self.settings.method and not arguments.estimates:
             check_opening(self.settings.method)
         inputs.count_sources(arguments.sources, None)
-        self.mixing = read_mixing(arguments.mixing) if arguments.mixing else None
-        self.spans = read_labels(arguments.labels) if arguments.labels else None
+        self.mixing = parse_mixing(arguments.mixing) if arguments.mixing else None
+        self.labels = parse_labels(arguments.labels) if arguments.labels else None
         self.models = inputs.check_models(arguments.model) or None
         method = split_choice("method", "auto", arguments.overrides)[0]
         stack = [Path(method)] if is_yaml(method) else []
@@ -92,95 +114,105 @@ class Command:
         self.protected = {path.resolve() for path in (*paths, *given)}
         settings = [word for word in arguments.overrides if not word.startswith(NEUTRAL_SETTINGS)]
         names = [model.name for model in self.models or ()]
-        self.digest = batch.digest(given, [settings, names, arguments.sources, arguments.format, arguments.report])
+        # These count only if they are given, so that stems which were finished without them stay so.
+        flags = [[own, value] for own in ("track", "only", "start", "duration") if (value := getattr(arguments, own))]
+        self.digest = batch.digest(
+            given, [settings, names, arguments.sources, arguments.format, arguments.report, *flags]
+        )
 
-    def separate(self, path: Path, folder: Path) -> None:
-        start, arguments = time.perf_counter(), self.arguments
+    def separate(self, path: Path, folder: Path, below: Path) -> str:
+        """Returns what to print, in one piece, as other processes may print too."""
+        began, arguments = time.perf_counter(), self.arguments
         with _naming(path):
-            rough = estimate_files(arguments.estimates, path, self.alone) if arguments.estimates else []
+            rough = estimate_files(arguments.estimates, path, self.alone, below) if arguments.estimates else []
         files = [own for own in (path, *rough, *self.joins) if os.path.isfile(own)]  # noqa: PTH113  (it never raises)
         request = batch.digest(files, [self.digest, *(own.name for own in rough)] if rough else self.digest)
         if arguments.skip_finished and is_finished(folder, request):
-            print(f"{path}: skipped, since {folder} is finished", flush=True)
-            return
-        given = {"n_sources": arguments.sources, "mixing": self.mixing, "models": self.models}
-        given |= {"vocal_spans": self.spans, "estimates": rough or None}
-        joined = join(joining.recorders(self.joins)) if self.joins else None
+            return f"{path}: skipped, since {folder} is finished"
+        source = self._read(path)
         with ExitStack() as stack:
             protected = self.protected | {own.resolve() for own in rough} if rough else self.protected
-            writer = StemWriter(stack, folder, self.encoding, protected, arguments.report, joined)
+            options = arguments.report, arguments.only, source.heritage, source.joined
+            writer = StemWriter(stack, folder, self.encoding, protected, *options)
             with _naming(path):
-                audio = joined.recording() if joined else path
-                findings, _ = pipeline.run(audio, None, self.settings, given | {"microphones": bool(joined)}, writer)
-            (plan, output, gain), stems = writer.written, writer.names(findings.names)
+                findings, _ = pipeline.run(source.recording, None, self.settings, self._given(source, rough), writer)
+            plan, output, gain, stems = writer.written
             output.config = findings.config
-            output.facts = {"input": batch.address(path), "request": request, "gain": gain}
-            output.facts |= {"joined": joining.facts(joined)} if joined else {}
+            output.facts = {"input": None if path == self.spool else batch.address(path), "request": request}
+            output.facts |= {"gain": gain} | source.facts | batch.facts(self.digest)
             if findings.vocal_spans is not None:
-                output.labels = format_labels(cast(Spans, findings.vocal_spans))
+                spans = cast(Spans, findings.vocal_spans)
+                output.labels = format_labels([(start + source.start, end + source.start) for start, end in spans])
+            everywhere = places(findings, source.heritage.speakers)
+            where = ["" if index is None else everywhere[index] for index in stems.values()]
             if arguments.report:
-                from torchsep.report.page import write_report  # matplotlib takes a while to load
+                from torchsep.report.page import Heard, Shown, write_report  # matplotlib takes a while to load
 
-                drafts = [output.drafts.path(name) for name in stems]
-                write_report(output.drafts.path(REPORT_NAME), path.name, drafts, writer.whole(plan), findings, gain)
+                drafts = [output.drafts.path(name) for name in writer.files]
+                shown = list(map(Shown, stems, stems.values(), where, drafts))
+                heard = Heard(writer.whole(plan), plan.sources, source.start, gain, source.heritage.speakers)
+                write_report(output.drafts.path(REPORT_NAME), path.name, shown, findings, heard)
         counted = plan.request.sources is None and not plan.models.sources and not plan.method.needs.stems
         counted &= not plan.method.needs.prepares
-        lines = _describe(findings, [folder / name for name in stems], plan.sources, gain, counted)
-        lines[0] = f"{path}: {lines[0]} in {time.perf_counter() - start:.1f} s"
-        lines[0] += f" ({plan.heard})" if plan.heard else ""
-        lines[1:1] = joining.describe(joined) if joined else []
+        first = f"{path}: {_summary(findings, plan.sources, counted)} in {time.perf_counter() - began:.1f} s"
+        lines = [*source.lines, *(f"{folder / name}  {own}" for name, own in zip(writer.files, where, strict=True))]
+        if gain != 1:
+            lines.append(f"every stem has a gain of {gain:.6f} ({20 * math.log10(gain):.2f} dB), or one would clip")
+        if (rate := self.encoding.rate_for(round(source.recording.rate))) != source.recording.rate:
+            lines.append(f"the stems are at {rate} Hz, since MP3 has no {source.recording.rate:.0f} Hz")
         if output.labels is not None:
             lines.append(
-                f"  {folder / LABELS_NAME}  when the voice sings; correct it in Audacity and pass it as --labels"
+                f"{folder / LABELS_NAME}  when the voice sings; correct it in Audacity and pass it as --labels"
             )
-        lines += [f"  {folder / REPORT_NAME}"] * arguments.report
-        print("\n".join(lines), flush=True)  # in one piece, as other processes may print too
+        lines += [str(folder / REPORT_NAME)] * arguments.report
+        return "\n  ".join([first + (f" ({plan.heard})" if plan.heard else ""), *map(str.strip, lines)])
+
+    def _read(self, path: Path) -> Input:
+        with open_audio(path, None if self.joins else self.arguments.track) as sound:
+            track, tracks, speakers, rate = sound.track, sound.tracks, sound.speakers, sound.rate
+            with _naming(path):
+                check_channels(self.encoding, sound.channels)
+        offset = self.part.offset(rate)
+        tags = read_tags(path, track).later(offset)
+        if self.joins:
+            joined = join(joining.recorders(self.joins, self.arguments.track))
+            with _naming(path):
+                joined = joined.within(self.part)
+            source = Input(joined.recording(), Heritage(tags), offset / rate, joined, joining.describe(joined))
+            source.facts["joined"] = joining.facts(joined)
+        else:
+            source = Input(in_file(path, track, self.part), Heritage(tags, speakers), offset / rate, None)
+        if tracks > 1 and not self.joins:
+            source.facts["track"] = track
+            others = "" if self.arguments.track else "; --track N takes another, and --join takes all as microphones"
+            source.lines.append(f"took audio track {track} of {tracks}{others}")
+        if self.part != Part():
+            seconds = (source.joined.shape if source.joined else source.recording.shape)[-1] / rate
+            source.facts |= {"start": source.start, "duration": seconds}
+            source.lines.append(f"took the part from {source.start:g} to {source.start + seconds:g} s")
+        return source
+
+    def _given(self, source: Input, rough: list[Path]) -> dict[str, Any]:
+        """The arguments of `Request.checked`. It adds to the source's lines how the tables were read."""
+        given = {"n_sources": self.arguments.sources, "models": self.models, "estimates": rough or None}
+        given |= {"microphones": bool(source.joined), "part": self.part}
+        if self.mixing:
+            mixing = self.mixing.for_channels(source.recording.channels)
+            names = mixing.names and distinct(file_name(name, portable=True) for name in mixing.names)
+            given |= {"mixing": mixing.matrix, "names": names}
+            source.lines.append(f"read {self.arguments.mixing} as {mixing.reading}")
+        if self.labels:
+            spans = [(start - source.start, end - source.start) for start, end in self.labels.spans]
+            if self.part != Part():
+                seconds = source.recording.seconds
+                spans = [(max(start, 0), min(end, seconds)) for start, end in spans if end > 0 and start < seconds]
+            given["vocal_spans"] = spans
+            source.lines.append(f"read {self.arguments.labels} as {self.labels.reading}")
+        return given
 
 
-class Written(NamedTuple):
-    plan: Plan
-    output: Output
-    gain: float
-
-
-@dataclass
-class StemWriter:
-    """Writes drafts of the stems once the plan has named them. They are put in place when the `stack` closes."""
-
-    stack: ExitStack
-    folder: Path
-    encoding: Encoding
-    protected: set[Path]
-    report: bool
-    joined: Joined | None
-    written: Written = field(init=False)
-
-    def names(self, sources: list[str]) -> list[str]:
-        return [name + self.encoding.suffix for name in sources]
-
-    def whole(self, plan: Plan) -> Recording:
-        """The input, with the length of the stems."""
-        return replace(plan.request.whole, shape=self.joined.shape) if self.joined else plan.request.whole
-
-    def __call__(self, plan: Plan, items: slice, stretches: Iterator[Tensor]) -> None:
-        recording, stems = self.whole(plan), self.names(plan.names)
-        stretches = self.joined.extended(stretches, len(stems)) if self.joined else stretches
-        if self.encoding.container == "FLAC" and recording.channels > MAX_FLAC_CHANNELS:
-            raise InputError(f"FLAC holds at most {MAX_FLAC_CHANNELS} channels; use --format wav24")
-        files = stems + [REPORT_NAME] * self.report
-        output = self.stack.enter_context(staged_output(self.folder, files, self.protected, plan.method.for_songs))
-        drafts, arrays = [output.drafts.path(name) for name in stems], (x.cpu().numpy() for x in stretches)
-        self.written = Written(
-            plan, output, write_stems(drafts, arrays, round(recording.rate), recording.shape, self.encoding)
-        )
-
-
-def _describe(findings: Findings, stems: list[Path], sources: int, gain: float, counted: bool) -> list[str]:
-    lines = [f"{'found ' * counted}{sources} source{'s' * (sources > 1)}, separated by method {findings.method}"]
-    lines += [f"  {stem}  {place}".rstrip() for stem, place in zip(stems, places(findings), strict=True)]
-    if gain != 1:
-        lines.append(f"  every stem has a gain of {gain:.6f} ({20 * math.log10(gain):.2f} dB), or one would clip")
-    return lines
+def _summary(findings: Findings, sources: int, counted: bool) -> str:
+    return f"{'found ' * counted}{sources} source{'s' * (sources > 1)}, separated by method {findings.method}"
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import yaml
 
 from torchsep.io.atomic import Drafts, naming_folder, replacing, staged, sweep
+from torchsep.io.yaml_text import load_yaml
 from torchsep.runtime.errors import InputError
 
 CONFIG_NAME, LABELS_NAME, REPORT_NAME = "config.yaml", "labels.txt", "report.html"
@@ -24,14 +25,16 @@ class Manifest:
     input: str | None = None  # a file: URL, which can spell any name
     request: str | None = None  # a digest of the input and the arguments, once the run is complete
     labels: str | None = None  # a digest of the labels as they were written
+    step: str | None = None  # under `srun`, the launch and the arguments
 
     @staticmethod
     def of(folder: Path) -> "Manifest":
         try:
-            run = yaml.safe_load((folder / CONFIG_NAME).read_bytes())["run"]
-            files = [name for name in run["files"] if re.fullmatch(r"[^/\\\0]+\.(wav|flac|html)", name)]
-            return Manifest(files, *(str(run[key]) if run.get(key) else None for key in ("input", "request", "labels")))
-        except (OSError, ValueError, yaml.YAMLError, KeyError, TypeError):
+            run = load_yaml((folder / CONFIG_NAME).read_text("utf-8"))["run"]
+            files = [name for name in run["files"] if re.fullmatch(r"[^/\\\0]+\.(wav|flac|mp3|html)", name)]
+            facts = (run.get(key) for key in ("input", "request", "labels", "step"))
+            return Manifest(files, *(str(own) if own else None for own in facts))
+        except (OSError, ValueError, KeyError, TypeError):
             return Manifest()
 
 
@@ -64,21 +67,27 @@ def staged_output(folder: Path, files: Sequence[str], protected: set[Path], labe
         given = (folder / LABELS_NAME).resolve() in protected
         _check_labels(folder, earlier, labelled and not given)
         sweep(folder)
-        with staged(folder) as drafts:
-            yield (output := Output(drafts))
-            # They may have been edited while the run went on.
-            digest = earlier.labels if _check_labels(folder, earlier, labelled and not given) else None
-            # If the process is killed among the renames, the next run still knows the files for its own.
-            interim = {"files": [*files, *stale], "input": output.facts.get("input"), "labels": digest}
-            _write_manifest(folder, {"run": interim})
-            if output.labels is not None and not given:
-                drafts.path(LABELS_NAME).write_bytes(output.labels.encode())
-                digest = _digest(drafts.path(LABELS_NAME))
-            elif digest and not given:
-                stale, digest = [*stale, LABELS_NAME], None
-        for name in stale:
-            (folder / name).unlink(missing_ok=True)
-        _write_manifest(folder, {**output.config, "run": {"files": list(files), **output.facts, "labels": digest}})
+        config = folder / CONFIG_NAME
+        with ExitStack() as undo:
+            with staged(folder) as drafts:
+                yield (output := Output(drafts))
+                # They may have been edited while the run went on.
+                digest = earlier.labels if _check_labels(folder, earlier, labelled and not given) else None
+                # If the process is killed among the renames, the next run still knows the files for its own.
+                before = config.read_bytes() if config.exists() else None
+                _write(
+                    config,
+                    _dumped({"run": {"files": [*files, *stale], "input": output.facts.get("input"), "labels": digest}}),
+                )
+                undo.callback(_write, config, before)
+                if output.labels is not None and not given:
+                    drafts.path(LABELS_NAME).write_bytes(output.labels.encode())
+                    digest = _digest(drafts.path(LABELS_NAME))
+                elif digest and not given:
+                    stale, digest = [*stale, LABELS_NAME], None
+                drafts.stale = stale
+            undo.pop_all()
+        _write(config, _dumped({**output.config, "run": {"files": list(files), **output.facts, "labels": digest}}))
 
 
 def _check_files(folder: Path, files: Sequence[str], stale: list[str], earlier: Manifest, protected: set[Path]) -> None:
@@ -103,6 +112,12 @@ def _digest(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
-def _write_manifest(folder: Path, content: Mapping[str, Any]) -> None:
-    with replacing(folder / CONFIG_NAME) as file:
-        file.write(yaml.safe_dump(content, sort_keys=False, allow_unicode=True).encode())
+def _dumped(content: Mapping[str, Any]) -> bytes:
+    return yaml.safe_dump(content, sort_keys=False, allow_unicode=True).encode()
+
+
+def _write(path: Path, content: bytes | None) -> None:
+    if content is None:
+        return path.unlink()
+    with replacing(path) as file:
+        file.write(content)

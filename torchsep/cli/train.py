@@ -1,7 +1,6 @@
 """`torchsep train`"""
 
 import logging
-import os
 import time
 from argparse import Namespace
 from pathlib import Path
@@ -12,7 +11,7 @@ from torchsep.models.trained import read_tensors
 from torchsep.runtime.errors import ConfigError, InputError
 from torchsep.training.api import train
 from torchsep.training.checkpoints import discard
-from torchsep.training.processes import wait_for_all
+from torchsep.training.processes import join_tasks, wait_for_all
 
 SUFFIX = ".safetensors"
 
@@ -24,11 +23,12 @@ def run(arguments: Namespace) -> int:
     if output.suffix.lower() != SUFFIX:
         raise ConfigError(f"the model's file must end in {SUFFIX}, as in -o {output.stem or 'model'}{SUFFIX}")
     _check_replaceable(output)
-    logging.getLogger("torchsep.training").setLevel(logging.INFO if _leads() else logging.WARNING)
+    leads = join_tasks(str(output.resolve()))
+    logging.getLogger("torchsep.training").setLevel(logging.INFO if leads else logging.WARNING)
     start, checkpoint = time.perf_counter(), output.with_suffix(".checkpoint")
     model = train(arguments.inputs, overrides=arguments.overrides, checkpoint=checkpoint)
     facts = model.training
-    if _leads():
+    if leads:
         model.save(output)
         print(
             f"{output}: {model.kind} model of {facts['seconds']:.0f} s of audio in {facts['files']} "
@@ -36,11 +36,7 @@ def run(arguments: Namespace) -> int:
         )
     wait_for_all()  # the checkpoints stay until the model is safe
     discard(checkpoint)
-    return INPUT_FAILED if facts["skipped"] and _leads() else DONE
-
-
-def _leads() -> bool:
-    return os.environ.get("RANK", "0") == "0"
+    return INPUT_FAILED if facts["skipped"] and leads else DONE
 
 
 def _check_replaceable(output: Path) -> None:

@@ -13,6 +13,7 @@ import yaml
 
 from torchsep.config.catalogue import builtin_file
 from torchsep.io.text import read_text
+from torchsep.io.yaml_text import load_yaml
 from torchsep.runtime.errors import ConfigError, one_line, unknown_name
 
 Config = dict[str, Any]
@@ -86,8 +87,8 @@ def read_yaml(path: Path, wanted: str) -> Config:
 
     text = read_text(path)
     try:
-        content = OmegaConf.to_container(OmegaConf.create(text)) if isinstance(yaml.safe_load(text), dict) else None
-    except (yaml.YAMLError, OmegaConfBaseException) as error:
+        content = OmegaConf.to_container(OmegaConf.create(text)) if isinstance(load_yaml(text), dict) else None
+    except (ValueError, yaml.YAMLError, OmegaConfBaseException) as error:
         raise ConfigError(f"{path} is not valid YAML: {one_line(error)}") from None
     if not isinstance(content, dict):
         raise ConfigError(f"{path} is not {wanted}")

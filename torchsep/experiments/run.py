@@ -22,6 +22,7 @@ from torchsep.experiments.summary import Table, summarise
 from torchsep.experiments.tasks import TASKS, Task
 from torchsep.experiments.trials import Trial, file_label, read_trials, write_trials
 from torchsep.io.atomic import replacing
+from torchsep.runtime.devices import pick_device
 from torchsep.runtime.errors import one_line, unknown_name
 from torchsep.runtime.progress import tracking
 
@@ -40,6 +41,7 @@ class StudyResult:
 
 def run_study(name: str, study: Study, data_folder: Path | None, output: Path) -> StudyResult:
     """The folder is named after all that decides the scores, so a rerun finds it and other settings do not."""
+    pick_device(study.device)
     if study.task not in TASKS:
         raise unknown_name("task", study.task, TASKS)
     data = (

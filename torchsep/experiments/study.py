@@ -11,7 +11,6 @@ from torchsep.config.entries import known_layers, walk
 from torchsep.config.method import check_opening, make_method
 from torchsep.config.overrides import Config
 from torchsep.config.resolve import resolve
-from torchsep.runtime.devices import pick_device
 from torchsep.runtime.errors import ConfigError, unknown_name
 from torchsep.runtime.options import Options, option
 from torchsep.training.recipe import make_recipe
@@ -103,7 +102,6 @@ def make_study(config: Config) -> Study:
         raise ConfigError("the experiment has no rows or no conditions; give at least one of each")
     if study.baseline is not None and study.baseline not in study.rows:
         raise unknown_name("baseline", study.baseline, study.rows)
-    pick_device(study.device)
     used: set[str] = set()
     for (_, condition), row in itertools.product(study.columns(), study.rows):
         cell = study.cell(condition, row)

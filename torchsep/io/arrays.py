@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchsep.runtime.errors import InputError
 
+MAX_CHANNELS = 16
+
 
 def as_numbers(values: Any, what: str, *, detach: bool = True, finite: bool = True) -> Tensor:
     """A floating-point or complex tensor. It may share memory with `values`, so it must not be written to."""
@@ -27,3 +29,9 @@ def as_numbers(values: Any, what: str, *, detach: bool = True, finite: bool = Tr
     if finite and (bad := int((~tensor.isfinite()).sum())):
         raise InputError(f"{what} has {bad} NaN or infinite values; repair or zero them first")
     return tensor
+
+
+def check_time_is_last(waveform: Tensor, what: str) -> None:
+    """soundfile and SciPy read a file as (sample, channel)."""
+    if waveform.ndim > 1 and waveform.shape[-2] > MAX_CHANNELS >= waveform.shape[-1]:
+        raise InputError(f"{what} has shape {tuple(waveform.shape)}, which looks like (sample, channel); transpose it")

@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,6 +18,7 @@ class Drafts:
 
     def __init__(self, hidden: Path) -> None:
         self.hidden, self.paths = hidden, dict[str, Path]()
+        self.stale: list[str] = []  # files that go when the drafts come
 
     def path(self, name: str) -> Path:
         """Where to write the file that will get this name."""
@@ -29,10 +30,43 @@ def staged(folder: Path) -> Iterator[Drafts]:
     """Yield drafts that move into `folder`, in the order they were named, once all are complete."""
     with naming_folder(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=PREFIX, dir=folder) as hidden:
+        with tempfile.TemporaryDirectory(prefix=PREFIX, dir=folder, ignore_cleanup_errors=True) as hidden:
             yield (drafts := Drafts(Path(hidden)))
-            for name, draft in drafts.paths.items():
-                draft.replace(folder / name)
+            _put_in_place(drafts, folder)
+
+
+def _put_in_place(drafts: Drafts, folder: Path) -> None:
+    """All or none. Windows refuses to replace or remove a file that another program has open."""
+    changes: list[tuple[str, Path | None]] = [*((name, None) for name in drafts.stale), *drafts.paths.items()]
+    with ExitStack() as undo:
+        for index, (name, draft) in enumerate(changes):
+            path, kept = folder / name, drafts.hidden / f"old-{index}{SUFFIX}"
+            try:
+                if len(changes) > 1 and path.is_file():
+                    _keep(path, kept, undo)
+                if draft:
+                    draft.replace(path)
+                else:
+                    path.unlink(missing_ok=True)
+            except PermissionError as error:
+                raise InputError(
+                    f"cannot replace {path}: {one_line(error)}; close it if another program has it open, and run again"
+                ) from None
+            if not kept.exists():
+                undo.callback(path.unlink, missing_ok=True)
+        undo.pop_all()
+
+
+def _keep(path: Path, kept: Path, undo: ExitStack) -> None:
+    def restore() -> None:
+        if not (path.exists() and path.samefile(kept)):
+            kept.replace(path)
+
+    try:
+        os.link(path, kept)
+    except OSError:  # some disks have no links
+        path.rename(kept)
+    undo.callback(restore)
 
 
 @contextmanager

@@ -2,11 +2,14 @@
 
 from typing import NamedTuple
 
+MP3_RATES = (8000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000)
+
 
 class Encoding(NamedTuple):
     container: str
     bits: int
-    integers: bool
+    integers: bool  # or else it cannot clip
+    most_channels: int = 2**16
 
     @property
     def suffix(self) -> str:
@@ -14,13 +17,19 @@ class Encoding(NamedTuple):
 
     @property
     def subtype(self) -> str:
-        return f"PCM_{self.bits}" if self.integers else "FLOAT"
+        return "MPEG_LAYER_III" if self.container == "MP3" else f"PCM_{self.bits}" if self.integers else "FLOAT"
+
+    def rate_for(self, rate: int) -> int:
+        """MP3 has few rates: the next higher, or from a multiple of 44.1 kHz that one."""
+        if self.container != "MP3":
+            return rate
+        return next((own for own in MP3_RATES if own >= rate), 48_000 if rate % 44_100 else 44_100)
 
 
 ENCODINGS = {
     "float": Encoding("WAV", 32, False),
     "wav16": Encoding("WAV", 16, True),
     "wav24": Encoding("WAV", 24, True),
-    "flac": Encoding("FLAC", 24, True),
+    "flac": Encoding("FLAC", 24, True, 8),
+    "mp3": Encoding("MP3", 24, True, 2),
 }
-MAX_FLAC_CHANNELS = 8

@@ -1,144 +1,217 @@
-"""FFmpeg, through PyAV: M4A, the audio of a video, and whatever else libsndfile leaves or is slow at."""
+"""FFmpeg, through PyAV: M4A, the audio of a video, and whatever else libsndfile leaves or gets wrong."""
 
-import io
+import itertools
+import os
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from types import SimpleNamespace
 from typing import BinaryIO
 
 import av
 import numpy as np
 from av.audio.stream import AudioStream
 from av.container import InputContainer
-from numpy.typing import NDArray
+from av.stream import Stream
 
-from torchsep.io import headers
+from torchsep.io.containers import matroska
+from torchsep.io.sound import Samples, Sound, check_cut, check_track, damaged, is_slight, lacks
+from torchsep.io.speakers import in_wav_order
+from torchsep.io.timeline import Stamped, Timeline
 from torchsep.runtime.errors import InputError
 
-# These containers store their duration. For others FFmpeg guesses it from the bit rate.
-TIMED = ("mov", "matroska", "avi", "aiff", "flac")
-SLACK_SECONDS = 0.25
-MP3_RATES = (8000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000)
-MP3_BITS_PER_SAMPLE = 2
+# These containers store their duration, to within the slack. For others FFmpeg guesses it from the bit rate.
+TIMED = {"mov": 0.25, "matroska": 0.25, "avi": 0.25, **dict.fromkeys(("aiff", "caf", "flac", "wv", "ape"), 0.001)}
+# These store the time of each packet, with the longest gap that is not a jump of the clock.
+STAMPED = {"mov": 3600, "matroska": 3600, "flv": 3600, "asf": 3600, "avi": 3600, "mpegts": 10, "mpeg": 10}
+# An edit list has a coarser clock than the samples' table.
+EDIT_SECONDS = 0.002
+ATTACHED_PICTURE = 0x400
 
 
-class Decoded:
-    """A container's main audio stream, at the rate and in the channels that it starts with."""
+class Window:
+    """A range of a file's bytes. It has no name, so that the content decides what FFmpeg takes it for."""
 
-    def __init__(self, path: Path, container: InputContainer, stream: AudioStream) -> None:
-        self.path, self.container, self.stream = path, container, stream
+    def __init__(self, file: BinaryIO, place: range) -> None:
+        self.file, self.place, self.position = file, place, 0
+
+    def read(self, size: int) -> bytes:
+        wanted = self.place[self.position :][:size]
+        self.file.seek(wanted.start)
+        content = self.file.read(len(wanted))
+        self.position += len(content)
+        return content
+
+    def seek(self, offset: int, whence: int) -> int:
+        if (position := offset + (0, self.position, len(self.place))[whence]) < 0:
+            return -1  # probing may look before the start of a small file
+        self.position = position
+        return position
+
+    def tell(self) -> int:
+        return self.position
+
+
+class Decoded(Sound):
+    """An audio stream, at the rate and in the channels that it starts with."""
+
+    def __init__(self, path: Path, container: InputContainer, stream: AudioStream, cut: bool) -> None:
+        super().__init__(path)
+        self.container, self.stream, self.cut = container, stream, cut
+        self.kind = container.format.name.split(",")[0]
         self.rate, self.channels, self.decoded = stream.rate, stream.channels, 0
+        self.lossy = not stream.codec_context.codec.lossless
         self.tracks = len(container.streams.audio)
         self.track = [own.index for own in container.streams.audio].index(stream.index) + 1
         self.blocks = self._blocks()
         # Only a decoded frame tells the true rate of HE-AAC.
         self.ahead = next(self.blocks, np.zeros((self.channels, 0), np.float32))
 
-    def read(self, samples: int) -> NDArray[np.floating]:
+    def read(self, samples: int) -> Samples:
         blocks, count = [self.ahead], self.ahead.shape[-1]
         while count < samples and (block := next(self.blocks, None)) is not None:
             blocks.append(block)
             count += block.shape[-1]
-        joined = np.concatenate(blocks, -1)
+        joined = np.concatenate(blocks, -1) if len(blocks) > 1 else self.ahead
         self.ahead = joined[:, samples:]
         return joined[:, :samples]
 
-    def skip(self, samples: int) -> None:
-        for start in range(0, samples, self.rate):
-            self.read(min(self.rate, samples - start))
+    def _blocks(self) -> Iterator[Samples]:
+        stamped = self._stamped()
+        stamped = itertools.chain(list(itertools.islice(stamped, 1)), stamped)
+        if self.kind not in STAMPED:
+            yield from (block for _, block in stamped)
+            return
+        timeline = Timeline(self.rate, _origin(self.container), STAMPED[self.kind])
+        yield from timeline.placed(stamped)
+        self.remarks += timeline.remarks()
 
-    def _blocks(self) -> Iterator[NDArray[np.floating]]:
-        resampler, form, layout = None, None, None
-        for frame in self._frames():
+    def _stamped(self) -> Iterator[Stamped]:
+        """Blocks in WAV's order of channels, up to the length that the file states."""
+        resampler, form, layout, order, most = None, None, None, [0], None
+        for frame, kept in self._frames():
             if layout is None:
                 self.rate, layout, self.channels = frame.sample_rate, frame.layout, len(frame.layout.channels)
+                self.speakers, order = in_wav_order([channel.name for channel in layout.channels])
+                most = _itunes_length(self.container)
+            time, frames = _time(frame), list[av.AudioFrame]()
             if resampler is None or form != (frame.format.name, frame.layout.name, frame.sample_rate):
-                yield from self._arrays(resampler.resample(None) if resampler else [])
+                frames += resampler.resample(None) if resampler else []
                 form = frame.format.name, frame.layout.name, frame.sample_rate
                 resampler = av.AudioResampler("flt", layout, self.rate)
             frame.pts = None
-            yield from self._arrays(resampler.resample(frame))
-        yield from self._arrays(resampler.resample(None) if resampler else [])
+            if frames := frames + resampler.resample(frame):
+                block = np.concatenate([own.to_ndarray()[0] for own in frames], dtype=np.float32)
+                block = block.reshape(-1, self.channels).T[order]
+                block = block[:, : None if kept is None else max(0, round(kept * self.rate))]
+                block = block[:, : None if most is None else max(0, most - self.decoded)]
+                self.decoded += block.shape[-1]
+                yield time, block
 
-    def _arrays(self, frames: list[av.AudioFrame]) -> Iterator[NDArray[np.floating]]:
-        for frame in frames:
-            self.decoded += frame.samples
-            yield frame.to_ndarray().astype(np.float32).reshape(-1, self.channels).T
-
-    def _frames(self) -> Iterator[av.AudioFrame]:
-        end, kind = 0.0, self.container.format.name.split(",")[0]
+    def _frames(self) -> Iterator[tuple[av.AudioFrame, float | None]]:
+        """Each with the seconds of it that are not padding, where that is known."""
+        stream, failed, packets = self.stream, False, 0
+        start = (self.container.start_time or 0) / av.time_base
+        end, stated, slack = start, (self.container.duration or 0) / av.time_base, TIMED.get(self.kind)
+        # An MP4 lists the length of each track.
+        own = self.kind == "mov" and bool(stream.duration and stream.frames)
+        if own:
+            end = start = _seconds(stream, stream.start_time)
+            stated = _seconds(stream, stream.duration)
+        elif self.kind == "matroska":
+            start = min(start, 0)
         try:
-            for packet in self.container.demux():
-                if packet.pts is not None:
-                    end = max(end, float((packet.pts + (packet.duration or 0)) * packet.time_base))
-                if packet.stream is self.stream:
+            for packet in self.container.demux(stream) if own or not slack else self.container.demux():
+                stop = None if packet.pts is None else _seconds(packet.stream, packet.pts + (packet.duration or 0))
+                if packet.stream is stream:
+                    packets += bool(packet.size)
                     try:
-                        yield from self.stream.decode(packet)
+                        frames = stream.decode(packet)
                     except av.InvalidDataError:
-                        if kind != "mp3":  # where tags lie among the frames
+                        if self.kind != "mp3":  # where tags lie among the frames
                             raise
+                        continue
+                    for frame in frames:
+                        final = own and self.lossy and (packets == stream.frames or (stop or 0) > start + stated)
+                        yield frame, _unpadded(frame, stop, start + stated) if final and stop else None
+                end = max(end, stop or end)
         except (av.FFmpegError, OSError):
-            raise headers.damaged(self.path, self.decoded / max(self.rate, 1)) from None
-        stated = (self.container.duration or 0) / av.time_base
-        if kind in TIMED and end < stated - SLACK_SECONDS:
-            raise headers.truncated(self.path, end / stated)
+            failed = True
+        held = stated if own and packets == stream.frames and not failed else end - start
+        block = stream.codec_context.frame_size / max(self.rate, 1)
+        if failed and not (slack and is_slight(held, stated, block)):
+            raise damaged(self.path, self.decoded / max(self.rate, 1))
+        if slack and stated - held > (EDIT_SECONDS if own or failed or self.cut else slack):
+            self.remarks.append(lacks(stated - held) if failed else check_cut(self.path, held, stated, block))
 
 
 @contextmanager
-def decoding(path: Path, file: BinaryIO, track: int | None) -> Iterator[Decoded]:
+def decoding(path: Path, file: BinaryIO, track: int | None, place: range | None = None) -> Iterator[Decoded]:
+    """With a `place`, the MPEG audio in those bytes."""
+    cut = matroska.is_cut(file)
     try:
-        container = _open(file)
+        container = open_container(file, place)
     except av.FFmpegError:
         file.seek(0)
         head = file.read(8)
         if head.startswith((b"RIFF", b"RF64", b"FORM", b"fLaC", b"OggS", b"ID3")) or head.endswith(b"ftyp"):
-            raise headers.damaged(path, 0) from None
+            raise damaged(path, 0) from None
         raise InputError(f"{path} is not audio in a known format; convert it to WAV or FLAC") from None
     with container:
         tracks = container.streams.audio
-        headers.check_track(path, track, len(tracks))
+        check_track(path, track, len(tracks))
         stream = container.streams.best("audio") if track is None or not tracks else tracks[track - 1]
         if not isinstance(stream, AudioStream):
             raise InputError(f"{path} is not audio and has no audio track; give a sound file or a video with sound")
         if stream.codec_context is None or not stream.rate:
             raise InputError(f"{path} is not audio that can be decoded; convert it to WAV or FLAC")
-        yield Decoded(path, container, stream)
+        yield Decoded(path, container, stream, cut)
 
 
-def mp3_samples(file: BinaryIO) -> tuple[int, int]:
-    """How many samples an MP3's frames hold, and how many its header states or its bit rate suggests."""
-    try:
-        with _open(file) as container:
-            stream = container.streams.audio[0]
-            scale = stream.rate * (stream.time_base or 0)
-            held = sum(packet.duration or 0 for packet in container.demux(stream))
-            return int(held * scale), int((stream.duration or 0) * scale)
-    except (av.FFmpegError, IndexError):
-        return 0, 0
+def stored_speakers(file: BinaryIO) -> list[str]:
+    """The loudspeaker of each channel, in the file's order."""
+    with suppress(av.FFmpegError, IndexError, AttributeError), open_container(file) as container:
+        return [channel.name for channel in container.streams.audio[0].layout.channels]
+    return []
 
 
-def encode_mp3(samples: NDArray[np.float32], rate: int) -> bytes:
-    """One or two channels (channel, sample) at one of MP3_RATES, with haste before fidelity."""
-    layout = "mono" if len(samples) == 1 else "stereo"
-    with av.open(file := io.BytesIO(), "w", format="mp3") as container:
-        stream = container.add_stream("mp3", rate, {"compression_level": "7"}, layout=layout)
-        assert isinstance(stream, AudioStream)
-        stream.bit_rate = MP3_BITS_PER_SAMPLE * len(samples) * rate
-        frame = av.AudioFrame.from_ndarray(samples, "fltp", layout)
-        frame.sample_rate = rate
-        container.mux([*stream.encode(frame), *stream.encode(None)])
-    return file.getvalue()
+def open_container(file: BinaryIO, place: range | None = None) -> InputContainer:
+    window = Window(file, range(file.seek(0, os.SEEK_END)) if place is None else place)
+    # With no protocol, a playlist opens nothing else.
+    options = {"protocol_whitelist": "none"}
+    return av.open(window, "r", None if place is None else "mp3", container_options=options, metadata_errors="replace")
 
 
-def _open(file: BinaryIO) -> InputContainer:
-    def seek(offset: int, whence: int) -> int:
-        try:
-            return file.seek(offset, whence)
-        except OSError:  # probing may look before the start of a small file
-            return -1
+def is_cover(stream: Stream) -> bool:
+    return bool(stream.disposition.value & ATTACHED_PICTURE)
 
-    file.seek(0)
-    # FFmpeg sees no name, so that the content decides, and no protocol, so that a playlist opens nothing else.
-    nameless = SimpleNamespace(read=file.read, seek=seek, tell=file.tell)
-    return av.open(nameless, "r", container_options={"protocol_whitelist": "none"}, metadata_errors="replace")
+
+def _origin(container: InputContainer) -> float | None:
+    """When a video starts to play; None if there is no picture."""
+    pictures = [_seconds(own, own.start_time) for own in container.streams.video if not is_cover(own)]
+    sounds = [max(_seconds(own, own.start_time), 0) for own in container.streams.audio if own.start_time is not None]
+    return min(pictures + sounds) if pictures else None
+
+
+def _itunes_length(container: InputContainer) -> int | None:
+    """Apple's encoders give the priming, the padding and the true length in a tag."""
+    fields = container.metadata.get("iTunSMPB", "").split()
+    if len(fields) < 4 or not all(re.fullmatch(r"[0-9A-Fa-f]+", field) for field in fields[:4]):
+        return None
+    stream, (priming, padding, length) = container.streams.audio[0], (int(field, 16) for field in fields[1:4])
+    # The tag outlives a conversion, so it counts only if it fits the track.
+    listed = _seconds(stream, stream.duration) * stream.rate
+    return length if "mov" in container.format.name and length - 1 <= listed <= priming + length + padding + 1 else None
+
+
+def _unpadded(frame: av.AudioFrame, packet_end: float, track_end: float) -> float | None:
+    time = _time(frame)
+    return None if time is None else (packet_end if packet_end < track_end + EDIT_SECONDS else track_end) - time
+
+
+def _time(frame: av.AudioFrame) -> float | None:
+    return None if frame.pts is None or frame.time_base is None else float(frame.pts * frame.time_base)
+
+
+def _seconds(stream: Stream, ticks: int | None) -> float:
+    return float((ticks or 0) * (stream.time_base or 0))

@@ -1,10 +1,12 @@
 """What the names of stems say, and names that must not collide."""
 
+import os
 import re
 from collections.abc import Iterable
 
 VOICE_WORDS = {"vocal", "vocals", "voice", "voices", "vox", "bgvox", "singer", "singing", "choir", "acapella"}
 MIXTURES, ACCOMPANIMENTS = ("mixture", "mix", "linear mixture"), ("accompaniment", "no vocals", "instrumental")
+_DEVICE = re.compile(r"CON|PRN|AUX|NUL|CON(IN|OUT)\$|(COM|LPT)[0-9\xb9\xb2\xb3]", re.IGNORECASE)
 
 
 def stem_words(name: str) -> str:
@@ -15,6 +17,17 @@ def stem_words(name: str) -> str:
 def is_voice(name: str) -> bool:
     words = stem_words(name)
     return not words.endswith(ACCOMPANIMENTS) and bool(VOICE_WORDS & {*words.split()})
+
+
+def file_name(name: str, portable: bool = False) -> str:
+    """The name as a file's, without its extension. On Windows, or to be `portable`, without what Windows forbids."""
+    if not portable and os.name != "nt":
+        return name
+    name = re.sub(r'[<>:"/\\|?*\x00-\x1f]', "_", name)
+    if portable:  # a leading dot would hide it, and a name has at most 255 bytes
+        name = name.lstrip(". ").encode(errors="replace")[:200].decode(errors="ignore")
+    name = name.rstrip(". ") or "_"
+    return f"_{name}" if _DEVICE.fullmatch(name.partition(".")[0].rstrip()) else name
 
 
 def distinct(names: Iterable[str]) -> list[str]:

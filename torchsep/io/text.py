@@ -15,7 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _COMMENT = re.compile(r"\s*#(?![,;]|N/A|[A-Z/0]+[!?])")  # but not a column's header, or a spreadsheet's error value
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?(\d+(?:[.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 
 
 def read_text(path: Path) -> str:
@@ -27,11 +27,18 @@ def read_text(path: Path) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    # Only numbers and keys are used, and every legacy code page spells those in ASCII.
-    text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
+    text = (decode(data) if encoding == "utf-8" else data.decode(encoding, "replace")).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"{path} is not a text file; save it as plain text")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def decode(data: bytes) -> str:
+    """As UTF-8, or else in Windows's Western code page. Every legacy one spells numbers and keys alike."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
 
 
 def parse_number(cell: str) -> float | None:

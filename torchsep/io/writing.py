@@ -1,19 +1,36 @@
 """Writing stems, a stretch at a time. A failure to write is an OSError."""
 
 import os
+import shutil
+import struct
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 import numpy as np
 import soundfile
+from numpy.typing import NDArray
 
+from torchsep.io.containers import riff, tagging
 from torchsep.io.encodings import ENCODINGS, Encoding
-from torchsep.io.reading import CHUNK_SAMPLES, Samples, chunks, open_audio
+from torchsep.io.libsndfile import native
+from torchsep.io.reading import open_audio
+from torchsep.io.sound import CHUNK_SAMPLES, Samples, chunks
+from torchsep.io.speakers import Speakers
+from torchsep.io.tags import Tags
 
 # A WAV file counts its bytes in 32 bits. RF64 is the same with 64.
 MAX_WAV_BYTES = 2**32 - 2**20
+
+
+@dataclass(frozen=True)
+class Heritage:
+    """What stems keep of their input, beside its sound."""
+
+    tags: Tags = field(default_factory=Tags)
+    speakers: Speakers | None = None
 
 
 def write_audio(path: Path, samples: Samples, rate: int) -> None:
@@ -22,61 +39,114 @@ def write_audio(path: Path, samples: Samples, rate: int) -> None:
 
 
 def write_stems(
-    paths: Sequence[Path], stretches: Iterable[Samples], rate: int, shape: Sequence[int], encoding: Encoding
+    paths: Sequence[Path],
+    stretches: Iterable[Samples],
+    rate: int,
+    shape: Sequence[int],
+    encoding: Encoding,
+    heritage: Heritage | None = None,
 ) -> float:
     """Write consecutive (source, channel, sample) to a file of `shape` (channel, sample) for each source.
 
     Returns the gain that all stems got: 1, unless integers would have clipped.
     """
+    heritage = heritage or Heritage()
     if not encoding.integers:
-        _write_floats(paths, stretches, rate, shape)
+        _write_floats(paths, stretches, rate, shape, heritage)
         return 1.0
     # The peak is not known until the last stretch, so floats are written first.
     drafts = [path.with_suffix(f".float{path.suffix}") for path in paths]
-    low, high = _write_floats(drafts, stretches, rate, shape)
+    low, high = _write_floats(drafts, stretches, rate, shape, Heritage())
     full_scale = 2 ** (encoding.bits - 1)
     peak = max(-low, high * full_scale / (full_scale - 0.5), 1.0)
     for draft, path in zip(drafts, paths, strict=True):
-        with open_audio(draft) as source, _creating(path, rate, shape, encoding) as write:
-            for chunk in chunks(source, CHUNK_SAMPLES):
-                steps = np.rint(chunk.T.astype(np.float64) * (full_scale / peak)).clip(-full_scale, full_scale - 1)
-                write(steps.astype(np.int32) << (32 - encoding.bits))
+        with open_audio(draft) as source:
+            blocks = (chunk.astype(np.float64) / peak for chunk in chunks(source, CHUNK_SAMPLES))
+            if encoding.container == "WAV":
+                with _wave(path, rate, shape, encoding, heritage) as write:
+                    for block in blocks:
+                        write(block)
+            else:
+                (_flac if encoding.container == "FLAC" else _mp3)(path, blocks, rate, shape[0], heritage)
         draft.unlink()
     return 1 / peak
 
 
 def _write_floats(
-    paths: Sequence[Path], stretches: Iterable[Samples], rate: int, shape: Sequence[int]
+    paths: Sequence[Path], stretches: Iterable[Samples], rate: int, shape: Sequence[int], heritage: Heritage
 ) -> tuple[float, float]:
     """Returns the lowest and the highest sample."""
     low = high = 0.0
     with ExitStack() as stack:
-        writers = [stack.enter_context(_creating(path, rate, shape, ENCODINGS["float"])) for path in paths]
+        writers = [stack.enter_context(_wave(path, rate, shape, ENCODINGS["float"], heritage)) for path in paths]
         for stretch in stretches:
             low, high = float(stretch.min(initial=low)), float(stretch.max(initial=high))
             for write, stem in zip(writers, stretch, strict=True):
-                write(stem.T)
+                write(stem)
     return low, high
 
 
 @contextmanager
-def _creating(path: Path, rate: int, shape: Sequence[int], encoding: Encoding) -> Iterator[Callable[[Any], None]]:
-    """Yield a function that appends (sample, channel) to a new file."""
-    channels, samples = shape
-    large = encoding.container == "WAV" and channels * samples * encoding.bits // 8 > MAX_WAV_BYTES
-    settings = rate, channels, encoding.subtype, None, "RF64" if large else encoding.container
-    with path.open("w+b", buffering=0) as file:
+def _wave(
+    path: Path, rate: int, shape: Sequence[int], encoding: Encoding, heritage: Heritage
+) -> Iterator[Callable[[Samples], object]]:
+    """Yield a function that appends (channel, sample). libsndfile writes neither a channel mask nor all tags."""
+    (channels, samples), width = shape, encoding.bits // 8
+    head, tail = tagging.wave_chunks(heritage.tags)
+    form = riff.format_chunk(rate, channels, encoding.bits, encoding.integers, heritage.speakers)
+    form += b"" if encoding.integers else riff.chunk(b"fact", struct.pack("<I", min(samples, riff.WRAP - 1)))
+    size = channels * samples * width
 
-        @contextmanager
-        def explained() -> Iterator[None]:
-            try:
-                yield
-            except soundfile.LibsndfileError as error:
-                # libsndfile does not say why. The system does, if the disk is full.
-                file.seek(0, os.SEEK_END)
-                file.write(bytes(4096))
-                raise OSError(error.error_string.rstrip(".") or "the audio could not be written") from None
+    def packed(block: Samples) -> NDArray[np.generic]:
+        if not encoding.integers:
+            return np.ascontiguousarray(block.T, "<f4")
+        return _steps(block, encoding.bits).view(np.uint8).reshape(-1, 4)[:, 4 - width :].copy()
 
-        with explained(), soundfile.SoundFile(file.fileno(), "w", *settings, closefd=False) as sound:
-            yield explained()(sound.write)
+    with _creating(path) as file:
+        file.write(riff.wave_head(form + head, samples, size, len(tail), size + len(head + tail) > MAX_WAV_BYTES))
+        start = file.tell()
+        yield lambda block: file.write(packed(block).data)
+        assert file.tell() - start == size
+        file.write(bytes(size % 2) + tail)
+
+
+def _flac(path: Path, blocks: Iterable[Samples], rate: int, channels: int, heritage: Heritage) -> None:
+    bare, encoding = path.with_suffix(f".bare{path.suffix}"), ENCODINGS["flac"]
+    try:
+        with soundfile.SoundFile(native(bare), "w", rate, channels, encoding.subtype, format="FLAC") as sound:
+            for block in blocks:
+                sound.write(_steps(block, encoding.bits))
+    except soundfile.LibsndfileError as error:
+        with bare.open("ab", buffering=0) as file:  # libsndfile does not say why. The system does, if the disk is full.
+            file.write(bytes(4096))
+        raise OSError(error.error_string.rstrip(".") or "the audio could not be written") from None
+    with bare.open("rb") as source, _creating(path) as target:
+        tagging.copy_flac(source, target, heritage.tags, heritage.speakers, channels)
+    bare.unlink()
+
+
+def _mp3(path: Path, blocks: Iterable[Samples], rate: int, channels: int, heritage: Heritage) -> None:
+    from torchsep.io.mp3 import encode_mp3  # PyAV takes a while to load
+
+    bare = path.with_suffix(f".bare{path.suffix}")
+    with bare.open("w+b") as source, _creating(path) as target:
+        encode_mp3(source, blocks, rate, channels)
+        target.write(tagging.id3(heritage.tags.resampled(ENCODINGS["mp3"].rate_for(rate) / rate)))
+        source.seek(0)
+        shutil.copyfileobj(source, target)
+    bare.unlink()
+
+
+def _steps(block: Samples, bits: int) -> NDArray[np.int32]:
+    """(sample, channel), in the high bits."""
+    full_scale = 2 ** (bits - 1)
+    steps = np.rint(block.T * full_scale).clip(-full_scale, full_scale - 1)
+    return np.ascontiguousarray(steps.astype(np.int32) << (32 - bits), "<i4")
+
+
+@contextmanager
+def _creating(path: Path) -> Iterator[BinaryIO]:
+    with path.open("wb") as file:
+        yield file
+        file.flush()
         os.fsync(file.fileno())

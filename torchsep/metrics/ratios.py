@@ -4,7 +4,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchsep.io.arrays import as_numbers
+from torchsep.io.arrays import as_numbers, check_time_is_last
 from torchsep.runtime.errors import InputError
 
 
@@ -43,6 +43,8 @@ def as_pair(
     truth, guess = as_numbers(reference, "reference", detach=detach), as_numbers(estimate, "estimate", detach=detach)
     if truth.is_complex() or guess.is_complex() or not truth.ndim or not truth.numel():
         raise InputError("scores need real, non-empty waveforms")
+    check_time_is_last(truth, "the reference")
+    check_time_is_last(guess, "the estimate")
     sizes = zip(reversed(truth.shape), reversed(guess.shape), strict=False)
     fits = truth.shape[-1:] == guess.shape[-1:] and all(a == b or 1 in (a, b) for a, b in sizes)
     if not (fits if broadcast else truth.shape == guess.shape):

@@ -16,7 +16,7 @@ from torchsep.io.names import MIXTURES, distinct, is_voice, stem_words
 from torchsep.io.reading import chunks, open_audio
 from torchsep.kernels.signal.resampling import resampled_seconds
 from torchsep.pipeline.inputs import MAX_SOURCES
-from torchsep.pipeline.recording import Reader, Recording, in_file
+from torchsep.pipeline.recording import WHOLE, Part, Reader, Recording, in_file
 from torchsep.runtime.errors import InputError
 
 # A codec pads a file by less than this.
@@ -36,10 +36,10 @@ class Estimates:
     names: list[str] | None = None
 
     @staticmethod
-    def checked(given: Any, recording: Recording) -> "Estimates":
+    def checked(given: Any, recording: Recording, part: Part = WHOLE) -> "Estimates":
         """From an array or a list of files. Beside a single stem, the rest of the mixture is a second."""
         if isinstance(given, list) and given and all(isinstance(path, Path) for path in given):
-            read, count, names = _in_files(given, recording), len(given), [path.stem for path in given]
+            read, count, names = _in_files(given, recording, part), len(given), [path.stem for path in given]
         else:
             stems = _as_stems(given, recording.shape)
             read, count, names = lambda: iter(stems.split(round(recording.rate), -1)), stems.shape[-3], None
@@ -65,11 +65,14 @@ class Estimates:
         return self.stems.excerpt(seconds, rate).unflatten(-2, (self.sources, -1))
 
 
-def estimate_files(folder: Path, song: Path, alone: bool) -> list[Path]:
-    """An input's stems, a voice first: those in the folder of its name, or if it is `alone`, in the folder itself."""
+def estimate_files(folder: Path, song: Path, alone: bool, below: Path = Path()) -> list[Path]:
+    """An input's stems, a voice first: those in the folder of its name, or if it is `alone`, in the folder itself.
+
+    That of its name may be nested as the input is, `below` the folder.
+    """
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder; name the one that holds the stems")
-    if (own := folder / song.stem).is_dir():
+    if (own := folder / below / song.stem).is_dir() or (own := folder / song.stem).is_dir():
         folder = own
     elif not alone:
         raise InputError(f"there is no folder {own}; with several inputs, each has its stems in a folder of its name")
@@ -103,9 +106,9 @@ def _as_stems(given: Any, shape: tuple[int, ...]) -> Tensor:
     return stems
 
 
-def _in_files(paths: list[Path], recording: Recording) -> Reader:
+def _in_files(paths: list[Path], recording: Recording, part: Part) -> Reader:
     for path in paths:
-        stem = in_file(path)
+        stem = in_file(path, part=part)
         if abs(stem.seconds - recording.seconds) > SLACK_SECONDS:
             raise InputError(
                 f"{path} lasts {stem.seconds:.2f} s and the input {recording.seconds:.2f} s; they must match"
@@ -116,6 +119,7 @@ def _in_files(paths: list[Path], recording: Recording) -> Reader:
 
     def seconds(path: Path) -> Iterator[Tensor]:
         with open_audio(path) as sound:
+            sound.skip(part.offset(sound.rate))
             for second in resampled_seconds(map(torch.from_numpy, chunks(sound, 10 * sound.rate)), sound.rate, rate):
                 yield second if len(second) == channels else second.mean(0).expand(channels, -1)
         yield from itertools.repeat(torch.zeros(channels, rate))

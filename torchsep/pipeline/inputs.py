@@ -10,11 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsep.io.arrays import as_numbers
+from torchsep.io.arrays import MAX_CHANNELS, as_numbers
 from torchsep.models.trained import Model, load_model
 from torchsep.runtime.errors import ConfigError, InputError
 
-MAX_CHANNELS = 16
 MAX_SOURCES = 16
 MIN_RATE, MAX_RATE = 4000, 384_000
 # With this little beside one signal, the rest is dither, hiss or a codec's noise.

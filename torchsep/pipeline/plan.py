@@ -65,7 +65,7 @@ class Plan:
             return self.request.estimates.names
         if self.models.sources:
             return distinct([*(model.name for model in self.models.sources), "rest"])[: self.sources]
-        return [f"source_{number}" for number in range(1, self.sources + 1)]
+        return self.request.names or [f"source_{number}" for number in range(1, self.sources + 1)]
 
     @property
     def learns_positions(self) -> bool:

@@ -4,7 +4,7 @@ import itertools
 import logging
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from torchsep.kernels.signal import timing
 from torchsep.kernels.signal.resampling import resample
 from torchsep.models.spatial.delays import MAX_DELAY_SECONDS
 from torchsep.pipeline import inputs
-from torchsep.pipeline.recording import Recording, measure
+from torchsep.pipeline.recording import Part, Recording, measure
 from torchsep.runtime.errors import InputError
 
 # The offset is sought at the first rate, by so many pieces of the recordings' heads, and the drift at the second.
@@ -94,17 +94,26 @@ class Recorder:
 class Joined:
     first: Recording
     others: list[Recorder]
+    samples: range  # of the first's, those that are wanted
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.first.channels + sum(own.recording.channels for own in self.others), self.first.samples
+        return self.first.channels + sum(own.recording.channels for own in self.others), len(self.samples)
 
     @property
     def shared(self) -> range:
         """The first's samples during which all ran."""
         start = max(own.clock.when(0) for own in self.others)
         stop = min(own.clock.when(own.recording.seconds) for own in self.others)
-        return range(max(0, round(start * self.first.rate)), min(self.first.samples, round(stop * self.first.rate)))
+        rate, wanted = self.first.rate, self.samples
+        return range(max(wanted.start, round(start * rate)), min(wanted.stop, round(stop * rate)))
+
+    def within(self, part: Part) -> "Joined":
+        rate = self.first.rate
+        joined = replace(self, samples=self.samples[part.offset(rate) :][: part.length(rate)])
+        if not joined.shared:
+            raise InputError("not all the inputs ran in the part that --start and --duration name; choose another")
+        return joined
 
     def seconds(self, samples: range) -> Iterator[Tensor]:
         """All channels in these samples, a second at a time."""
@@ -121,7 +130,7 @@ class Joined:
         """The stems of the `shared` samples, with equal shares of the sound before and after."""
         before, after = (
             ((own / count).expand(count, -1, -1) for own in self.seconds(samples))
-            for samples in (range(self.shared.start), range(self.shared.stop, self.first.samples))
+            for samples in (range(self.samples.start, self.shared.start), range(self.shared.stop, self.samples.stop))
         )
         return itertools.chain(before, stems, after)
 
@@ -140,7 +149,7 @@ def join(named: Sequence[tuple[str, Recording]]) -> Joined:
         gain = math.sqrt(float(first.loudness.mean() / recording.loudness.mean()))
         clock = _follow(reference, own, *match)
         others.append(Recorder(name, recording, clock, 1 if 1 / MOST_GAIN < gain < MOST_GAIN else gain))
-    joined = Joined(first, others)
+    joined = Joined(first, others, range(first.samples))
     if len(joined.shared) < first.rate:
         raise InputError("there is not one second during which all the inputs ran; join fewer")
     return joined

@@ -1,5 +1,6 @@
 """Audio of any length, in memory or in a file: one pass to measure it, then stretches of it on demand."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.io.reading import chunks, open_audio
+from torchsep.io.reading import open_audio
 from torchsep.kernels.parallel import spread_lazily
 from torchsep.kernels.planes import SILENCE, power
 from torchsep.kernels.signal.channels import unexplained_share
@@ -22,6 +23,24 @@ Reader = Callable[[], Iterator[Tensor]]
 # The spectrum is measured in steps of this many hertz.
 STEP_HZ = 1000
 FADE_SECONDS = 0.03
+
+
+@dataclass(frozen=True)
+class Part:
+    """Of a file, in seconds."""
+
+    start: float = 0
+    duration: float | None = None
+
+    def offset(self, rate: float) -> int:
+        return round(self.start * rate)
+
+    def length(self, rate: float) -> int:
+        """At most, in samples."""
+        return 2**62 if self.duration is None else max(1, round(self.duration * rate))
+
+
+WHOLE = Part()
 
 
 @dataclass(frozen=True)
@@ -126,12 +145,16 @@ def in_memory(waveform: Tensor, rate: float) -> Recording:
     return measure(lambda: iter(waveform.split(round(rate), -1)), rate)
 
 
-def in_file(path: Path, track: int | None = None) -> Recording:
-    """Reads the file through, so that a fault shows before any work is done. Every error names the file."""
+def in_file(path: Path, track: int | None = None, part: Part = WHOLE) -> Recording:
+    """Reads the part through, so that a fault shows before any work is done. Every error names the file."""
+    passes = itertools.count()
 
     def read() -> Iterator[Tensor]:
-        with open_audio(path, track) as sound:
-            for chunk in chunks(sound, sound.rate):
+        with open_audio(path, track, warn=not next(passes)) as sound:
+            sound.skip(part.offset(rate))
+            left = part.length(rate)
+            while left and (chunk := sound.read(min(rate, left))).size:
+                left -= chunk.shape[-1]
                 yield torch.from_numpy(chunk).contiguous()
 
     with open_audio(path, track) as sound:
@@ -139,7 +162,10 @@ def in_file(path: Path, track: int | None = None) -> Recording:
     if empty:
         raise InputError(f"{path} is empty: it has a header but no samples; record or export it again")
     inputs.check_limits(channels, rate, str(path))
-    recording = measure(read, rate)
+    seconds = read()
+    if (first := next(seconds, None)) is None:
+        raise InputError(f"{path} ends before --start, at {part.start:g} s; give an earlier time")
+    recording = replace(measure(lambda: itertools.chain([first], seconds), rate), read=read)
     if not recording.loudness.isfinite().all():
         raise InputError(f"{path} has NaN or infinite samples; repair or zero them first")
     return recording

@@ -10,7 +10,7 @@ from torchsep.models.voice.spans import Spans
 from torchsep.pipeline import inputs, songs
 from torchsep.pipeline.channels import Channels, find_repeats
 from torchsep.pipeline.estimates import Estimates
-from torchsep.pipeline.recording import Recording
+from torchsep.pipeline.recording import WHOLE, Part, Recording
 from torchsep.runtime.errors import ConfigError
 
 
@@ -28,6 +28,7 @@ class Request:
     references: Tensor | None  # (..., source, channel, sample)
     estimates: Estimates | None
     microphones: bool  # whether the channels are known to be microphones in a room, and in step
+    names: list[str] | None  # of the mixing's sources
 
     @staticmethod
     def checked(
@@ -39,10 +40,12 @@ class Request:
         references: Any = None,
         estimates: Any = None,
         microphones: bool = False,
+        names: list[str] | None = None,
+        part: Part = WHOLE,
     ) -> "Request":
         matrix = None if mixing is None else inputs.check_mixing(mixing, recording.channels)
         sources = inputs.count_sources(n_sources, matrix)
-        stems = None if estimates is None else Estimates.checked(estimates, recording)
+        stems = None if estimates is None else Estimates.checked(estimates, recording, part)
         if stems and sources not in (None, stems.sources):
             raise ConfigError(f"there are estimates of {stems.sources} sources, not of {sources}; give one for each")
         # The caller's own stems are in all channels.
@@ -65,6 +68,7 @@ class Request:
             None if references is None else inputs.check_references(references, recording.shape),
             stems,
             microphones,
+            names,
         )
 
     @property

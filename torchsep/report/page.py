@@ -8,44 +8,67 @@ from html import escape
 from importlib.resources import files
 from pathlib import Path
 from string import Template
+from typing import NamedTuple, cast
 
 import torch
 import yaml
 
+from torchsep.io.reading import open_audio
+from torchsep.io.speakers import Speakers
+from torchsep.models.voice.spans import Spans
 from torchsep.pipeline.recording import Recording
 from torchsep.pipeline.result import Findings
-from torchsep.report.places import places
+from torchsep.report.places import by_speakers
 from torchsep.report.tracks import Track, height_of, make_tracks, preview_seconds
 
 MARKED_HZ = (200, 1000, 4000, 16_000, 64_000)
 TIME_STEPS = (0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1200, 1800, 3600)
 
 
-def write_report(
-    path: Path, title: str, stems: Sequence[Path], recording: Recording, findings: Findings, gain: float
-) -> None:
-    tracks = make_tracks(stems, round(recording.rate), recording.samples)
+class Shown(NamedTuple):
+    name: str
+    source: int | None  # None for the rest of the sources together
+    place: str
+    path: Path
+
+
+class Heard(NamedTuple):
+    """The facts of a run that its findings do not hold."""
+
+    recording: Recording
+    sources: int
+    start: float  # in the file, in seconds
+    gain: float
+    speakers: Speakers | None
+
+
+def write_report(path: Path, title: str, stems: Sequence[Shown], findings: Findings, heard: Heard) -> None:
+    recording, gain = heard.recording, heard.gain
+    with open_audio(stems[0].path) as sound:
+        rate = sound.rate  # an MP3's may differ from the input's
+    tracks = make_tracks([stem.path for stem in stems], rate, int(recording.samples * rate / recording.rate))
     playable = min(recording.seconds, preview_seconds(len(stems)))
     facts = [
-        f"{len(stems)} source{'s' * (len(stems) > 1)} by method {findings.method}",
-        _clock(recording.seconds),
+        f"Method {findings.method}",
+        _clock(recording.seconds) + f" from {_clock(heard.start)}" * bool(heard.start),
         f"{recording.rate / 1000:g} kHz",
         f"{recording.channels} channel{'s' * (recording.channels > 1)}",
         *[f"stems at a gain of {20 * math.log10(gain):.2f} dB"] * (gain != 1),
     ]
-    rows = zip(["mixture", *findings.names], ["", *places(findings)], tracks, strict=True)
+    rows = zip(["mixture", *(own.name for own in stems)], ["", *(own.place for own in stems)], tracks, strict=True)
     style, script, page = (
         (files("torchsep.report") / name).read_text("utf-8") for name in ("page.css", "page.js", "page.html")
     )
     text = Template(page).substitute(
         title=escape(title),
+        found=escape(_found(stems, tracks[1:], findings, heard)),
         facts=escape(" · ".join(facts)),
         seconds=recording.seconds,
         previews="The players hold MP3 previews"
         + (f" of the first {_clock(playable)}." if playable < recording.seconds else "."),
         ruler=_ruler(recording.seconds),
-        tracks="\n".join(_track(index, *row, recording.rate) for index, row in enumerate(rows)),
-        positions=_positions(findings),
+        tracks="\n".join(_track(index, *row, rate) for index, row in enumerate(rows)),
+        positions=_positions(stems, findings, heard.speakers),
         curves=_curves(findings),
         config=escape(yaml.safe_dump(findings.config, sort_keys=False, allow_unicode=True, default_flow_style=None)),
         style=style,
@@ -53,6 +76,23 @@ def write_report(
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
     path.write_bytes(text.encode("utf-8", "replace"))
+
+
+def _found(stems: Sequence[Shown], tracks: Sequence[Track], findings: Findings, heard: Heard) -> str:
+    if findings.vocal_spans is not None:
+        sung = sum(end - start for start, end in cast(Spans, findings.vocal_spans))
+        if not sung:
+            return "No singing was found, so next to all of the sound is in the music."
+        return (
+            f"A voice was separated from the music. It sings for {_clock(sung)} of {_clock(heard.recording.seconds)}."
+        )
+    if heard.sources == 1:
+        return "One source was found."
+    named = [(track.share, stem) for stem, track in zip(stems, tracks, strict=True) if stem.source is not None]
+    loudest = max(named, key=lambda own: own[0])[1]
+    lead = "The loudest is" if len(named) == len(stems) else "Beside the rest of them, this page has"
+    place = f" ({loudest.place})" if loudest.place else ""
+    return f"{heard.sources} sources were separated. {lead} {loudest.name}{place}."
 
 
 def _track(index: int, name: str, place: str, track: Track, rate: float) -> str:
@@ -79,9 +119,12 @@ def _ruler(seconds: float) -> str:
     return "".join(f'<span style="left:{100 * time / seconds:.2f}%">{_clock(time)}</span>' for time in times)
 
 
-def _positions(findings: Findings) -> str:
+def _positions(stems: Sequence[Shown], findings: Findings, speakers: Speakers | None) -> str:
     if len(findings.mixing) == 1:
         return "<p>The recording has one channel, so all sources are in one place.</p>"
+    placed = [(index, stem.name, stem.source) for index, stem in enumerate(stems, 1) if stem.source is not None]
+    if by_speakers(findings, speakers):
+        return "".join(f"<p><b>{escape(own.name)}</b>: {escape(own.place)}</p>" for own in stems if own.place)
     scales = [("Level", findings.pans, "left", "right")]
     if findings.mixing.is_complex() and (most := float(findings.delays.abs().max())):
         lead = f"{1e3 * most:.3f} ms earlier on the"
@@ -91,7 +134,7 @@ def _positions(findings: Findings) -> str:
         + "".join(
             f'<div style="--colour:{_colour(index)};--at:{50 + 50 * value:.1f}%">'
             f'<span class="{"after" if value <= 0 else "before"}">{escape(name)}</span></div>'
-            for index, (name, value) in enumerate(zip(findings.names, values.tolist(), strict=True), 1)
+            for index, name, value in ((index, name, float(values[source])) for index, name, source in placed)
         )
         + "</figure>"
         for title, values, left, right in scales

@@ -11,10 +11,9 @@ import torch
 from matplotlib.image import imsave
 from torch import Tensor
 
-from torchsep.io.ffmpeg import MP3_RATES, encode_mp3
+from torchsep.io.mp3 import encode_mp3
 from torchsep.io.reading import chunks, open_audio
 from torchsep.kernels.planes import power
-from torchsep.kernels.signal.resampling import resample
 from torchsep.kernels.signal.stft import Stft
 
 # A browser holds the previews unpacked, so they are cut to this many seconds, and to this many over all tracks.
@@ -103,6 +102,5 @@ def _mp3(stems: Sequence[Path], rate: int, samples: int, gain: float) -> bytes:
             for _, chunk in zip(range(0, samples, rate), chunks(sound, rate), strict=False):
                 pieces.append(torch.from_numpy(chunk[kept]))
         total = total + torch.cat(pieces, -1)
-    own_rate = next((choice for choice in MP3_RATES if choice >= rate), MP3_RATES[-1])
-    preview = np.stack([resample(channel[:samples] * gain, rate, own_rate).numpy() for channel in total])
-    return encode_mp3(preview, own_rate)
+    encode_mp3(file := io.BytesIO(), [(total[:, :samples] * gain).numpy()], rate, len(total), preview=True)
+    return file.getvalue()

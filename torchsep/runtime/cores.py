@@ -18,7 +18,7 @@ def _quotas() -> Iterator[float]:
     """In cores, of this process's control groups and all above them, under either version."""
     lines = []
     with suppress(OSError):
-        lines = MEMBERSHIP.read_text().splitlines()
+        lines = MEMBERSHIP.read_text("utf-8").splitlines()
     for _, controllers, group in (line.split(":", 2) for line in lines if line.count(":") > 1):
         if controllers and "cpu" not in controllers.split(","):
             continue
@@ -26,6 +26,6 @@ def _quotas() -> Iterator[float]:
         for folder in (CGROUPS / controllers / part for part in (own, *own.parents)):
             names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
             with suppress(OSError, ValueError):  # "max" is no limit, as -1 is
-                quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+                quota, period = map(int, " ".join((folder / name).read_text("utf-8") for name in names).split())
                 if quota > 0:
                     yield quota / period

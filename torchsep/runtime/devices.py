@@ -16,6 +16,7 @@ import torch
 
 from torchsep.kernels.blocks import gpu_block_bytes
 from torchsep.runtime.errors import ConfigError, InputError, one_line
+from torchsep.runtime.ranks import own_rank
 
 Result = TypeVar("Result")
 
@@ -57,9 +58,9 @@ def gpu_fault() -> str | None:
 
 
 def _try_gpu() -> float:
-    """A kernel of torch's own, one of cuBLAS and one of cuFFT. Under `torchrun`, on this process's GPU."""
-    rank = os.environ.get("LOCAL_RANK")
-    ones = torch.ones(8, 8, device="cuda" if rank is None else f"cuda:{int(rank) % torch.cuda.device_count()}")
+    """A kernel of torch's own, one of cuBLAS and one of cuFFT. Among several, on this process's GPU."""
+    rank = own_rank()
+    ones = torch.ones(8, 8, device="cuda" if rank.local is None else f"cuda:{rank.gpu(torch.cuda.device_count())}")
     return float(torch.fft.rfft(ones @ ones).real.amax())
 
 

@@ -1,9 +1,10 @@
 """Sound files and arrays as a stream of power spectra, whatever their rates, levels and channels."""
 
+import itertools
 import logging
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from torchsep.training.processes import Processes
 PIECE_SECONDS = 60
 LEVEL_SECONDS = 0.05
 Source = Path | NDArray[np.floating]
+Measures = tuple[int, int, float, bool]  # the fields of a `Clip` after its source
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +36,7 @@ class Clip:
     rate: int
     samples: int
     level: float  # its mean power where it sounds
+    seeks: bool = True  # whether it can be read from any point, without decoding what lies before
 
     @property
     def path(self) -> Path:
@@ -58,6 +61,7 @@ class Piece:
     clip: Clip
     start: int
     stop: int
+    held: NDArray[np.floating] | None = field(default=None, compare=False)  # its samples, if they are read already
 
     def spectra(self, stft: Stft, sample_rate: int, shifts: Sequence[float], like: Tensor) -> Iterator[Tensor]:
         """Power (frame, freq) on a model's STFT, averaged over channels, at each pitch shift in semitones.
@@ -65,7 +69,7 @@ class Piece:
         The window is fitted to the file and not the file to the window, so nothing is resampled. Bins that the file
         does not reach are zero.
         """
-        samples = self.clip.read(self.start, self.stop).T.astype(np.float64)
+        samples = (self.clip.read(self.start, self.stop) if self.held is None else self.held).T.astype(np.float64)
         samples = (samples - samples.mean(0)) / math.sqrt(self.clip.level)
         channels = torch.from_numpy(samples).to(like).T
         for shift in shifts:
@@ -78,9 +82,9 @@ class Piece:
 def measure_all(sources: Sequence[Source], processes: Processes, array_rate: int = 0) -> list[Clip]:
     """Each process measures its share. A source that cannot be used is reported and left out."""
     names = [str(source) if isinstance(source, Path) else f"array {index}" for index, source in enumerate(sources)]
-    found, own = dict[int, tuple[int, int, float]](), range(processes.rank, len(sources), processes.size)
+    found, own = dict[int, Measures](), range(processes.rank, len(sources), processes.size)
 
-    def measure(index: int) -> tuple[int, int, float] | InputError:
+    def measure(index: int) -> Measures | InputError:
         try:
             return _measure(sources[index], names[index], array_rate)
         except InputError as error:
@@ -107,15 +111,28 @@ def cut(clips: Sequence[Clip]) -> list[Piece]:
     return pieces
 
 
-def _measure(source: Source, name: str, rate: int) -> tuple[int, int, float]:
-    """The rate, the samples and the level."""
+def streamed(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """Pieces in order. Those of a clip that cannot seek come with their samples, from one pass over it."""
+    for clip, own in itertools.groupby(pieces, lambda piece: piece.clip):
+        if clip.seeks or clip.samples <= PIECE_SECONDS * clip.rate:
+            yield from own
+            continue
+        with open_audio(clip.path) as sound:
+            position = 0
+            for piece in own:
+                sound.skip(piece.start - position)
+                position = piece.stop
+                yield replace(piece, held=sound.read(piece.stop - piece.start))
+
+
+def _measure(source: Source, name: str, rate: int) -> Measures:
     if isinstance(source, Path):
-        with open_audio(source) as sound:
+        with open_audio(source, warn=True) as sound:
             step = math.ceil(LEVEL_SECONDS * sound.rate)
-            return sound.rate, *_length_and_level(chunks(sound, 200 * step), step, name)
+            return sound.rate, *_length_and_level(chunks(sound, 200 * step), step, name), sound.seeks
     step = math.ceil(LEVEL_SECONDS * rate)
     pieces = (source[:, start : start + 200 * step] for start in range(0, source.shape[-1], 200 * step))
-    return rate, *_length_and_level(pieces, step, name)
+    return rate, *_length_and_level(pieces, step, name), True
 
 
 def _length_and_level(pieces: Iterable[NDArray[np.floating]], step: int, name: str) -> tuple[int, float]:

@@ -20,7 +20,7 @@ from torchsep.runtime.devices import within_memory
 from torchsep.runtime.errors import InputError
 from torchsep.runtime.fitting import Fitting
 from torchsep.training.checkpoints import Checkpoints
-from torchsep.training.corpus import Piece
+from torchsep.training.corpus import Piece, streamed
 from torchsep.training.learners import CodebookLearner, Learner, Tensors
 from torchsep.training.processes import Processes
 from torchsep.training.store import Store
@@ -129,11 +129,15 @@ def _gather(
 
 
 def fit(
-    learner: Learner, units: Sequence[Unit], read: Callable[[Unit], Iterable[Tensor]], training: Training
+    learner: Learner,
+    units: Sequence[Unit],
+    read: Callable[[Unit], Iterable[Tensor]],
+    training: Training,
+    fetch: Callable[[Iterable[Unit]], Iterable[Unit]] = iter,
 ) -> Tensors:
     """The parameters, on the CPU. Each process reads its share of the units, each of which gives batches of frames.
 
-    It ticks once for each of those units, and for each iteration.
+    Units are read on any thread, after `fetch` has seen them in order. It ticks for each, and for each iteration.
     """
     processes, checkpoints, sample = training.processes, training.checkpoints, Reservoir(training.seed)
     done, parameters = checkpoints.latest() if checkpoints else (0, {})
@@ -142,7 +146,8 @@ def fit(
 
     def arriving() -> Iterator[Tensor]:
         own = range(processes.rank, len(units), processes.size)
-        for index, parts in zip(own, spread_lazily(lambda index: list(read(units[index])), own), strict=True):
+        fetched = fetch(units[index] for index in own)
+        for index, parts in zip(own, spread_lazily(lambda unit: list(read(unit)), fetched), strict=True):
             for turn, frames in enumerate(parts):
                 sample.offer(frames, index, turn)
                 yield learner.features(frames)
@@ -205,15 +210,18 @@ def fit_codebook(
     # Of each piece, so that they add up in one order whichever thread read them.
     powers = training.like.new_zeros(len(pieces), stft.bins + 1, dtype=torch.float64)
 
-    def read(index: int) -> Iterator[Tensor]:
-        for power in pieces[index].spectra(stft, sample_rate, learner.shifts, training.like):
+    indices = {piece: index for index, piece in enumerate(pieces)}
+
+    def read(piece: Piece) -> Iterator[Tensor]:
+        index = indices[piece]
+        for power in piece.spectra(stft, sample_rate, learner.shifts, training.like):
             audible, selected = power[sounding(power)], learner.select(power)
             if len(audible) and len(selected):
                 powers[index, :-1] += audible.sum(0)
                 powers[index, -1] += len(audible)
                 yield selected
 
-    parameters = fit(learner, range(len(pieces)), read, training)
+    parameters = fit(learner, pieces, read, training, streamed)
     total = training.processes.add_up({"power": powers.sum(0)})["power"]
     return learner.codebook(parameters, stft, total[:-1] / total[-1]).for_band(stft.bins, training.like.cpu())
 

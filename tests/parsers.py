@@ -1,0 +1,106 @@
+"""Each parser as a function of bytes, with valid inputs to start from. The fuzzer and the seeded tests share them."""
+
+import io
+import json
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import safetensors.torch
+import soundfile
+import yaml
+from media import id3_with_cover, mux, noise
+
+from torchsep import TorchsepError, load_model
+from torchsep.cli.stems import Manifest
+from torchsep.config.method import make_method
+from torchsep.io.containers import matroska, mpeg, ogg, riff, tagging
+from torchsep.io.labels import parse_labels
+from torchsep.io.mixing import parse_mixing
+from torchsep.io.reading import open_audio
+from torchsep.io.tags import read_tags
+from torchsep.models import trained
+
+STORED = Path(__file__).parent / "models"
+MODELS = [trained.read_tensors(STORED / f"{name}.safetensors") for name in ("version-2", "segmenter-2")]
+
+
+def parse(name, data, folder):
+    """Whatever this raises is a fault of ours."""
+    with suppress(TorchsepError):
+        {own.__name__: own for own in (headers, sound, mixing, labels, model, config)}[name](data, folder)
+
+
+def saved(path, data):
+    path.write_bytes(data)
+    return path
+
+
+def headers(data, folder):
+    with saved(folder / "input", data).open("rb") as file:
+        if chunks := riff.read_chunks(file):
+            chunks.speakers(6)
+        mpeg.find_stream(file, range(len(data)))
+        ogg.read_end(file)
+        matroska.is_cut(file)
+
+
+def sound(data, folder):
+    with open_audio(path := saved(folder / "input", data)) as opened:
+        opened.skip(10)
+        opened.read(20_000)
+    tagging.wave_chunks(read_tags(path))
+
+
+def mixing(data, folder):
+    suffix = ".npy" if data.startswith(b"\x93") else ".json" if data.startswith((b"[", b"{")) else ".csv"
+    assert parse_mixing(saved(folder / f"input{suffix}", data)).for_channels(2).reading
+
+
+def labels(data, folder):
+    assert all(0 <= start < end < np.inf for start, end in parse_labels(saved(folder / "input", data)).spans)
+
+
+def model(data, folder):
+    """A whole file; or after one byte that picks the tensors, a header, which is given its right checksum."""
+    if data[1:2] == b"{":
+        try:
+            header, tensors = json.loads(data[1:]), MODELS[data[0] % len(MODELS)][1]
+        except (ValueError, RecursionError):
+            return
+        header["sha256"] = trained._digest(header, tensors)
+        data = safetensors.torch.save(tensors, {trained.HEADER_KEY: json.dumps(header)})
+    load_model(saved(folder / "input", data))
+
+
+def config(data, folder):
+    path = saved(folder / "config.yaml", data)
+    Manifest.of(folder)
+    make_method(path)
+
+
+def seeds(name, folder):
+    if name in ("headers", "sound"):
+        audio = noise(0.01)
+        for kind in ("WAV", "WAVEX", "RF64", "W64", "AIFF", "AU", "CAF", "FLAC", "OGG", "MP3"):
+            soundfile.write(file := io.BytesIO(), np.tile(audio, (1 + 2 * (kind == "WAVEX"), 1)).T, 8000, format=kind)
+            yield file.getvalue()
+        yield id3_with_cover(b"\x89PNG") + file.getvalue() + b"TAG" + bytes(125)
+        for container, codec in (("wav", "mp3"), ("wav", "pcm_s16le"), ("matroska", "flac"), ("mp4", "aac")):
+            options = {"write_bext": "1"} if container == "wav" else {}
+            yield mux(folder / "seed", container, codec, audio, tags={"title": "a"}, options=options).read_bytes()
+    elif name == "mixing":
+        np.save(file := io.BytesIO(), np.ones((2, 3)))
+        yield from (file.getvalue(), b'{"matrix": [[1, 0.5], [0, 1]]}', b"1,2,3\n0.1,0.5,1\n1,0.5,0.1")
+        yield from (b"channel;bass;hat\n1;0,3;0,6\n2;0,9;0,7\n", b"source,left,right\nbass,1,0\nhat,.5,.5\n")
+    elif name == "labels":
+        yield from (b"0\t10\tIntro\n\\\t1\t2\n10\t20\tverse\n", b"start_ms,duration,vocal\n0,12,0\n12,31,yes\n")
+        yield from (b"1,0:01.5 - 1:02:03,no\n", "1;2,5 s;x\nTotal;3".encode("utf-16"))
+    elif name == "model":
+        yield (STORED / "segmenter-1.safetensors").read_bytes()
+        for index, (header, _) in enumerate(MODELS):
+            yield bytes([index]) + json.dumps({key: header[key] for key in header if key != "sha256"}).encode()
+    else:
+        yield (STORED / "voice-config-1.yaml").read_bytes()
+        yield yaml.safe_dump(make_method("lgm-gsmm").config | {"run": {"files": ["a.wav"], "input": "x"}}).encode()
+        yield b"name: &a mine\nstft: {length_ms: !!float 64}\nlayers: [lgm, {layer: fusion, members: [nmf]}]\ngood_for: *a"

@@ -1,0 +1,81 @@
+"""From the stretches of a separation to the drafts of its stems."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.cli.stems import REPORT_NAME, Output, staged_output
+from torchsep.io.encodings import Encoding
+from torchsep.io.names import ACCOMPANIMENTS, distinct, file_name, is_voice, stem_words
+from torchsep.io.writing import Heritage, write_stems
+from torchsep.pipeline.plan import Plan
+from torchsep.pipeline.recorders import Joined
+from torchsep.pipeline.recording import Recording
+from torchsep.runtime.errors import ConfigError, InputError, unknown_name
+
+
+class Written(NamedTuple):
+    plan: Plan
+    output: Output
+    gain: float
+    stems: dict[str, int | None]  # each one's name and source; the rest has none
+
+
+@dataclass
+class StemWriter:
+    """Writes drafts of the stems once the plan has named them. They are put in place when the `stack` closes."""
+
+    stack: ExitStack
+    folder: Path
+    encoding: Encoding
+    protected: set[Path]
+    report: bool
+    only: str | None
+    heritage: Heritage
+    joined: Joined | None
+    written: Written = field(init=False)
+
+    @property
+    def files(self) -> list[str]:
+        return [name + self.encoding.suffix for name in self.written.stems]
+
+    def whole(self, plan: Plan) -> Recording:
+        """The input, with the length of the stems."""
+        return replace(plan.request.whole, shape=self.joined.shape) if self.joined else plan.request.whole
+
+    def __call__(self, plan: Plan, items: slice, stretches: Iterator[Tensor]) -> None:
+        recording, names = self.whole(plan), distinct(map(file_name, plan.names))
+        check_channels(self.encoding, recording.channels)
+        stretches = self.joined.extended(stretches, len(names)) if self.joined else stretches
+        stems: dict[str, int | None] = {name: index for index, name in enumerate(names)}
+        if self.only is not None:
+            index = _find(self.only, names)
+            stems = dict(zip(distinct([names[index], "rest"]), (index, None), strict=True))
+            stretches = (torch.stack([x[index], x[:index].sum(0) + x[index + 1 :].sum(0)]) for x in stretches)
+        sounds = [name + self.encoding.suffix for name in stems]
+        files = sounds + [REPORT_NAME] * self.report
+        output = self.stack.enter_context(staged_output(self.folder, files, self.protected, plan.method.for_songs))
+        drafts, arrays = [output.drafts.path(name) for name in sounds], (x.cpu().numpy() for x in stretches)
+        gain = write_stems(drafts, arrays, round(recording.rate), recording.shape, self.encoding, self.heritage)
+        self.written = Written(plan, output, gain, stems)
+
+
+def check_channels(encoding: Encoding, channels: int) -> None:
+    if channels > encoding.most_channels:
+        raise InputError(f"{encoding.container} holds at most {encoding.most_channels} channels; use --format wav24")
+
+
+def _find(wanted: str, names: list[str]) -> int:
+    if matches := [index for index, name in enumerate(names) if name.casefold() == wanted.casefold()]:
+        return matches[0]
+    voices = [name for name in names if is_voice(name) and is_voice(wanted)]
+    if meant := voices or ["music"] * ("music" in names and stem_words(wanted) in ACCOMPANIMENTS):
+        raise ConfigError(f"--only names no stem {wanted!r}; did you mean {meant[0]!r}?")
+    if is_voice(wanted) and names[0] == "source_1":
+        raise ConfigError(f"--only names no stem {wanted!r}, as this was not heard as a song; add method=voice")
+    raise unknown_name("stem", wanted, names)

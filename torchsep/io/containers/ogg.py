@@ -1,0 +1,44 @@
+"""Ogg: pages, of which a stream's last has a mark and says how long the stream is."""
+
+import os
+import re
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from torchsep.io.containers.riff import read_at
+
+HEADER_BYTES, PAGE_BYTES, LAST_PAGE, OPUS_RATE = 27, 65_307, 4, 48_000
+
+
+@dataclass(frozen=True)
+class OggEnd:
+    marked: bool  # whether the file's last page is the last of a stream
+    whole: bool  # whether all of that page is there
+    missing_share: float  # of the file's bytes, as far as that page tells
+    missing_seconds: float  # in that page, if it is not whole
+    plain: bool  # whether it is one stream of Vorbis or Opus, not several at once or in a row
+
+
+def read_end(file: BinaryIO) -> OggEnd | None:
+    size, head = file.seek(0, os.SEEK_END), read_at(file, range(512))
+    if not head.startswith(b"OggS\0") or len(head) <= HEADER_BYTES:
+        return None
+    packet, rate = head[HEADER_BYTES + head[26] :], 0
+    if packet.startswith((b"OpusHead", b"\1vorbis")):
+        rate = OPUS_RATE if packet.startswith(b"Opus") else int.from_bytes(packet[12:16], "little")
+    second = HEADER_BYTES + head[26] + sum(head[HEADER_BYTES : HEADER_BYTES + head[26]])
+    for stop in range(size, 0, -PAGE_BYTES):  # a tag of any size may follow the last page
+        start = max(0, stop - 3 * PAGE_BYTES)
+        tail = read_at(file, range(start, min(size, stop + PAGE_BYTES)))
+        if pages := [match.start() for match in re.finditer(b"OggS\0", tail) if start + match.start() < stop]:
+            break
+    last, before = tail[pages[-1] :], tail[pages[max(0, len(pages) - 2)] :]
+    if len(last) < HEADER_BYTES:
+        return OggEnd(False, False, 0, 0, False)
+    body = HEADER_BYTES + last[26]
+    missing = max(0, body + sum(last[HEADER_BYTES:body]) - len(last))
+    samples = int.from_bytes(last[6:14], "little") - int.from_bytes(before[6:14], "little")
+    serial = head[14:18]
+    plain = bool(rate) and serial == last[14:18] == read_at(file, range(second + 14, second + 18))
+    seconds = max(samples, 0) / rate if missing and rate else 0
+    return OggEnd(bool(last[5] & LAST_PAGE), not missing, missing / (size + missing), seconds, plain)

@@ -1,0 +1,89 @@
+"""What a file says beside its sound, and its stems keep: tags, cover art and the place on a timeline."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import BinaryIO
+
+from torchsep.io.containers import riff
+from torchsep.io.text import decode
+
+# These describe the input's own bytes or loudness, so they would be false of a stem.
+_OF_THE_FILE = re.compile(
+    r"(major|minor|compatible)_\w+|encoder.*|encoding.*|software|handler_name|vendor_id|duration|tlen|tsiz|length"
+    r"|bps(-\w+)?|number_of_.*|_statistics.*|itun(smpb|norm|pgap)|gapless.*|replaygain.*|r128_.*|mp3gain.*|md5"
+    r"|waveformatextensible.*|id3v2_priv.*|acoustid.*|umid|coding_history|metadata_block_picture|coverart.*|cuesheet"
+    r"|chapter\d.*|wmfsdk.*|isvbr|deviceconformancetemplate"
+)
+_AUDIO_CHUNKS = {b"fmt ", b"data", b"fact", b"PEAK", b"ds64", b"JUNK", b"PAD ", b"COMM", b"SSND", b"FVER", b"bext"}
+# In a Broadcast WAV's bext chunk: a description, who made it and when, and then the time reference (EBU Tech 3285).
+ORIGIN_BYTES = 338
+# RIFF's INFO list, which FFmpeg reads as UTF-8 whatever it is.
+INFO = {
+    **{"title": b"INAM", "artist": b"IART", "album": b"IPRD", "date": b"ICRD", "genre": b"IGNR", "track": b"IPRT"},
+    **{"comment": b"ICMT", "copyright": b"ICOP", "language": b"ILNG", "encoded_by": b"ITCH"},
+}
+PICTURE_TYPES = {b"\xff\xd8\xff": "image/jpeg", b"\x89PNG": "image/png", b"GIF8": "image/gif", b"BM": "image/bmp"}
+# FLAC keeps a picture, and all text, in blocks of under 16 MB.
+MOST_BYTES = 2**24 - 2**10
+
+
+@dataclass(frozen=True)
+class Tags:
+    text: dict[str, str] = field(default_factory=dict)  # under FFmpeg's names, in lower case
+    cover: bytes | None = None
+    time_reference: int | None = None  # of the first sample, in samples since midnight
+    origin: bytes = b""  # what a bext chunk has before that
+
+    @property
+    def cover_type(self) -> str:
+        return next((kind for mark, kind in PICTURE_TYPES.items() if (self.cover or b"").startswith(mark)), "image/")
+
+    @property
+    def all_text(self) -> dict[str, str]:
+        """For formats that have no other place for the time reference."""
+        return self.text | ({} if self.time_reference is None else {"time_reference": str(self.time_reference)})
+
+    def later(self, samples: int) -> "Tags":
+        return replace(self, time_reference=(self.time_reference or 0) + samples) if samples else self
+
+    def resampled(self, ratio: float) -> "Tags":
+        return replace(self, time_reference=self.time_reference and round(self.time_reference * ratio))
+
+
+def read_tags(path: Path, track: int = 1) -> Tags:
+    """Of a file that opens as audio. What cannot be read is left out."""
+    with suppress(OSError), path.open("rb") as file:
+        listed = riff.read_chunks(file)
+        text, cover = ({}, None) if listed and listed.places.keys() <= _AUDIO_CHUNKS else _with_ffmpeg(file, track)
+        given = text.pop("time_reference", "")
+        time, origin = int(given) if re.fullmatch(r"[0-9]{1,18}", given) else None, b""
+        if listed and len(place := listed.places.get(b"bext", range(0))) >= ORIGIN_BYTES + 8:
+            origin = riff.read_at(file, place[:ORIGIN_BYTES])
+            time = int.from_bytes(riff.read_at(file, place[ORIGIN_BYTES:][:8]), "little") % 2**63
+        if listed and (garbled := [key for key in INFO if "\ufffd" in text.get(key, "")]):
+            info = riff.read_at(file, listed.places.get(b"LIST", range(0))[:MOST_BYTES])
+            found = {key: re.search(INFO[key] + rb"....([^\0]+)", info, re.DOTALL) for key in garbled}
+            text |= {key: decode(match[1]) for key, match in found.items() if match}
+        return Tags(text, cover, time, origin)
+    return Tags()
+
+
+def _with_ffmpeg(file: BinaryIO, track: int) -> tuple[dict[str, str], bytes | None]:
+    import av
+
+    from torchsep.io import ffmpeg
+
+    text, cover = {}, None
+    with suppress(av.FFmpegError, IndexError), ffmpeg.open_container(file) as container:
+        # Ogg keeps its tags with the stream.
+        own = container.streams.audio[track - 1].metadata if container.format.name == "ogg" else {}
+        for key, value in (own | container.metadata).items():
+            if value and not _OF_THE_FILE.fullmatch(key.lower()) and len(value) < MOST_BYTES // 64:
+                text[key.lower()] = value
+        if pictures := [own for own in container.streams.video if ffmpeg.is_cover(own)]:
+            front = [own for own in pictures if own.metadata.get("comment") == "Cover (front)"]
+            packet = next(container.demux((front or pictures)[0]))
+            cover = bytes(packet) if 0 < packet.size < MOST_BYTES else None
+    return text, cover
