@@ -1,5 +1,6 @@
 """Each parser as a function of bytes, with valid inputs to start from. The fuzzer and the seeded tests share them."""
 
+import copy
 import io
 import json
 from contextlib import suppress
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import safetensors.torch
 import soundfile
+import torch
 import yaml
 from media import id3_with_cover, mux, noise
 
@@ -21,14 +23,24 @@ from torchsep.io.reading import open_audio
 from torchsep.io.tags import read_tags
 from torchsep.models import trained
 
+NAMES = ("headers", "sound", "mixing", "labels", "model", "config")
 STORED = Path(__file__).parent / "models"
 MODELS = [trained.read_tensors(STORED / f"{name}.safetensors") for name in ("version-2", "segmenter-2")]
+RUN = {"run": {"files": ["a.wav"], "input": "file:///a.wav", "request": "0"}}
+CONFIGS = [make_method(name).config | RUN for name in ("lgm-gsmm", "array", "voice")]
+EDITS = b"\xff"
+ODD_VALUES = [
+    *(None, True, 0, -1, 1, 3, 0.5, 10**9, 10**400, float("nan"), float("inf"), "", "x", "${x}", "${", "???", "fusion"),
+    *([], [None], [[]], ["x"], {}, {"x": 1}, {1: 2}, {"layer": []}, {"layer": "per_source"}),
+]
 
 
 def parse(name, data, folder):
-    """Whatever this raises is a fault of ours."""
+    """Whether the input was accepted. Whatever this raises is a fault of ours."""
     with suppress(TorchsepError):
         {own.__name__: own for own in (headers, sound, mixing, labels, model, config)}[name](data, folder)
+        return True
+    return False
 
 
 def saved(path, data):
@@ -61,19 +73,42 @@ def labels(data, folder):
     assert all(0 <= start < end < np.inf for start, end in parse_labels(saved(folder / "input", data)).spans)
 
 
+def edited(tree, data):
+    """A copy in which each three bytes put an odd value in a place. Changing bytes would seldom leave valid text."""
+    tree, places = copy.deepcopy(tree), []
+
+    def walk(node):
+        for key in node if isinstance(node, dict) else range(len(node)) if isinstance(node, list) else ():
+            places.append((node, key))
+            walk(node[key])
+
+    walk(tree)
+    for start in range(0, min(len(data), 9) - 2, 3):
+        node, key = places[int.from_bytes(data[start : start + 2]) % len(places)]
+        node[key] = copy.deepcopy(ODD_VALUES[data[start + 2] % len(ODD_VALUES)])
+    return tree
+
+
+def signed(header, tensors):
+    header = {key: value for key, value in header.items() if key != "sha256"}
+    text = json.dumps(header | {"sha256": trained._digest(header, tensors)})
+    return safetensors.torch.save(tensors, {trained.HEADER_KEY: text})
+
+
 def model(data, folder):
-    """A whole file; or after one byte that picks the tensors, a header, which is given its right checksum."""
-    if data[1:2] == b"{":
-        try:
-            header, tensors = json.loads(data[1:]), MODELS[data[0] % len(MODELS)][1]
-        except (ValueError, RecursionError):
-            return
-        header["sha256"] = trained._digest(header, tensors)
-        data = safetensors.torch.save(tensors, {trained.HEADER_KEY: json.dumps(header)})
-    load_model(saved(folder / "input", data))
+    """A whole file; or after EDITS and a byte that picks a model, edits to its header, with the right checksum."""
+    if data[:1] == EDITS and data[1:]:
+        header, tensors = MODELS[data[1] % len(MODELS)]
+        data = signed(edited(header | {"training": {}}, data[2:]), tensors)
+    loaded = load_model(saved(folder / "input", data))
+    for book in (*loaded.codebooks, *filter(None, [loaded._segmenter])):
+        spectrum = book.stft.stretched(16_000 / loaded.sample_rate).analyse(torch.ones(100))
+        assert spectrum.isfinite().all()
 
 
 def config(data, folder):
+    if data[:1] == EDITS and data[1:]:
+        data = yaml.safe_dump(edited(CONFIGS[data[1] % len(CONFIGS)], data[2:])).encode()
     path = saved(folder / "config.yaml", data)
     Manifest.of(folder)
     make_method(path)
@@ -95,12 +130,11 @@ def seeds(name, folder):
         yield from (b"channel;bass;hat\n1;0,3;0,6\n2;0,9;0,7\n", b"source,left,right\nbass,1,0\nhat,.5,.5\n")
     elif name == "labels":
         yield from (b"0\t10\tIntro\n\\\t1\t2\n10\t20\tverse\n", b"start_ms,duration,vocal\n0,12,0\n12,31,yes\n")
-        yield from (b"1,0:01.5 - 1:02:03,no\n", "1;2,5 s;x\nTotal;3".encode("utf-16"))
+        yield from (b"0:01.5 - 1:02:03 solo\n", "1;2,5 s;x\nTotal;3".encode("utf-16"))
     elif name == "model":
         yield (STORED / "segmenter-1.safetensors").read_bytes()
-        for index, (header, _) in enumerate(MODELS):
-            yield bytes([index]) + json.dumps({key: header[key] for key in header if key != "sha256"}).encode()
+        yield from (EDITS + bytes([index]) + bytes(3) for index in range(len(MODELS)))
     else:
         yield (STORED / "voice-config-1.yaml").read_bytes()
-        yield yaml.safe_dump(make_method("lgm-gsmm").config | {"run": {"files": ["a.wav"], "input": "x"}}).encode()
-        yield b"name: &a mine\nstft: {length_ms: !!float 64}\nlayers: [lgm, {layer: fusion, members: [nmf]}]\ngood_for: *a"
+        yield from (EDITS + bytes([index]) + bytes(3) for index in range(len(CONFIGS)))
+        yield b"name: &a mine\nstft: {length_ms: !!float 64}\nlayers: [lgm, {layer: gsmm}]\ngood_for: *a"

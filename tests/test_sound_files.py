@@ -41,7 +41,7 @@ def encode(path, container, codec, options=None, video=False, variable=False):
         pictures = video and file.add_stream("mpeg4", 5, width=32, height=32)
         stream = codec and file.add_stream(codec, RATE, layout="stereo")
         if variable:
-            stream.codec_context.qscale, stream.codec_context.global_quality = True, 500
+            stream.codec_context.options = {"flags": "+qscale", "global_quality": "500"}
         for second in range(4):  # the picture outlasts the sound
             for _ in range(5 * video):
                 file.mux(pictures.encode(av.VideoFrame(32, 32, "yuv420p")))

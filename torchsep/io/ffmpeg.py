@@ -27,6 +27,7 @@ STAMPED = {"mov": 3600, "matroska": 3600, "flv": 3600, "asf": 3600, "avi": 3600,
 # An edit list has a coarser clock than the samples' table.
 EDIT_SECONDS = 0.002
 ATTACHED_PICTURE = 0x400
+Inside = tuple[str, range]  # a format, and the bytes of a file that hold it
 
 
 class Window:
@@ -120,6 +121,8 @@ class Decoded(Sound):
             stated = _seconds(stream, stream.duration)
         elif self.kind == "matroska":
             start = min(start, 0)
+        elif self.kind == "caf" and stream.codec_context.name.startswith("pcm"):
+            stated = stream.frames / stream.rate
         try:
             for packet in self.container.demux(stream) if own or not slack else self.container.demux():
                 stop = None if packet.pts is None else _seconds(packet.stream, packet.pts + (packet.duration or 0))
@@ -146,11 +149,10 @@ class Decoded(Sound):
 
 
 @contextmanager
-def decoding(path: Path, file: BinaryIO, track: int | None, place: range | None = None) -> Iterator[Decoded]:
-    """With a `place`, the MPEG audio in those bytes."""
+def decoding(path: Path, file: BinaryIO, track: int | None, inside: Inside | None = None) -> Iterator[Decoded]:
     cut = matroska.is_cut(file)
     try:
-        container = open_container(file, place)
+        container = open_container(file, inside)
     except av.FFmpegError:
         file.seek(0)
         head = file.read(8)
@@ -175,11 +177,11 @@ def stored_speakers(file: BinaryIO) -> list[str]:
     return []
 
 
-def open_container(file: BinaryIO, place: range | None = None) -> InputContainer:
-    window = Window(file, range(file.seek(0, os.SEEK_END)) if place is None else place)
+def open_container(file: BinaryIO, inside: Inside | None = None) -> InputContainer:
+    kind, place = inside or (None, range(file.seek(0, os.SEEK_END)))
     # With no protocol, a playlist opens nothing else.
     options = {"protocol_whitelist": "none"}
-    return av.open(window, "r", None if place is None else "mp3", container_options=options, metadata_errors="replace")
+    return av.open(Window(file, place), "r", kind, container_options=options, metadata_errors="replace")
 
 
 def is_cover(stream: Stream) -> bool:

@@ -4,7 +4,7 @@ import io
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -106,13 +106,11 @@ class Headless(Sound):
 @contextmanager
 def opened(path: Path) -> Iterator[soundfile.SoundFile | None]:
     """None if libsndfile does not know the content."""
-    try:
-        file = Unseekable(native(path))
-    except (soundfile.LibsndfileError, TypeError):  # soundfile takes a name in .raw at its word
-        yield None
-        return
-    with file:
-        yield None if file.format == "RAW" else file  # as libsndfile does one in .au or .vox
+    with ExitStack() as stack:
+        file = None
+        with suppress(soundfile.LibsndfileError, TypeError):  # soundfile takes a name in .raw at its word
+            file = stack.enter_context(Unseekable(native(path)))
+        yield None if file is None or file.format == "RAW" else file  # as libsndfile does one in .au or .vox
 
 
 def head_alone(file: BinaryIO, audio: range) -> soundfile.SoundFile | None:

@@ -32,14 +32,14 @@ def _read_npy(path: Path) -> NDArray[Any]:
     try:
         # Mapped, since reading would first set aside whatever size the header claims.
         return np.array(np.lib.format.open_memmap(path, "r"))
-    except (OSError, ValueError, EOFError) as error:
+    except Exception as error:  # the header is Python, and NumPy lets through whatever parsing that raises
         raise InputError(f"cannot read {path} as a NumPy array: {one_line(error)}") from None
 
 
 def _read_json(path: Path) -> NDArray[Any]:
     try:
         content = json.loads(read_text(path))
-    except json.JSONDecodeError as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {one_line(error)}") from None
     if isinstance(content, dict):
         if "matrix" not in content:
@@ -47,5 +47,5 @@ def _read_json(path: Path) -> NDArray[Any]:
         content = content["matrix"]
     try:
         return np.array(content, dtype=np.float64)
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, OverflowError):
         raise InputError(f"{path} needs rows of numbers, all of one length") from None

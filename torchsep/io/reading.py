@@ -78,13 +78,13 @@ def _open(path: Path, file: BinaryIO, stack: ExitStack, track: int | None) -> So
     # By the name alone, libsndfile would hand anything to its MP3 decoder, which complains aloud.
     misnamed = path.suffix.lower() == ".mp3" and not (listed or end or riff.read_at(file, range(4)) == b"fLaC")
     sound: Sound | None = None
-    if not (inside or misnamed or (end and not (end.plain and end.whole))):
+    if not (inside or misnamed or (end and not end.plain)):
         if known := stack.enter_context(libsndfile.opened(path)):
             sound = _with_libsndfile(path, file, known, listed)
         elif listed and (known := libsndfile.head_alone(file, listed.audio)):  # what follows the audio confused it
             sound = _by_chunks(path, file, stack.enter_context(known), listed, whole=False)
     if sound is None:
-        sound = _with_ffmpeg(path, file, stack, track)
+        sound = _with_ffmpeg(path, file, stack, track, end and ("ogg", range(end.stop)))
         if listed and listed.stated and listed.form:
             remarks += _unread(listed)
             remarks += _cut_remarks(path, listed, int.from_bytes(listed.form[8:12], listed.order))
@@ -101,7 +101,7 @@ def _mpeg(path: Path, file: BinaryIO, stack: ExitStack, stream: mpeg.MpegStream,
     plain = stream.plain and not listed and file.seek(0, os.SEEK_END) - stream.place.stop <= ID3V1_BYTES
     if plain and (known := stack.enter_context(libsndfile.opened(path))):
         return Libsndfile(path, known, None)
-    sound = _with_ffmpeg(path, file, stack, None, stream.place)
+    sound = _with_ffmpeg(path, file, stack, None, ("mp3", stream.place))
     sound.remarks += remarks
     return sound
 
@@ -173,7 +173,9 @@ def _cut_remarks(path: Path, listed: riff.Chunks, per_second: float) -> list[str
     return [check_cut(path, len(listed.audio) / per_second, (listed.stated or 0) / per_second)]
 
 
-def _with_ffmpeg(path: Path, file: BinaryIO, stack: ExitStack, track: int | None, place: range | None = None) -> Sound:
+def _with_ffmpeg(
+    path: Path, file: BinaryIO, stack: ExitStack, track: int | None, inside: tuple[str, range] | None
+) -> Sound:
     from torchsep.io import ffmpeg  # PyAV takes a while to load
 
-    return stack.enter_context(ffmpeg.decoding(path, file, track, place))
+    return stack.enter_context(ffmpeg.decoding(path, file, track, inside))

@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 import os
+import typing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from torchsep.io.atomic import replacing
 from torchsep.kernels.constants import constant
-from torchsep.kernels.signal.stft import Stft
+from torchsep.kernels.signal.stft import Stft, Window
 from torchsep.models.codebooks.codebook import Codebook
 from torchsep.models.voice.cues import CUES
 from torchsep.models.voice.mask_net import MaskNet
@@ -23,6 +24,7 @@ from torchsep.runtime.errors import InputError, one_line
 
 FORMAT_VERSION = 2
 HEADER_KEY = "torchsep"
+LEAST_RATE, MOST_RATE, MOST_WINDOW_SECONDS = 1000, 10**6, 20
 LEVEL = "each file at unit power, windows at unit energy"
 
 
@@ -112,11 +114,12 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         weights = _part(tensors, "mask_net") if header.get("mask_net") else None
         if not (books or own or weights):
             raise ValueError("it holds no model")
-        kind, rate = str(header["kind"]), int(header["sample_rate"])
+        kind, rate = str(header["kind"]), header["sample_rate"]
+        _check_fit(rate, books, own)
         return Model(path.stem, kind, rate, header["training"], books, own, weights)
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged ({one_line(error)}); copy it again or train it again") from None
 
 
@@ -131,8 +134,23 @@ def read_tensors(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             return json.loads(text), {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except OSError as error:
         raise InputError(f"cannot read {path}: {one_line(error)}") from None
-    except (SafetensorError, json.JSONDecodeError) as error:
+    except (SafetensorError, json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path} is damaged or not a model ({one_line(error)}); copy it or train it again") from None
+
+
+def _check_fit(rate: Any, books: tuple[Codebook, ...], segmenter: Segmenter | None) -> None:
+    """The checksum shows an accident, but not a header that another program wrote."""
+    if type(rate) is not int or not LEAST_RATE <= rate <= MOST_RATE:
+        raise ValueError(f"its sample rate is {rate!r}")
+    for stft in (part.stft for part in (*books, segmenter) if part):
+        sizes = (
+            type(stft.length) is type(stft.hop) is int and 1 <= stft.hop <= stft.length <= MOST_WINDOW_SECONDS * rate
+        )
+        if not sizes or stft.window not in typing.get_args(Window):
+            raise ValueError(f"it has no valid STFT: {stft}")
+    for book in books:
+        if book.spectra.shape[-1:] != (book.stft.bins,) or book.spectra.ndim != 2 + (book.kind == "nmf"):
+            raise ValueError("its spectra do not fit its settings")
 
 
 def _settings(part: Codebook | Segmenter) -> dict[str, Any]:

@@ -107,7 +107,7 @@ def _fits(value: Any, hint: Any, limits: tuple[float, float]) -> bool:
             return False
         return all(_fits(item, arguments[0], limits) for item in value)
     if hint in (int, float):
-        return type(value) in (int, hint) and math.isfinite(value) and limits[0] <= value <= limits[1]
+        return type(value) in (int, hint) and abs(value) <= sys.float_info.max and limits[0] <= value <= limits[1]
     return hint is Any or isinstance(value, origin or hint)
 
 

@@ -12,11 +12,12 @@ HEADER_BYTES, PAGE_BYTES, LAST_PAGE, OPUS_RATE = 27, 65_307, 4, 48_000
 
 @dataclass(frozen=True)
 class OggEnd:
+    stop: int  # the byte after its last page
     marked: bool  # whether the file's last page is the last of a stream
     whole: bool  # whether all of that page is there
     missing_share: float  # of the file's bytes, as far as that page tells
     missing_seconds: float  # in that page, if it is not whole
-    plain: bool  # whether it is one stream of Vorbis or Opus, not several at once or in a row
+    plain: bool  # whether it is one whole stream of Vorbis or Opus, and nothing else
 
 
 def read_end(file: BinaryIO) -> OggEnd | None:
@@ -34,11 +35,14 @@ def read_end(file: BinaryIO) -> OggEnd | None:
             break
     last, before = tail[pages[-1] :], tail[pages[max(0, len(pages) - 2)] :]
     if len(last) < HEADER_BYTES:
-        return OggEnd(False, False, 0, 0, False)
+        return OggEnd(size, False, False, 0, 0, False)
     body = HEADER_BYTES + last[26]
-    missing = max(0, body + sum(last[HEADER_BYTES:body]) - len(last))
+    spare = size - start - pages[-1] - body - sum(last[HEADER_BYTES:body])
+    missing = max(0, -spare)
     samples = int.from_bytes(last[6:14], "little") - int.from_bytes(before[6:14], "little")
     serial = head[14:18]
-    plain = bool(rate) and serial == last[14:18] == read_at(file, range(second + 14, second + 18))
+    plain = bool(rate) and not spare and serial == last[14:18] == read_at(file, range(second + 14, second + 18))
     seconds = max(samples, 0) / rate if missing and rate else 0
-    return OggEnd(bool(last[5] & LAST_PAGE), not missing, missing / (size + missing), seconds, plain)
+    return OggEnd(
+        size - max(spare, 0), bool(last[5] & LAST_PAGE), not missing, missing / (size + missing), seconds, plain
+    )
