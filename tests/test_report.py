@@ -12,6 +12,7 @@ import pytest
 import soundfile
 from helpers import RATE, band, pan, run, talk
 from matplotlib.image import imread
+from media import mux
 
 from torchsep.report import tracks
 
@@ -77,6 +78,23 @@ def test_rooms_silence_and_long_files(make, rate, method, wanted, tmp_path, monk
     assert wanted in page.text
     assert "of the first 0:00.2" in page.text
     assert soundfile.info(page.contents("audio")[0]).duration == pytest.approx(0.2, abs=0.01)
+
+
+def test_the_players_come_first_and_the_rest_folds_away(tmp_path):
+    page = Page(report(tmp_path, IMAGES.sum(0), "--sources", "3", "method=duet").read_text("utf-8"))
+    assert re.search(r"3 sources were separated. The loudest is source_\d", page.text)
+    order = [tag for tag, own in page.tags if tag in ("audio", "details", "pre") and "open" not in own]
+    assert order == [*["audio"] * 4, "details", "details", "pre"]
+
+
+def test_the_centre_of_surround_is_heard(tmp_path):
+    audio = np.zeros((6, RATE))
+    audio[2] = IMAGES[0, 0]
+    path = mux(tmp_path / "film.mka", "matroska", "flac", 0.1 * audio, layout="5.1", rate=RATE)
+    assert run("separate", str(path), "-o", str(tmp_path), "--report", "method=hpss") == 0
+    page = Page((tmp_path / "film/report.html").read_text("utf-8"))
+    assert "harmonic: centre" in page.text
+    assert np.corrcoef(soundfile.read(page.contents("audio")[0])[0][:, 0], audio[2])[0, 1] > 0.9
 
 
 def test_solo_and_mute_work_in_a_browser(tmp_path):

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from torchsep.io.mp3 import encode_mp3
 from torchsep.io.reading import chunks, open_audio
+from torchsep.io.sound import Sound
+from torchsep.io.speakers import NAMES
 from torchsep.kernels.planes import power
 from torchsep.kernels.signal.stft import Stft
 
@@ -93,14 +95,23 @@ def _png(decibels: Tensor) -> bytes:
     return file.getvalue()
 
 
+def _downmix(sound: Sound) -> Tensor:
+    """(1 or 2, channel): of surround, each loudspeaker on its side, and otherwise the first and last channel."""
+    if not sound.speakers:
+        return torch.eye(sound.channels)[sorted({0, sound.channels - 1})]
+    names = [NAMES[speaker] for speaker in sound.speakers]
+    left = torch.tensor([1 if "left" in name else 0 if "right" in name else 0.5 for name in names])
+    return 0.5 * torch.stack([left, 1 - left]).sqrt()
+
+
 def _mp3(stems: Sequence[Path], rate: int, samples: int, gain: float) -> bytes:
-    """The start of the stems' sum, in its first and last channel."""
+    """The start of the stems' sum, in one or two channels."""
     total = torch.zeros(())
     for path in stems:
         with open_audio(path) as sound:
-            kept, pieces = sorted({0, sound.channels - 1}), []
+            weights, pieces = _downmix(sound), []
             for _, chunk in zip(range(0, samples, rate), chunks(sound, rate), strict=False):
-                pieces.append(torch.from_numpy(chunk[kept]))
+                pieces.append(weights @ torch.from_numpy(chunk).float())
         total = total + torch.cat(pieces, -1)
     encode_mp3(file := io.BytesIO(), [(total[:, :samples] * gain).numpy()], rate, len(total), preview=True)
     return file.getvalue()
