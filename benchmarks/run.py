@@ -36,6 +36,7 @@ SCRIPTS = {
     "refine": ".",
     "global_vs_decoupled": ".",
     "codebook_memory": ".",
+    "long_training": "train/speech",
     "long_files": ".",
 }
 Results = dict[str, Any]

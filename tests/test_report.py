@@ -88,7 +88,7 @@ def test_the_players_come_first_and_the_rest_folds_away(tmp_path):
 
 
 def test_the_centre_of_surround_is_heard(tmp_path):
-    audio = np.zeros((6, RATE))
+    audio = np.zeros((6, IMAGES.shape[-1]))
     audio[2] = IMAGES[0, 0]
     path = mux(tmp_path / "film.mka", "matroska", "flac", 0.1 * audio, layout="5.1", rate=RATE)
     assert run("separate", str(path), "-o", str(tmp_path), "--report", "method=hpss") == 0
