@@ -16,13 +16,14 @@ from torch import Tensor
 from torchsep.io.atomic import replacing
 from torchsep.kernels.constants import constant
 from torchsep.kernels.signal.stft import Stft, Window
+from torchsep.kernels.signal.wavelets import Packets
 from torchsep.models.codebooks.codebook import Codebook
 from torchsep.models.voice.cues import CUES
 from torchsep.models.voice.mask_net import MaskNet
 from torchsep.models.voice.segmenter import Segmenter
 from torchsep.runtime.errors import InputError, one_line
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HEADER_KEY = "torchsep"
 LEAST_RATE, MOST_RATE, MOST_WINDOW_SECONDS = 1000, 10**6, 20
 LEVEL = "each file at unit power, windows at unit energy"
@@ -149,7 +150,10 @@ def _check_fit(rate: Any, books: tuple[Codebook, ...], segmenter: Segmenter | No
         if not sizes or stft.window not in typing.get_args(Window):
             raise ValueError(f"it has no valid STFT: {stft}")
     for book in books:
-        if book.spectra.shape[-1:] != (book.stft.bins,) or book.spectra.ndim != 2 + (book.kind == "nmf"):
+        bins = len(Packets.of(book.stft.hop, rate).widths) if book.kind == "gmm-wavelet" else book.stft.bins
+        own = {"log-gmm": (book.log_variances, book.transitions), "ica": (book.functions, book.exponents)}
+        lacks = any(tensor is None for tensor in own.get(book.kind, ()))
+        if lacks or book.spectra.shape[-1:] != (bins,) or book.spectra.ndim != 2 + (book.kind == "nmf"):
             raise ValueError("its spectra do not fit its settings")
 
 

@@ -14,8 +14,9 @@ from torchsep.models.dictionary import Dictionary
 from torchsep.models.gmm import GMM, GSMM
 from torchsep.runtime.options import Options, option
 
-Kind = Literal["gmm", "gsmm", "ar", "nmf"]
+Kind = Literal["gmm", "gsmm", "ar", "nmf", "log-gmm", "ica", "gmm-wavelet"]
 Scale = Literal["power", "magnitude"]
+BY_FREQUENCY = {"spectra", "mean_power", "log_variances"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +24,13 @@ class Codebook(Options):
     """One part of a trained `Model`. Levels are those of audio at unit power, under a window of unit energy.
 
     Attributes:
-        kind: "gmm", "gsmm", "ar" or "nmf".
+        kind: "gmm", "gsmm", "ar", "nmf", "log-gmm", "ica" or "gmm-wavelet".
         stft: Its `length`, `hop` and `window`, in samples at the model's rate.
-        spectra: (state, freq); for NMF (state, lag, freq), on its `scale` of "power" or "magnitude".
+        spectra: (state, freq); for NMF (state, lag, freq), on its `scale` of "power" or "magnitude". For "log-gmm"
+            they are geometric means, for "ica" those of its functions, and for "gmm-wavelet" by wavelet band.
         floor: The power that was added to every point in training.
+        log_variances: (state, freq), of a "log-gmm".
+        functions: (state, sample), the basis functions of an "ica", each with one of `exponents` (state,).
     """
 
     kind: Kind
@@ -40,6 +44,9 @@ class Codebook(Options):
     cost: Cost = "kl"
     scale: Scale = "power"
     sparsity: float = option(0.0, low=0)
+    log_variances: Tensor | None = None
+    functions: Tensor | None = None
+    exponents: Tensor | None = None
 
     @property
     def model(self) -> GMM | AR | Dictionary:
@@ -61,7 +68,7 @@ class Codebook(Options):
     def for_band(self, bins: int, like: Tensor) -> "Codebook":
         """The lowest `bins` of the codebook, with the device and precision of `like`."""
         tensors = self.tensors()
-        tensors |= {name: tensors[name][..., :bins].contiguous() for name in ("spectra", "mean_power")}
+        tensors |= {name: tensors[name][..., :bins].contiguous() for name in {*tensors} & BY_FREQUENCY}
         return dataclasses.replace(self, **{name: value.to(like) for name, value in tensors.items()})  # type: ignore[arg-type]
 
     def bases(self, scale: Scale) -> Tensor:
