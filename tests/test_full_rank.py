@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import complex_normal
-from scipy.linalg import sqrtm
+from scipy import linalg
 
 from torchsep.kernels.spatial import full_rank, packed
 from torchsep.models.spatial.full_rank import FullRank
@@ -39,6 +39,7 @@ def test_equals_the_equations(channels):
     gains = np.einsum("ntf,nfij,tfjk->ntfik", v, r, inverse)
     u = np.einsum("tfij,jtf->tfi", inverse, spectrum)
     a, b = np.einsum("ntf,tfij->nfij", v, inverse), r @ np.einsum("ntf,tfi,tfj->nfij", v, u, u.conj()) @ r
+    sqrtm = np.vectorize(linalg.sqrtm, [complex], signature="(n,n)->(n,n)")
     root = sqrtm(a)
     updated = np.linalg.inv(root) @ sqrtm(root @ b @ root) @ np.linalg.inv(root)
     wanted = (

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import complex_normal
+from helpers import complex_normal, need_fake_cuda
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from torchsep import ConfigError, InputError, functional, models, nn
@@ -104,6 +104,7 @@ def test_autograd_changes_no_value_and_no_input_and_a_gpu_never_waits(name, chan
     with torch.no_grad():
         torch.testing.assert_close(outputs(CALLS[name](**given)), outputs(tracked))
     torch.testing.assert_close(given, arguments(name, inputs(channels, sources)))
+    need_fake_cuda()
     with FakeTensorMode(), torch.no_grad():
         fakes = {key: torch.empty(value.shape, dtype=value.dtype, device="cuda") for key, value in given.items()}
         assert all(result.is_cuda for result in outputs(CALLS[name](**fakes)))

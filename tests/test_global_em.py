@@ -39,8 +39,8 @@ def test_every_step_equals_brute_force(sources, states, inner, complex_mixing, m
     joint, scores, means, moments, priors = list(itertools.product(range(states), repeat=sources)), [], [], [], []
     for state in joint:
         v = spectra[range(sources), state].T
-        covariance = a * v[:, None] @ a.conj().mT
-        gain = v[..., None] * a.conj().mT @ np.linalg.inv(covariance)
+        covariance = a * v[:, None] @ a.conj().swapaxes(-1, -2)
+        gain = v[..., None] * a.conj().swapaxes(-1, -2) @ np.linalg.inv(covariance)
         quadratic = np.einsum("tfi,fij,tfj->t", x.conj(), np.linalg.inv(covariance), x).real
         volume = np.log(np.pi**2 * np.linalg.det(covariance).real).sum()
         scores.append(np.log(weights[range(sources), state]).sum() - quadratic - volume)

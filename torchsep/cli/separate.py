@@ -33,7 +33,7 @@ from torchsep.pipeline import inputs
 from torchsep.pipeline import run as pipeline
 from torchsep.pipeline.estimates import estimate_files
 from torchsep.pipeline.recorders import Joined, join
-from torchsep.pipeline.recording import Part, Recording, in_file
+from torchsep.pipeline.recording import Cut, Recording, in_file
 from torchsep.pipeline.result import Findings
 from torchsep.report.places import places
 from torchsep.runtime.errors import ConfigError, InputError, TorchsepError
@@ -97,7 +97,7 @@ class Command:
             raise ConfigError("--join takes no --labels and no --estimates, since it moves the inputs in time")
         self.joins, self.spool = (paths if arguments.join else []), spool
         self.arguments, self.encoding = arguments, ENCODINGS[arguments.format]
-        self.part = Part(arguments.start or 0, arguments.duration)
+        self.part = Cut(arguments.start or 0, arguments.duration)
         self.settings, self.alone = Settings.checked("auto", arguments.overrides), len(paths) == 1
         if self.settings.device == torch.device("cuda") and (rank := own_rank()).local is not None:
             own = torch.device("cuda", rank.gpu(torch.cuda.device_count()))
@@ -186,7 +186,7 @@ class Command:
             source.facts["track"] = track
             others = "" if self.arguments.track else "; --track N takes another, and --join takes all as microphones"
             source.lines.append(f"took audio track {track} of {tracks}{others}")
-        if self.part != Part():
+        if self.part != Cut():
             seconds = (source.joined.shape if source.joined else source.recording.shape)[-1] / rate
             source.facts |= {"start": source.start, "duration": seconds}
             source.lines.append(f"took the part from {source.start:g} to {source.start + seconds:g} s")
@@ -203,7 +203,7 @@ class Command:
             source.lines.append(f"read {self.arguments.mixing} as {mixing.reading}")
         if self.labels:
             spans = [(start - source.start, end - source.start) for start, end in self.labels.spans]
-            if self.part != Part():
+            if self.part != Cut():
                 seconds = source.recording.seconds
                 spans = [(max(start, 0), min(end, seconds)) for start, end in spans if end > 0 and start < seconds]
             given["vocal_spans"] = spans

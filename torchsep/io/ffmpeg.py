@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import av
 import numpy as np
@@ -27,6 +27,8 @@ STAMPED = {"mov": 3600, "matroska": 3600, "flv": 3600, "asf": 3600, "avi": 3600,
 # An edit list has a coarser clock than the samples' table.
 EDIT_SECONDS = 0.002
 ATTACHED_PICTURE = 0x400
+# Tags may be in any code page. From version 19, PyAV keeps their bytes unasked.
+RAW_TAGS: dict[str, Any] = {"metadata_errors": "surrogateescape"} if int(av.__version__.split(".")[0]) < 19 else {}
 Inside = tuple[str, range]  # a format, and the bytes of a file that hold it
 
 
@@ -60,7 +62,11 @@ class Decoded(Sound):
         super().__init__(path)
         self.container, self.stream, self.cut = container, stream, cut
         self.kind = container.format.name.split(",")[0]
-        self.rate, self.channels, self.decoded = stream.rate, stream.channels, 0
+        self.rate, self.channels, self.decoded = (
+            stream.codec_context.sample_rate,
+            len(stream.codec_context.layout.channels),
+            0,
+        )
         self.lossy = not stream.codec_context.codec.lossless
         self.tracks = len(container.streams.audio)
         self.track = [own.index for own in container.streams.audio].index(stream.index) + 1
@@ -122,7 +128,7 @@ class Decoded(Sound):
         elif self.kind == "matroska":
             start = min(start, 0)
         elif self.kind == "caf" and stream.codec_context.name.startswith("pcm"):
-            stated = stream.frames / stream.rate
+            stated = stream.frames / stream.codec_context.sample_rate
         try:
             for packet in self.container.demux(stream) if own or not slack else self.container.demux():
                 stop = None if packet.pts is None else _seconds(packet.stream, packet.pts + (packet.duration or 0))
@@ -165,7 +171,7 @@ def decoding(path: Path, file: BinaryIO, track: int | None, inside: Inside | Non
         stream = container.streams.best("audio") if track is None or not tracks else tracks[track - 1]
         if not isinstance(stream, AudioStream):
             raise InputError(f"{path} is not audio and has no audio track; give a sound file or a video with sound")
-        if stream.codec_context is None or not stream.rate:
+        if stream.codec_context is None or not stream.codec_context.sample_rate:
             raise InputError(f"{path} is not audio that can be decoded; convert it to WAV or FLAC")
         yield Decoded(path, container, stream, cut)
 
@@ -173,7 +179,7 @@ def decoding(path: Path, file: BinaryIO, track: int | None, inside: Inside | Non
 def stored_speakers(file: BinaryIO) -> list[str]:
     """The loudspeaker of each channel, in the file's order."""
     with suppress(av.FFmpegError, IndexError, AttributeError), open_container(file) as container:
-        return [channel.name for channel in container.streams.audio[0].layout.channels]
+        return [channel.name for channel in container.streams.audio[0].codec_context.layout.channels]
     return []
 
 
@@ -181,7 +187,7 @@ def open_container(file: BinaryIO, inside: Inside | None = None) -> InputContain
     kind, place = inside or (None, range(file.seek(0, os.SEEK_END)))
     # With no protocol, a playlist opens nothing else.
     options = {"protocol_whitelist": "none"}
-    return av.open(Window(file, place), "r", kind, container_options=options, metadata_errors="replace")
+    return av.open(Window(file, place), "r", kind, container_options=options, **RAW_TAGS)
 
 
 def is_cover(stream: Stream) -> bool:
@@ -202,7 +208,7 @@ def _itunes_length(container: InputContainer) -> int | None:
         return None
     stream, (priming, padding, length) = container.streams.audio[0], (int(field, 16) for field in fields[1:4])
     # The tag outlives a conversion, so it counts only if it fits the track.
-    listed = _seconds(stream, stream.duration) * stream.rate
+    listed = _seconds(stream, stream.duration) * stream.codec_context.sample_rate
     return length if "mov" in container.format.name and length - 1 <= listed <= priming + length + padding + 1 else None
 
 

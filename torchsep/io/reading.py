@@ -84,7 +84,7 @@ def _open(path: Path, file: BinaryIO, stack: ExitStack, track: int | None) -> So
         elif listed and (known := libsndfile.head_alone(file, listed.audio)):  # what follows the audio confused it
             sound = _by_chunks(path, file, stack.enter_context(known), listed, whole=False)
     if sound is None:
-        sound = _with_ffmpeg(path, file, stack, track, end and ("ogg", range(end.stop)))
+        sound = _with_ffmpeg(path, file, stack, track, ("ogg", range(end.stop)) if end else None)
         if listed and listed.stated and listed.form:
             remarks += _unread(listed)
             remarks += _cut_remarks(path, listed, int.from_bytes(listed.form[8:12], listed.order))

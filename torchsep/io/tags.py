@@ -19,11 +19,6 @@ _OF_THE_FILE = re.compile(
 _AUDIO_CHUNKS = {b"fmt ", b"data", b"fact", b"PEAK", b"ds64", b"JUNK", b"PAD ", b"COMM", b"SSND", b"FVER", b"bext"}
 # In a Broadcast WAV's bext chunk: a description, who made it and when, and then the time reference (EBU Tech 3285).
 ORIGIN_BYTES = 338
-# RIFF's INFO list, which FFmpeg reads as UTF-8 whatever it is.
-INFO = {
-    **{"title": b"INAM", "artist": b"IART", "album": b"IPRD", "date": b"ICRD", "genre": b"IGNR", "track": b"IPRT"},
-    **{"comment": b"ICMT", "copyright": b"ICOP", "language": b"ILNG", "encoded_by": b"ITCH"},
-}
 PICTURE_TYPES = {b"\xff\xd8\xff": "image/jpeg", b"\x89PNG": "image/png", b"GIF8": "image/gif", b"BM": "image/bmp"}
 # FLAC keeps a picture, and all text, in blocks of under 16 MB.
 MOST_BYTES = 2**24 - 2**10
@@ -62,10 +57,6 @@ def read_tags(path: Path, track: int = 1) -> Tags:
         if listed and len(place := listed.places.get(b"bext", range(0))) >= ORIGIN_BYTES + 8:
             origin = riff.read_at(file, place[:ORIGIN_BYTES])
             time = int.from_bytes(riff.read_at(file, place[ORIGIN_BYTES:][:8]), "little") % 2**63
-        if listed and (garbled := [key for key in INFO if "\ufffd" in text.get(key, "")]):
-            info = riff.read_at(file, listed.places.get(b"LIST", range(0))[:MOST_BYTES])
-            found = {key: re.search(INFO[key] + rb"....([^\0]+)", info, re.DOTALL) for key in garbled}
-            text |= {key: decode(match[1]) for key, match in found.items() if match}
         return Tags(text, cover, time, origin)
     return Tags()
 
@@ -81,9 +72,13 @@ def _with_ffmpeg(file: BinaryIO, track: int) -> tuple[dict[str, str], bytes | No
         own = container.streams.audio[track - 1].metadata if container.format.name == "ogg" else {}
         for key, value in (own | container.metadata).items():
             if value and not _OF_THE_FILE.fullmatch(key.lower()) and len(value) < MOST_BYTES // 64:
-                text[key.lower()] = value
+                text[_legible(key).lower()] = _legible(value)
         if pictures := [own for own in container.streams.video if ffmpeg.is_cover(own)]:
             front = [own for own in pictures if own.metadata.get("comment") == "Cover (front)"]
             packet = next(container.demux((front or pictures)[0]))
             cover = bytes(packet) if 0 < packet.size < MOST_BYTES else None
     return text, cover
+
+
+def _legible(text: str) -> str:
+    return decode(text.encode(errors="surrogateescape"))

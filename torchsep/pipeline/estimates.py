@@ -16,7 +16,7 @@ from torchsep.io.names import MIXTURES, distinct, is_voice, stem_words
 from torchsep.io.reading import chunks, open_audio
 from torchsep.kernels.signal.resampling import resampled_seconds
 from torchsep.pipeline.inputs import MAX_SOURCES
-from torchsep.pipeline.recording import WHOLE, Part, Reader, Recording, in_file
+from torchsep.pipeline.recording import WHOLE, Cut, Reader, Recording, in_file
 from torchsep.runtime.errors import InputError
 
 # A codec pads a file by less than this.
@@ -36,7 +36,7 @@ class Estimates:
     names: list[str] | None = None
 
     @staticmethod
-    def checked(given: Any, recording: Recording, part: Part = WHOLE) -> "Estimates":
+    def checked(given: Any, recording: Recording, part: Cut = WHOLE) -> "Estimates":
         """From an array or a list of files. Beside a single stem, the rest of the mixture is a second."""
         if isinstance(given, list) and given and all(isinstance(path, Path) for path in given):
             read, count, names = _in_files(given, recording, part), len(given), [path.stem for path in given]
@@ -106,7 +106,7 @@ def _as_stems(given: Any, shape: tuple[int, ...]) -> Tensor:
     return stems
 
 
-def _in_files(paths: list[Path], recording: Recording, part: Part) -> Reader:
+def _in_files(paths: list[Path], recording: Recording, part: Cut) -> Reader:
     for path in paths:
         stem = in_file(path, part=part)
         if abs(stem.seconds - recording.seconds) > SLACK_SECONDS:

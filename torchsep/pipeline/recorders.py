@@ -16,7 +16,7 @@ from torchsep.kernels.signal import timing
 from torchsep.kernels.signal.resampling import resample
 from torchsep.models.spatial.delays import MAX_DELAY_SECONDS
 from torchsep.pipeline import inputs
-from torchsep.pipeline.recording import Part, Recording, measure
+from torchsep.pipeline.recording import Cut, Recording, measure
 from torchsep.runtime.errors import InputError
 
 # The offset is sought at the first rate, by so many pieces of the recordings' heads, and the drift at the second.
@@ -108,7 +108,7 @@ class Joined:
         rate, wanted = self.first.rate, self.samples
         return range(max(wanted.start, round(start * rate)), min(wanted.stop, round(stop * rate)))
 
-    def within(self, part: Part) -> "Joined":
+    def within(self, part: Cut) -> "Joined":
         rate = self.first.rate
         joined = replace(self, samples=self.samples[part.offset(rate) :][: part.length(rate)])
         if not joined.shared:

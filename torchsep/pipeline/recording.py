@@ -26,7 +26,7 @@ FADE_SECONDS = 0.03
 
 
 @dataclass(frozen=True)
-class Part:
+class Cut:
     """Of a file, in seconds."""
 
     start: float = 0
@@ -40,7 +40,7 @@ class Part:
         return 2**62 if self.duration is None else max(1, round(self.duration * rate))
 
 
-WHOLE = Part()
+WHOLE = Cut()
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ def in_memory(waveform: Tensor, rate: float) -> Recording:
     return measure(lambda: iter(waveform.split(round(rate), -1)), rate)
 
 
-def in_file(path: Path, track: int | None = None, part: Part = WHOLE) -> Recording:
+def in_file(path: Path, track: int | None = None, part: Cut = WHOLE) -> Recording:
     """Reads the part through, so that a fault shows before any work is done. Every error names the file."""
     passes = itertools.count()
 

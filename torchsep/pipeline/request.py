@@ -10,7 +10,7 @@ from torchsep.models.voice.spans import Spans
 from torchsep.pipeline import inputs, songs
 from torchsep.pipeline.channels import Channels, find_repeats
 from torchsep.pipeline.estimates import Estimates
-from torchsep.pipeline.recording import WHOLE, Part, Recording
+from torchsep.pipeline.recording import WHOLE, Cut, Recording
 from torchsep.runtime.errors import ConfigError
 
 
@@ -41,7 +41,7 @@ class Request:
         estimates: Any = None,
         microphones: bool = False,
         names: list[str] | None = None,
-        part: Part = WHOLE,
+        part: Cut = WHOLE,
     ) -> "Request":
         matrix = None if mixing is None else inputs.check_mixing(mixing, recording.channels)
         sources = inputs.count_sources(n_sources, matrix)

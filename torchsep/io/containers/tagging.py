@@ -7,13 +7,17 @@ from typing import BinaryIO
 
 from torchsep.io.containers.riff import chunk
 from torchsep.io.speakers import Speakers, mask_of
-from torchsep.io.tags import INFO, MOST_BYTES, ORIGIN_BYTES, Tags
+from torchsep.io.tags import MOST_BYTES, ORIGIN_BYTES, Tags
 
 ID3_FRAMES = {
     **{"title": "TIT2", "artist": "TPE1", "album": "TALB", "album_artist": "TPE2", "composer": "TCOM"},
     **{"performer": "TPE3", "track": "TRCK", "disc": "TPOS", "genre": "TCON", "copyright": "TCOP", "bpm": "TBPM"},
     **{"publisher": "TPUB", "language": "TLAN", "encoded_by": "TENC", "isrc": "TSRC", "grouping": "TIT1"},
     **{"compilation": "TCMP", "tbpm": "TBPM", "tkey": "TKEY", "tsrc": "TSRC", "text": "TEXT"},
+}
+INFO = {
+    **{"title": b"INAM", "artist": b"IART", "album": b"IPRD", "date": b"ICRD", "genre": b"IGNR", "track": b"IPRT"},
+    **{"comment": b"ICMT", "copyright": b"ICOP", "language": b"ILNG", "encoded_by": b"ITCH"},
 }
 VORBIS_KEYS = {"album_artist": "ALBUMARTIST", "track": "TRACKNUMBER", "disc": "DISCNUMBER"}
 VORBIS_KEYS |= {"tbpm": "BPM", "tkey": "KEY", "tsrc": "ISRC"}
