@@ -25,7 +25,13 @@ def write_long(path: Path, codec: str, clip: np.ndarray, hours: int) -> None:
         time = 0
         for content, duration, base in packets * (hours * 3600 // CLIP_SECONDS):
             packet = av.Packet(content)
-            packet.stream, packet.time_base, packet.pts, packet.dts, packet.duration = stream, base, time, time, duration
+            packet.stream, packet.time_base, packet.pts, packet.dts, packet.duration = (
+                stream,
+                base,
+                time,
+                time,
+                duration,
+            )
             file.mux(packet)
             time += duration
 

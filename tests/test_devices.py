@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import RATE, band, pan, plan_of, song, talk, write_corpus
+from helpers import RATE, band, need_fake_cuda, pan, plan_of, song, talk, write_corpus
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchsep
@@ -56,6 +56,8 @@ STACKS = [
     (2, 0, "fastmnmf, {layer: wpe, stem: true}, {layer: noise, stem: true}, full-rank"),
     (2, 0, "duet, bleed, refilter"),
     (2, 2, "hpss, refilter"),
+    (2, 2, "max-hmm, {layer: max-hmm, estimator: mmse, hmm: false}, ica-bases, isa, gmm-windows, gmm-wavelet"),
+    (2, 2, "nmf-loudness, complex-nmf"),
     (2, 3, "lgm, priors, {layer: priors, codebook: 1}"),
 ]
 
@@ -70,6 +72,7 @@ def shortened(entries):
 @pytest.fixture
 def on_fake_cuda(monkeypatch):
     """Runs a stack on a batch, from the waveform to the stems, at half of the input's rate."""
+    need_fake_cuda()
     for name in ("remainder.ITERATIONS", "remainder.WARM_UP", "decoupled.START_ITERATIONS"):
         monkeypatch.setattr(f"torchsep.models.codebooks.{name}", 1)
     monkeypatch.setattr("torchsep.models.gmm.KMEANS_ITERATIONS", 1)
@@ -87,6 +90,9 @@ def on_fake_cuda(monkeypatch):
             plan, method=replace(plan.method, layers=shortened(entries)), device=GPU, rate=8000, ordered=False
         )
         model, finder = load_model(MODELS / "version-1.safetensors"), load_model(MODELS / "segmenter-1.safetensors")
+        model = (
+            load_model(MODELS / "version-3.safetensors") if entries.startswith(("max-hmm", "nmf-loudness")) else model
+        )
         network = default_model("mask-net")
         with FakeTensorMode() as mode:
 
@@ -140,7 +146,8 @@ def test_that_check_fails_on_a_slip(slip, message, on_fake_cuda, monkeypatch):
 
 @pytest.mark.parametrize("kind", LEARNERS)
 def test_training_iterations_stay_on_their_device(kind):
-    learner, memories = LEARNERS[kind](states=2), Store(1e9)
+    need_fake_cuda()
+    learner, memories = LEARNERS[kind](states=4 if kind == "ica" else 2), Store(1e9)
     with FakeTensorMode():
         power = torch.empty(20, 33, device=GPU)
         # The segmenter's start sorts frames by their labels, once.
@@ -156,6 +163,7 @@ def test_training_iterations_stay_on_their_device(kind):
 
 
 def test_remixing_and_learning_a_mask_stay_on_their_device(monkeypatch):
+    need_fake_cuda()
     monkeypatch.setattr(torch.backends.cudnn, "enabled", False)
     monkeypatch.setattr(remix, "MP3", 0)  # the codec runs on the host
     # Autograd would start a thread for the real device, so zeros stand in for the gradients.

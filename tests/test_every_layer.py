@@ -20,6 +20,7 @@ GAINS = pan(15, 45, 75)
 KINDS = {layer.kind: layer for name, layer in vars(layers).items() if name.endswith("Layer") and name != "Layer"}
 # Against its input, a layer must gain this many decibels.
 MARGIN = 0.1
+SURVEYED = {"max-hmm": "log-gmm", "ica-bases": "ica", "gmm-windows": "gmm-windows", "gmm-wavelet": "gmm-wavelet"}
 
 
 def masked(images):
@@ -62,6 +63,12 @@ def humming():
 
 def trained(gains=((1.0, 1.0),)):
     return band(np.array(gains), 3), {"models": models()}
+
+
+def surveyed(kind):
+    settings = {"sample_rate": RATE, "overrides": [f"sample_rate={RATE}", "model.iterations=8", "model.states=16"]}
+    books = [torchsep.train([solo(name, 1)], kind, **settings) for name in ("piano", "drums")]
+    return band(np.ones((1, 2)), 3), {"models": books}
 
 
 def modelled_and_panned():
@@ -116,6 +123,9 @@ CASES = {
     "scaled": (trained, "[scaled]"),
     "bases": (trained, "[bases]"),
     "ensemble": (trained, "[{layer: ensemble, members: [bases, factorial]}]"),
+    **{layer: (functools.cache(functools.partial(surveyed, kind)), f"[{layer}]") for layer, kind in SURVEYED.items()},
+    **{kind: (trained, f"[{kind}]") for kind in ("nmf-loudness", "complex-nmf")},
+    "isa": (lambda: (band(np.ones((1, 2)), 3), {}), "[isa]"),
     "relearn": (trained, "[factorial, relearn]"),
     "stereo": (lambda: trained(pan(20, 70)), "[bases, stereo]"),
     "hpss": (lambda: (band(np.ones((1, 2))), {}), "[hpss]"),

@@ -4,6 +4,7 @@ import csv
 import re
 import subprocess
 import sys
+from importlib import util
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +12,18 @@ import pytest
 import soundfile
 import torch
 import yaml
-from helpers import RATE, band, pan, solo
+from helpers import RATE, band, pan, produced, solo
+from scipy import stats
 
+import torchsep
 from torchsep.cli.main import main
 from torchsep.config.catalogue import builtin
 from torchsep.config.method import Settings
 from torchsep.config.overrides import compose_file
 from torchsep.experiments import data, tasks
-from torchsep.experiments.study import Setup, make_study
+from torchsep.experiments.intervals import Results, interval, verdict
+from torchsep.experiments.study import Claim, Setup, Study, make_study
+from torchsep.experiments.trials import Trial
 from torchsep.layers.multichannel.lgm import LgmLayer
 from torchsep.pipeline.run import separate_in_memory
 
@@ -183,3 +188,75 @@ def test_the_oracle_mixing_is_each_images_principal_direction():
     images = band(pan(15, 45, 75), rate=16_000, seconds=1)
     mixing = tasks.ConvolutiveTask(None, None, None).mixing(Setup(), images)
     np.testing.assert_allclose(abs(mixing[..., 10:100]), pan(15, 45, 75)[..., None].repeat(90, -1), atol=1e-6)
+
+
+def test_intervals_are_students_and_cover_the_truth_as_often_as_they_say():
+    samples = np.random.default_rng(0).standard_normal((400, 12)) + 3
+    low, high = stats.ttest_1samp(samples[0], 0).confidence_interval()
+    assert interval(samples[0])[:2] == pytest.approx(((low + high) / 2, (high - low) / 2))
+    for median, most in ((False, 0.98), (True, 1)):
+        found = [interval(own, median) for own in samples]
+        assert 0.92 < np.mean([abs(own.centre - 3) < own.reach for own in found]) <= most
+    assert np.isnan([interval([1.0]).reach, interval([1.0, 2, 3, 4, 5], median=True).reach]).all()
+
+
+@pytest.mark.parametrize(
+    ("gain", "claim", "wanted"),
+    [
+        (0.3, {}, "holds"),
+        (-0.3, {}, "fails"),
+        (0, {}, "undecided"),
+        (0.3, {"by": 1}, "fails"),
+        (0.3, {"within": 1}, "holds"),
+        (-2, {"within": 1}, "fails"),
+    ],
+)
+def test_a_claim_is_judged_on_pairs_however_much_the_mixtures_differ(gain, claim, wanted):
+    study = Study("", "panned", {}, {"sources": [3, 4]}, {"a": None, "b": None})
+    levels, noise = 10.0 * np.arange(10), 0.1 * (-1) ** np.arange(10)
+    trials = [
+        Trial(f"sources {sources}", index, row, "", {"sdr": levels[index] + (row == "a") * (own + noise[index])})
+        for sources, own in ((3, gain), (4, 50))
+        for index in range(10)
+        for row in "ab"
+    ]
+    claim = Claim("", "a", "b", where={"sources": 3}, **claim)
+    difference = Results(study, trials).difference(claim, "sdr")
+    assert (difference.centre, difference.size, verdict(claim, difference)) == (pytest.approx(gain), 10, wanted)
+    across = Results(study, trials).difference(Claim("", "a", where={"sources": 4}, but={"sources": 3}), "sdr")
+    assert across.centre == pytest.approx(50 - gain)
+
+
+def test_a_run_prints_its_claims_with_its_time_and_memory(capsys):
+    words = "experiment=arberet-sources seconds=1 mixtures=3 experiment.conditions.sources=3"
+    assert main(["experiment", *words.split()]) == 0
+    said = capsys.readouterr().out
+    assert re.search(r"Global EM separates 3 sources better +\S+ +\S+ +3 +(holds|fails|undecided)", said)
+    assert "4 sources better" not in said
+    assert all(float(line["seconds"]) > 0 and float(line["megabytes"]) >= 0 for line in scores(runs()[0]))
+
+
+def test_musdb_gives_musevals_median(capsys):
+    metrics, medians = museval_metrics(), []
+    for seed in range(3):
+        voice, music = produced(seed, 4)[..., : -RATE // 2].astype("f4") / 50
+        voice[:, :RATE] = 0  # a second that does not count
+        (folder := Path(f"MUSDB/test/Band - Song {seed}")).mkdir(parents=True)
+        parts = {"vocals": voice, "mixture": voice + music, "drums": music / 2, "bass": music / 4, "other": music / 4}
+        for name, wave in parts.items():
+            soundfile.write(folder / f"{name}.wav", wave.T, RATE, "FLOAT")
+        stems = torchsep.separate(voice + music, RATE, "centre").images.numpy()
+        sdr = metrics.bss_eval(np.stack([voice.T, music.T]), stems.swapaxes(1, 2), RATE, RATE, filters_len=8)[0]
+        assert np.isnan(sdr[:, 0]).all()
+        medians.append(np.nanmedian(sdr, -1))
+    assert main(["experiment", "experiment=musdb", "data=MUSDB", "method=centre"]) == 0
+    ours = [[float(line[name]) for name in ("voice_sdr", "music_sdr")] for line in scores(runs()[0])]
+    np.testing.assert_allclose(ours, medians, atol=0.001)
+    assert f"| centre | {np.median(medians, 0)[0]:.2f} |" in (runs()[0] / "table.md").read_text("utf-8")
+
+
+def museval_metrics():
+    """Without the rest of its package, which does not load without the ffmpeg program."""
+    spec = util.spec_from_file_location("metrics", Path(util.find_spec("museval").origin).with_name("metrics.py"))
+    spec.loader.exec_module(module := util.module_from_spec(spec))
+    return module

@@ -32,6 +32,16 @@ def test_files_of_every_version_open_and_separate(version, method, tmp_path):
     assert sdr(truth, result.images).mean() > 7
 
 
+@pytest.mark.parametrize("method", ["max-hmm", "ica-bases", "gmm-wavelet"])
+def test_so_do_the_kinds_that_came_with_version_3(method, tmp_path):
+    stored = torchsep.load_model(STORED / "version-3.safetensors")
+    kind = {"max-hmm": "log-gmm", "ica-bases": "ica"}.get(method, method)
+    truth = np.stack([0.1 * solo(name, 0)[None, : 2 * RATE] for name in ("piano", "drums")])
+    drums = torchsep.train(write_corpus(tmp_path, "drums"), kind, overrides=[f"sample_rate={RATE}", "model.states=32"])
+    result = torchsep.separate(truth.sum(0), RATE, method, models=[stored, drums])
+    assert sdr(truth, result.images).mean() > sdr(truth, truth.sum(0, keepdims=True) / 2).mean() + 1
+
+
 def test_a_stored_mask_network_gives_the_voice_that_it_gave_when_it_was_made():
     """A change to the cues or the network would silently spoil every network that users have trained."""
     audio = produced(0, 2, 16_000).sum(0)

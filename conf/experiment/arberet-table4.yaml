@@ -22,3 +22,13 @@ rows:
   lgm-mnmf-gmm:
   lgm-mnmf-gsmm:
   lgm-mnmf-gsmm-gsmm:
+claims:
+  - {says: LGM beats DUET, row: lgm, against: duet}
+  - {says: "A GSMM layer adds to LGM, on 3 or 4 sources", row: lgm-gsmm, against: lgm, where: {sources: [3, 4]}}
+  - {says: "A GSMM layer adds to LGM, on 5 or 6 sources", row: lgm-gsmm, against: lgm, where: {sources: [5, 6]}}
+  - {says: A second GSMM layer adds more, row: lgm-gsmm-gsmm, against: lgm-gsmm}
+  - {says: MNMF beats two GSMM layers, row: lgm-mnmf, against: lgm-gsmm-gsmm}
+  - {says: "A GSMM layer adds to MNMF, on drums", row: lgm-mnmf-gsmm, against: lgm-mnmf, where: {kind: drums}}
+  - {says: "A GSMM layer adds to MNMF, on monophonic sources", row: lgm-mnmf-gsmm, against: lgm-mnmf, where: {kind: mono}}
+  - {says: "A GSMM layer adds to MNMF, on polyphonic sources", row: lgm-mnmf-gsmm, against: lgm-mnmf, where: {kind: poly}}
+  - {says: LGM is a better start for MNMF than DUET, row: lgm-mnmf, against: duet-mnmf}

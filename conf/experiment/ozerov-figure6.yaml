@@ -11,3 +11,6 @@ rows:
   general: {method: voice-general}
   adapted, spans found: {method: voice-paper}
   adapted, spans given: {method: voice-paper, spans: true}
+claims:
+  - {says: More states help adapted models, row: "adapted, spans given", where: {states: 128}, but: {states: 1}}
+  - {says: They gain general models less than 1 dB, row: general, where: {states: 128}, but: {states: 1}, within: 1}

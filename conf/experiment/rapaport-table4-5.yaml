@@ -10,3 +10,5 @@ rows:
   gsmm-freq, lower thresholds: {method: gsmm-freq, overrides: ["scaled.thresholds=[0,0.001]"]}
   gsmm-freq, mean rule: {method: gsmm-freq, overrides: [scaled.weighting=mean]}
   gsmm-freq, learned: {method: gsmm-freq, overrides: [scaled.weighting=learned]}
+claims:
+  - {says: "Frequency weights help, with piano", row: gsmm-freq, against: gsmm-map}

@@ -9,3 +9,5 @@ rows:
   gsmm-psd:
   gsmm-psd, weaker: {method: gsmm-psd, overrides: [scaled.gamma=1e-8]}
   gsmm-psd, IS distance: {method: gsmm-psd, overrides: [scaled.distance=is]}
+claims:
+  - {says: "The distant-PSD prior does not help, with piano", row: gsmm-map, against: gsmm-psd}

@@ -9,3 +9,4 @@ codebooks:
     shifts: [-2.5, 0, 2.5]
     stft: {window: hann, length_ms: 128}
   - {kind: gmm, states: 64, iterations: 10, stft: {window: hann, length_ms: 32}}
+  - {kind: log-gmm}

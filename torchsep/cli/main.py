@@ -35,7 +35,8 @@ examples of key=value:
 """
 TRAINING_EXAMPLES = """\
 examples of key=value:
-  model=gsmm                 auto (the default), gmm, gsmm, ar, nmf, song, segmenter, mask-net, or your own YAML file
+  model=gsmm                 auto (the default), gmm, gsmm, ar, nmf, log-gmm, ica, gmm-windows, gmm-wavelet,
+                             song, segmenter, mask-net, or your own YAML file
   model.states=64            an option of every codebook in the model
   stft.length_ms=64  sample_rate=22050  device=cuda  seed=1
 """

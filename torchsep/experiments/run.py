@@ -17,6 +17,7 @@ import torchsep
 from torchsep.config.method import make_method
 from torchsep.config.overrides import Config
 from torchsep.experiments.data import Data
+from torchsep.experiments.intervals import Results
 from torchsep.experiments.study import Study
 from torchsep.experiments.summary import Table, summarise
 from torchsep.experiments.tasks import TASKS, Task
@@ -36,6 +37,7 @@ class StudyResult:
     folder: Path
     note: str
     tables: list[Table]
+    scores: Results
     failures: int
 
 
@@ -49,7 +51,9 @@ def run_study(name: str, study: Study, data_folder: Path | None, output: Path) -
     )
     description = _describe(study, data)
     identity = description | {
-        "experiment": description["experiment"] | {"mixtures": None},
+        "experiment": {
+            key: own for key, own in (description["experiment"] | {"mixtures": None}).items() if key != "claims"
+        },
         "versions": torchsep.__version__,
     }
     folder = output / f"{name}-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:8]}"
@@ -82,9 +86,11 @@ def run_study(name: str, study: Study, data_folder: Path | None, output: Path) -
     origin = (
         "SYNTHESISED sources, since no data=DIR was given" if data.synthesised else f"recordings in {data.root.name}"
     )
-    note = f"Means over up to {max(index for index, *_ in cases) + 1} mixtures per condition, of {origin}."
+    note = f"{'Medians' if task.median else 'Means'} over up to {max(index for index, *_ in cases) + 1} mixtures per "
+    note += f"condition, of {origin}, each with its 95% confidence interval."
     note += f" {failures} of {len(shown)} runs failed and are left out: see scores.csv." if failures else ""
-    return StudyResult(folder, note, summarise(study, shown, task.measures, folder, note), failures)
+    scores = Results(study, list(shown.values()), task.median)
+    return StudyResult(folder, note, summarise(scores, task.measures, folder, note), scores, failures)
 
 
 def _run_case(

@@ -28,8 +28,28 @@ class Setup(Options):
     kind: str = ""  # of sources
     sources: int = option(3, low=2, high=9)
     spans: bool = False  # whether a song's true spans are given
+    default_segmenter: bool = False  # in place of one that is trained on the data
     rt60: float = option(0.13, low=0.1, high=1)
     spacing: float = option(1.0, low=0.005, high=1.6)
+    matched: bool = False  # whether the instrument that is separated is the end of the recordings that it is trained on
+    louder: float = option(0.0, low=-60, high=60)  # in decibels, the instrument in training beside the speech
+
+
+@dataclass(frozen=True)
+class Claim(Options):
+    """That a `row` scores more than another `by` a margin, or the same to `within` one, `where` these conditions hold.
+
+    The other is the row `against`, or the same row, in the same conditions `but` for these.
+    """
+
+    says: str
+    row: str
+    against: str | None = None
+    measure: str | None = None
+    where: dict | None = None
+    but: dict | None = None
+    by: float = 0.0
+    within: float | None = option(None, low=0)
 
 
 @dataclass(frozen=True)
@@ -48,6 +68,7 @@ class Study(Options):
     baseline: str | None = None
     share: bool = False  # whether rows share the layers that they start with, which leaves no time to report
     settings: tuple[str, ...] | None = None  # overrides for every method that they apply to
+    claims: tuple[Claim, ...] | None = None
 
     def columns(self) -> list[tuple[str, Config]]:
         """Each condition's label and values."""
@@ -95,6 +116,13 @@ def make_study(config: Config) -> Study:
         if config[key] is not None:
             values[key] = config[key]
     settings = tuple(_flattened(config["set"]))
+    listed = values.get("claims") or []
+    if not isinstance(listed, list) or not all(isinstance(claim, dict) for claim in listed):
+        raise ConfigError("claims must be a list of mappings, such as {says: NMF helps, row: lgm-nmf, against: lgm}")
+    values["claims"] = tuple(Claim.from_config(claim, "claim") for claim in listed) or None
+    for claim in values["claims"] or ():
+        for row in {claim.row, claim.against or claim.row} - {*config["experiment"]["rows"]}:
+            raise unknown_name("row in a claim", row, config["experiment"]["rows"])
     study = Study.from_config({"setup": {}, "conditions": {}} | values | {"settings": settings or None}, "experiment")
     for key, options in study.conditions.items():
         study.conditions[key] = options if isinstance(options, list) else [options]

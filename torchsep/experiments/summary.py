@@ -12,8 +12,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from torchsep.experiments.study import Study
-from torchsep.experiments.trials import Key, Trial, file_label
+from torchsep.config.overrides import Config
+from torchsep.experiments.intervals import Interval, Results, verdict
+from torchsep.experiments.study import Claim, Study
+from torchsep.experiments.trials import file_label
 from torchsep.io.atomic import replacing
 from torchsep.metrics import DetCurve, det_curve
 from torchsep.runtime.errors import InputError
@@ -26,45 +28,50 @@ MARKERS = "os^v"
 class Table:
     title: str
     header: list[str]
-    rows: dict[str, list[float]]
+    rows: Mapping[str, Sequence[float | str]]
 
     def markdown(self) -> str:
         lines = [[_plain(cell) for cell in self.header], ["---"] * len(self.header)]
-        lines += [
-            [_plain(name), *("" if math.isnan(x) else f"{x:.2f}" for x in row)] for name, row in self.rows.items()
-        ]
+        for name, row in self.rows.items():
+            cells = (_plain(x) if isinstance(x, str) else "" if math.isnan(x) else f"{x:.2f}" for x in row)
+            lines.append([_plain(name), *cells])
         return f"## {_plain(self.title)}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def summarise(
-    study: Study, trials: Mapping[Key, Trial], measures: Sequence[str], folder: Path, note: str
-) -> list[Table]:
-    """Write table.md and plot.png, and return the tables."""
-    header = ["method", *(label for label, _ in study.columns())]
+def claims_table(scores: Results, measure: str) -> Table:
+    """Of the claims whose rows and conditions were run."""
+    found = [(claim, scores.difference(claim, measure)) for claim in scores.study.claims or ()]
+    rows: dict[str, list[float | str]] = {
+        claim.says: [own.centre, own.reach, str(own.size), verdict(claim, own)] for claim, own in found if own.size
+    }
+    return Table("claims, by paired differences", ["claim", "difference", "+-", "pairs", "verdict"], rows)
 
-    def means(measure: str, baseline: str | None = None) -> dict[str, list[float]]:
-        def mean(condition: str, row: str) -> float:
-            def scores(name: str) -> dict[int, float]:
-                own = (r for r in trials.values() if (r.condition, r.row) == (condition, name))
-                return {trial.mixture: trial.scores[measure] for trial in own if measure in trial.scores}
 
-            own = scores(row)
-            base = dict.fromkeys(own, 0.0) if baseline is None else scores(baseline)
-            gains = [own[mixture] - base[mixture] for mixture in own if mixture in base]
-            return sum(gains) / len(gains) if gains else math.nan
+def summarise(scores: Results, measures: Sequence[str], folder: Path, note: str) -> list[Table]:
+    """Write table.md and plot.png, and return the tables. After each figure comes the reach of its interval."""
+    study, header = scores.study, ["method", *(cell for label, _ in scores.study.columns() for cell in (label, "+-"))]
 
-        return {row: [mean(condition, row) for condition in header[1:]] for row in study.rows if row != baseline}
+    def table(measure: str, baseline: str | None = None) -> Table:
+        def cell(row: str, where: Config) -> Interval:
+            if baseline is None:
+                return scores.average(row, measure, where)
+            return scores.difference(Claim("", row, baseline, where=where), measure)
 
-    tables = [Table(name, header, means(name)) for name in measures if any(name in r.scores for r in trials.values())]
+        rows = {
+            row: [value for _, where in study.columns() for value in cell(row, where)[:2]]
+            for row in study.rows
+            if row != baseline
+        }
+        return Table(f"{measure}, gain over {baseline}" if baseline else measure, header, rows)
+
+    tables = [table(name) for name in measures if any(name in trial.scores for trial in scores.trials)]
     if study.baseline and tables and len(study.rows) > 1:
-        tables.insert(
-            0, Table(f"{measures[0]}, gain over {study.baseline}", header, means(measures[0], study.baseline))
-        )
-    curves = _det_curves(study, trials, folder)
-    if curves:
-        tables.insert(
-            0, Table("equal error rate, percent", ["method", "all"], {k: [100 * c.eer] for k, c in curves.items()})
-        )
+        tables.insert(0, table(measures[0], study.baseline))
+    if curves := det_curves(scores, folder):
+        rates = {name: [100 * curve.eer] for name, curve in curves.items()}
+        tables.insert(0, Table("equal error rate, percent", ["method", "all"], rates))
+    if (claims := claims_table(scores, measures[0])).rows:
+        tables.append(claims)
     with replacing(folder / "table.md") as file:
         parts = [f"# {_plain(study.title)}\n\n{_plain(note)}\n", *(table.markdown() for table in tables)]
         file.write("\n".join(parts).encode(errors="backslashreplace"))
@@ -80,16 +87,19 @@ def _plot_table(study: Study, table: Table) -> Figure:
     """Lines over the last condition if it is a number, with a panel for each value of the others; otherwise bars."""
     axis, values = list(study.conditions.items())[-1] if study.conditions else ("", [])
     lines = len(values) > 1 and all(type(value) in (int, float) for value in values)
-    labels, rows = table.header[1:], np.array(list(table.rows.values()))
+    labels, cells = table.header[1::2], np.array(list(table.rows.values()), float)
+    rows, reaches = cells[:, ::2], np.nan_to_num(cells[:, 1::2])
     width = len(values) if lines else len(labels)
     figure = Figure((3 + 4.2 * (len(labels) // width) + 1.5 * (not lines), 5), layout="constrained")
     panels = figure.subplots(1, len(labels) // width, sharey=True, squeeze=False)[0]
     for panel, first in zip(panels, range(0, len(labels), width), strict=True):
         for number, (name, row) in enumerate(zip(table.rows, rows[:, first : first + width], strict=True)):
+            shift, reach = (number + 0.5) / len(rows) - 0.5, reaches[number, first : first + width]
             if lines:
-                panel.plot(row, marker=MARKERS[number // 10 % len(MARKERS)], label=name)
+                marker = MARKERS[number // 10 % len(MARKERS)]
+                panel.errorbar(np.arange(width) + 0.3 * shift, row, reach, elinewidth=0.6, marker=marker, label=name)
             else:
-                panel.bar(np.arange(width) + 0.8 * ((number + 0.5) / len(rows) - 0.5), row, 0.8 / len(rows), label=name)
+                panel.bar(np.arange(width) + 0.8 * shift, row, 0.8 / len(rows), yerr=reach, label=name)
         panel.set_xticks(range(width), list(map(str, values)) if lines else labels)
         panel.set(title=labels[first].rpartition(", ")[0] if lines else "", xlabel=axis if lines else "")
         panel.grid(axis="y", alpha=0.3)
@@ -98,11 +108,11 @@ def _plot_table(study: Study, table: Table) -> Figure:
     return figure
 
 
-def _det_curves(study: Study, trials: Mapping[Key, Trial], folder: Path) -> dict[str, DetCurve]:
+def det_curves(scores: Results, folder: Path) -> dict[str, DetCurve]:
     """Each row's curve over all songs, from the scores that a detection task kept."""
     curves = {}
-    for row in study.rows:
-        paths = [folder / "detections" / f"{file_label(key)}.npz" for key, r in trials.items() if r.row == row]
+    for row in scores.study.rows:
+        paths = [folder / "detections" / f"{file_label(own.key)}.npz" for own in scores.trials if own.row == row]
         songs = [dict(np.load(path)) for path in paths if path.exists()]
         with contextlib.suppress(InputError):
             curves[row] = det_curve([song["scores"] for song in songs], [song["spans"].tolist() for song in songs])

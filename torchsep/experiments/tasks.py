@@ -1,89 +1,35 @@
 """Each paper's way to make a mixture and to score a method on it."""
 
-import hashlib
 import tempfile
 import time
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
 
 from torchsep import metrics
-from torchsep.config.method import Settings
+from torchsep.config.method import make_method
 from torchsep.config.settings import StftOptions
-from torchsep.experiments.data import RATE, Data, load
+from torchsep.experiments.data import RATE, load
 from torchsep.experiments.instruments import Wave
+from torchsep.experiments.memory import peak_megabytes
+from torchsep.experiments.musdb import MusdbTask
 from torchsep.experiments.rooms import PLAYERS, TALKERS, room_images
-from torchsep.experiments.study import Setup, Study
+from torchsep.experiments.study import Setup
+from torchsep.experiments.task import TASKS, Scores, Task
 from torchsep.io.atomic import replacing
 from torchsep.io.writing import write_audio
-from torchsep.layers.stack import StackCache
 from torchsep.metrics.ratios import image_sdr
-from torchsep.models.trained import Model, load_model
-from torchsep.pipeline.result import Separation
-from torchsep.pipeline.run import separate_in_memory
+from torchsep.models.trained import Model
+from torchsep.runtime.devices import pick_device
 from torchsep.runtime.errors import InputError, unknown_name
 from torchsep.training.api import train
 from torchsep.training.segmenter import sung_spans
 
-Scores = dict[str, float]
-TASKS: dict[str, type["Task"]] = {}
-
-
-@dataclass(frozen=True)
-class Task(ABC):
-    """`folder` is the run's, where models and other things worth keeping go."""
-
-    name: ClassVar[str]
-    # The first is the one that is plotted.
-    measures: ClassVar[tuple[str, ...]]
-
-    study: Study
-    data: Data
-    folder: Path
-    cache: StackCache | None = None  # for the rows of one mixture
-
-    def __init_subclass__(cls) -> None:
-        TASKS[cls.name] = cls
-
-    @abstractmethod
-    def choose(self, setup: Setup) -> list[list[Path]]:
-        """The files of each mixture of a condition. More mixtures leave the first ones as they were."""
-
-    @abstractmethod
-    def mix(self, setup: Setup, paths: list[Path], index: int) -> Wave:
-        """The true images (source, channel, sample)."""
-
-    @abstractmethod
-    def score(self, setup: Setup, images: Wave, label: str) -> Scores:
-        """Separate the images' sum. `label` is a file name that no other cell and mixture has."""
-
-    def separate(self, setup: Setup, images: Wave, **given: Any) -> Separation:
-        settings = Settings.checked(setup.method, setup.overrides or ())
-        return separate_in_memory(images.sum(0), RATE, settings, given, cache=self.cache)
-
-    def learned(self, what: str, setup: Setup, learn: Callable[[], Model]) -> Model:
-        """A model that is trained once in a run, however often it is resumed."""
-        key = hashlib.sha256(repr((setup.model, setup.training)).encode()).hexdigest()[:8]
-        path = self.folder / "models" / f"{what}-{key}.safetensors"
-        if not path.exists():
-            learn().save(path)
-        return load_model(path)
-
-    def trained(self, setup: Setup, *folders: str) -> list[Model]:
-        def learner(folder: str) -> Callable[[], Model]:
-            return lambda: train(
-                self.data.files(f"train/{folder}"), setup.model or "auto", overrides=setup.training or ()
-            )
-
-        return [self.learned(folder, setup, learner(folder)) for folder in folders]
-
-    def sources(self, paths: list[Path]) -> Wave:
-        return np.stack([load(path, self.study.seconds) for path in paths])
+__all__ = ["TASKS", "MusdbTask", "Task", "panning"]
 
 
 def panning(sources: int) -> np.ndarray:
@@ -96,7 +42,7 @@ class PannedTask(Task):
     """Arberet 2012, section 6.2: sources 50 - 5N degrees apart, with the mixing given."""
 
     name = "panned"
-    measures = ("sdr", "seconds")
+    measures = ("sdr", "seconds", "megabytes")
 
     def choose(self, setup: Setup) -> list[list[Path]]:
         paths = self.data.files(f"stems/{setup.kind}", setup.sources)
@@ -110,12 +56,13 @@ class PannedTask(Task):
         return panning(setup.sources)
 
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
-        mixing, start = self.mixing(setup, images), time.perf_counter()
-        found = self.separate(setup, images, mixing=mixing).images.cpu()
-        seconds = time.perf_counter() - start
-        return {"sdr": float(image_sdr(torch.from_numpy(images), found).mean())} | (
-            {} if self.study.share else {"seconds": seconds}
-        )
+        mixing = self.mixing(setup, images)
+        with ExitStack() as stack:
+            memory = {} if self.study.share else stack.enter_context(peak_megabytes(pick_device(self.study.device)))
+            start = time.perf_counter()
+            found = self.separate(setup, images, mixing=mixing).images.cpu()
+            costs = {} if self.study.share else {"seconds": time.perf_counter() - start}
+        return {"sdr": float(image_sdr(torch.from_numpy(images), found).mean())} | costs | memory
 
     def _random(self, setup: Setup, index: int) -> np.random.Generator:
         return np.random.default_rng([self.study.seed, setup.sources, index])
@@ -137,7 +84,10 @@ class ConvolutiveTask(PannedTask):
 
 
 class BlindTask(Task):
-    """El Chami 2009, section 4: talkers or players at the positions of Table 2, with only their number given."""
+    """El Chami 2009, section 4: talkers or players at the positions of Table 2, with only their number given.
+
+    Once each set of recordings has had its turn, they come again in other places.
+    """
 
     name = "blind"
     measures = ("sdr", "isr", "sir", "sar")
@@ -152,11 +102,17 @@ class BlindTask(Task):
         if setup.kind not in self.KINDS:
             raise unknown_name("kind of source", setup.kind, self.KINDS)
         pattern, parts = self.KINDS[setup.kind]
-        return self.data.sets(pattern, {f"src_{n}": part for n, part in enumerate(parts, 1)})[: self.study.mixtures]
+        sets = self.data.sets(pattern, {f"src_{n}": part for n, part in enumerate(parts, 1)})
+        return [sets[index % len(sets)] for index in range(self.study.mixtures)]
 
     def mix(self, setup: Setup, paths: list[Path], index: int) -> Wave:
-        positions = TALKERS if len(paths) == len(TALKERS) else PLAYERS
-        return room_images(self.sources(paths), RATE, rt60=setup.rt60, spacing=setup.spacing, positions=positions)
+        positions = np.array(TALKERS if len(paths) == len(TALKERS) else PLAYERS)
+        if paths in self.choose(setup)[:index]:
+            random = np.random.default_rng([self.study.seed, index])
+            positions = random.permutation(positions) + np.array([random.uniform(-10, 10), 0])
+        return room_images(
+            self.sources(paths), RATE, rt60=setup.rt60, spacing=setup.spacing, positions=positions.tolist()
+        )
 
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
         # Only `alignment=oracle` looks at the references.
@@ -169,27 +125,56 @@ class CodebookTask(Task):
     """Rapaport 2011, chapter 4: speech and an instrument, equally loud, scored by eqs. 4.1 to 4.4."""
 
     name = "codebooks"
-    measures = ("speech_sdr", "speech_sir", "music_sdr", "music_sir")
+    measures = ("speech_sdr", "speech_sir", "music_sdr", "music_sir", "speech_nsdr")
 
     def choose(self, setup: Setup) -> list[list[Path]]:
         for folder in ("speech", setup.kind):
             self.data.files(f"train/{folder}")
-        speech, music = self.data.files("test/speech"), self.data.files(f"test/{setup.kind}")
+        speech, music = (
+            self.data.files("test/speech"),
+            self.data.files(f"{'train' if setup.matched else 'test'}/{setup.kind}"),
+        )
         return [[path, music[index % len(music)]] for index, path in enumerate(speech[: self.study.mixtures])]
 
     def mix(self, setup: Setup, paths: list[Path], index: int) -> Wave:
-        return self.sources(paths)[:, None]
+        sources = self.sources(paths)
+        if setup.matched:
+            ending = self._split(paths[1])[1]
+            sources[1] = ending / ending.std()
+        return sources[:, None]
+
+    def models(self, setup: Setup) -> list[Model]:
+        def learn() -> Model:
+            heads = [self._split(path)[0] for path in self.data.files(f"train/{setup.kind}")]
+            return train(heads, setup.model or "auto", sample_rate=RATE, overrides=setup.training or ())
+
+        music = (
+            self.learned(f"{setup.kind}-heads", setup, learn) if setup.matched else self.trained(setup, setup.kind)[0]
+        )
+        gain = 10 ** (setup.louder / 10)
+        books = [replace(own, spectra=own.spectra * gain, mean_power=own.mean_power * gain) for own in music.codebooks]
+        return [*self.trained(setup, "speech"), replace(music, codebooks=tuple(books))]
+
+    def _split(self, path: Path) -> tuple[Wave, Wave]:
+        """What is trained on, and the end that is separated."""
+        wave, count = load(path), round(self.study.seconds * RATE)
+        if len(wave) < 1.5 * count:
+            raise InputError(f"{path} is too short to train on and to keep {self.study.seconds:g} s of; lower seconds")
+        return wave[:-count], wave[-count:]
 
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
-        models = self.trained(setup, "speech", setup.kind)
-        found = self.separate(setup, images, models=models)
-        sources, estimates = images[:, 0], found.images[:, 0].cpu().double().numpy()
+        if setup.method == "auto" or make_method(setup.method).needs.models:
+            found = self.separate(setup, images, models=self.models(setup)).images[:, 0]
+        else:  # it cannot know which stem is the speech
+            found = self.separate(setup, images).images[:, 0]
+            found = max(found, found.flip(0), key=lambda own: float(metrics.si_sdr(images[:, 0], own).sum()))
+        sources, estimates = images[:, 0], found.cpu().double().numpy()
         shared = np.square(estimates @ sources.T) / np.square(sources).sum(-1)
         scores = {}
         for own, name in enumerate(("speech", "music")):
             scores[f"{name}_sdr"] = float(metrics.si_sdr(sources[own], estimates[own]))
             scores[f"{name}_sir"] = float(10 * np.log10(shared[own, own] / shared[own, 1 - own]))
-        return scores
+        return scores | {"speech_nsdr": float(metrics.nsdr(sources[0], estimates[0], sources.sum(0)))}
 
 
 class SongTask(Task):
@@ -208,7 +193,9 @@ class SongTask(Task):
         return np.stack([voice[: len(music)], music[: len(voice)]])[:, None]
 
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
-        models = [*self.trained(setup, "singing", "music"), self.segmenter()] if setup.model else None
+        models = self.trained(setup, "singing", "music") if setup.model else None
+        if models and not setup.default_segmenter:
+            models.append(self.segmenter())
         spans = sung_spans(images[0, 0], RATE) if setup.spans else None
         found = self.separate(setup, images, models=models, vocal_spans=spans, references=images)
         return {"nsdr": float(metrics.nsdr(images[0, 0], found.images[0, 0].cpu(), images.sum(0)[0]))}

@@ -5,10 +5,14 @@ model of one source, or `Layer` for anything else.
 """
 
 from torchsep.layers.base import Layer, Learned, Outcome
-from torchsep.layers.codebooks.bases import BasesLayer
+from torchsep.layers.codebooks.bases import BasesLayer, NmfLoudnessLayer
+from torchsep.layers.codebooks.complex_nmf import ComplexNmfLayer
 from torchsep.layers.codebooks.ensemble import EnsembleLayer
 from torchsep.layers.codebooks.factorial import FactorialLayer
+from torchsep.layers.codebooks.independent import IcaBasesLayer, IsaLayer
+from torchsep.layers.codebooks.max_hmm import MaxHmmLayer
 from torchsep.layers.codebooks.relearn import RelearnLayer
+from torchsep.layers.codebooks.resolutions import GmmWaveletLayer, GmmWindowsLayer
 from torchsep.layers.codebooks.scaled import ScaledLayer
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.multichannel.decoupled import Decoupled, GmmLayer, GsmmLayer, NmfLayer, PerSourceLayer
@@ -41,6 +45,7 @@ __all__ = [
     "BasesLayer",
     "BleedLayer",
     "CentreLayer",
+    "ComplexNmfLayer",
     "Decoupled",
     "DuetLayer",
     "EnsembleLayer",
@@ -53,20 +58,26 @@ __all__ = [
     "FusionLayer",
     "GlobalGmmLayer",
     "GmmLayer",
+    "GmmWaveletLayer",
+    "GmmWindowsLayer",
     "GsmmLayer",
     "HpssLayer",
+    "IcaBasesLayer",
     "IldIpdLayer",
     "IlrmaLayer",
+    "IsaLayer",
     "KmeansLayer",
     "Layer",
     "Learned",
     "LgmLayer",
     "MaskNetLayer",
+    "MaxHmmLayer",
     "MelodyLayer",
     "Mixture",
     "MnmfLayer",
     "Needs",
     "NmfLayer",
+    "NmfLoudnessLayer",
     "NoiseLayer",
     "Outcome",
     "PerSourceLayer",

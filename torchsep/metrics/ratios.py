@@ -32,6 +32,19 @@ def image_sdr(images: Tensor, estimates: Tensor) -> Tensor:
     return decibels(images.square().sum((-2, -1)), (images - estimates).square().sum((-2, -1)))
 
 
+def framewise_sdr(images: Tensor, estimates: Tensor, window: int) -> Tensor:
+    """The `image_sdr` of each whole window, as BSS Eval 4 has it: (source, channel, sample) to (source, window).
+
+    It is NaN in a window in which any image or estimate is silent.
+    """
+    window = min(window, images.shape[-1])
+    scores = []
+    for truth, guess in zip(*(own.unfold(-1, window, window).unbind(-2) for own in (images, estimates)), strict=True):
+        heard = truth.sum(-2).any(-1).all() & guess.sum(-2).any(-1).all()
+        scores.append(torch.where(heard, image_sdr(truth.double(), guess.double()), torch.nan))
+    return torch.stack(scores, -1)
+
+
 def decibels(wanted: Tensor, unwanted: Tensor) -> Tensor:
     return 10 * torch.log10(wanted.clamp_min(0) / unwanted.clamp_min(0))
 

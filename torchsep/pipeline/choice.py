@@ -17,6 +17,8 @@ from torchsep.runtime.errors import ConfigError, InputError
 # Up to this length, `auto` takes its time over a panned mix.
 SHORT_SECONDS = 60
 SAME_CHANNELS = 1e-8
+DECODERS = {"gmm": "gmm-adapted", "gsmm": "gsmm-soft", "nmf": "nmf", "ar": "gsmm-soft"}
+DECODERS |= {"log-gmm": "max-hmm-soft", "gmm-wavelet": "gmm-wavelet", "ica": "ica-bases"}
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +77,9 @@ def _pick_decoder(models: Sequence[Model]) -> str:
     kinds = set.intersection(*({book.kind for book in model.codebooks} for model in models))
     if {"gmm", "nmf"} <= kinds:
         return "codebooks"
-    for kind, method in (("gmm", "gmm-adapted"), ("gsmm", "gsmm-soft"), ("nmf", "nmf"), ("ar", "gsmm-soft")):
+    if all(model.kind == "gmm-windows" for model in models):
+        return "gmm-windows"
+    for kind, method in DECODERS.items():
         if kind in kinds:
             return method
     listed = ", ".join(f"{model.name} is {model.kind}" for model in models)
@@ -138,6 +142,8 @@ def _check_needs(request: Request, method: Method, survey: Survey) -> int:
         return 1
     if request.estimates and needs.positions == "unused" and not request.models:
         return request.estimates.sources
+    if not request.models and needs.positions == "unused" and request.mixing is None:
+        return request.sources or 2  # it goes by sound alone, which tells no count
     if not request.models:
         return _count(request, survey, verify=False)[0]
     if needs.positions != "unused" or request.mixing is not None:

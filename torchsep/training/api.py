@@ -52,7 +52,8 @@ def train(
     Args:
         paths: Sound files, folders of them, and arrays shaped (sample,) or (channel, sample), at any levels. One that
             cannot be read or is silent is logged as a warning and skipped.
-        model: "auto", "gmm", "gsmm", "ar", "nmf", "song" (for the voice methods), or the path of a YAML file.
+        model: "auto", "gmm", "gsmm", "ar", "nmf", "log-gmm", "ica", "gmm-windows", "gmm-wavelet", "song" (for the
+            voice methods), or the path of a YAML file.
             "segmenter" learns instead from songs with label files, or from folders with a voice and a music stem.
             "mask-net", the network of the `voice` method, learns from a folder of stems for each song.
         sample_rate: Of the arrays, in hertz. Files have their own, and the model's is the setting `sample_rate=`.

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from torchsep.io.reading import chunks, open_audio
 from torchsep.kernels.parallel import spread
 from torchsep.kernels.planes import SILENCE, power
+from torchsep.kernels.signal.resampling import resample
 from torchsep.kernels.signal.stft import Stft
 from torchsep.runtime.errors import InputError
 from torchsep.training.processes import Processes
@@ -69,14 +70,21 @@ class Piece:
         The window is fitted to the file and not the file to the window, so nothing is resampled. Bins that the file
         does not reach are zero.
         """
-        samples = (self.clip.read(self.start, self.stop) if self.held is None else self.held).T.astype(np.float64)
-        samples = (samples - samples.mean(0)) / math.sqrt(self.clip.level)
-        channels = torch.from_numpy(samples).to(like).T
+        channels = self._channels(like)
         for shift in shifts:
             ratio = self.clip.rate * 2 ** (shift / 12) / sample_rate
             own = stft.stretched(ratio)
             total = torch.stack([power(own.analyse(channel)[:, : stft.bins]) for channel in channels]).mean(0)
             yield pad(total / ratio, (0, stft.bins - total.shape[-1]))
+
+    def waveforms(self, sample_rate: int, shifts: Sequence[float], like: Tensor) -> Iterator[Tensor]:
+        """(channel, sample) at a model's rate, at each pitch shift."""
+        channels = self._channels(like)
+        return (resample(channels, self.clip.rate * 2 ** (shift / 12), sample_rate) for shift in shifts)
+
+    def _channels(self, like: Tensor) -> Tensor:
+        samples = (self.clip.read(self.start, self.stop) if self.held is None else self.held).T.astype(np.float64)
+        return torch.from_numpy((samples - samples.mean(0)) / math.sqrt(self.clip.level)).to(like).T
 
 
 def measure_all(sources: Sequence[Source], processes: Processes, array_rate: int = 0) -> list[Clip]:

@@ -5,6 +5,7 @@ so that the order of the batches, and their sharing among processes, hardly matt
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
@@ -22,6 +23,7 @@ from torchsep.models.dictionary import Dictionary, first_bases
 from torchsep.models.gmm import GMM, GSMM, kmeans_start
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import Options, option
+from torchsep.training.corpus import Piece
 
 Tensors = dict[str, Tensor]
 LEARNERS: dict[str, type["Learner"]] = {}
@@ -75,6 +77,17 @@ class CodebookLearner(Learner):
     floor: float = option(0.05, low=0, high=1)
     shifts: tuple[float, ...] = option((0,), low=-24, high=24)
 
+    def width(self, stft: Stft, sample_rate: int) -> int:
+        """Of its frames."""
+        return stft.bins
+
+    def frames(self, piece: Piece, stft: Stft, sample_rate: int, like: Tensor) -> Iterator[Tensor]:
+        """(frame, width), for each shift."""
+        return piece.spectra(stft, sample_rate, self.shifts, like)
+
+    def power(self, frames: Tensor) -> Tensor:
+        return frames
+
     def select(self, power: Tensor) -> Tensor:
         """The frames to learn from, over the floor that keeps codec and background noise from deciding the states."""
         return power + max(self.floor, FLOOR)
@@ -114,9 +127,12 @@ class GmmLearner(CodebookLearner):
         updated = {"weights": model.weights, "spectra": model.spectra}
         if "pairs" not in sums:
             return updated
-        # One frame's worth of the weights leaves no transition impossible.
-        pairs = sums["pairs"] + model.weights
-        return updated | {"transitions": pairs / pairs.sum(-1, keepdim=True)}
+        return updated | {"transitions": transitions_from(sums["pairs"], model.weights)}
+
+
+def transitions_from(pairs: Tensor, weights: Tensor) -> Tensor:
+    """One frame's worth of the weights leaves no transition impossible."""
+    return (pairs + weights) / (pairs + weights).sum(-1, keepdim=True)
 
 
 @dataclass(frozen=True)

@@ -208,14 +208,15 @@ def fit_codebook(
     learner: CodebookLearner, pieces: Sequence[Piece], stft: Stft, sample_rate: int, training: Training
 ) -> Codebook:
     # Of each piece, so that they add up in one order whichever thread read them.
-    powers = training.like.new_zeros(len(pieces), stft.bins + 1, dtype=torch.float64)
+    powers = training.like.new_zeros(len(pieces), learner.width(stft, sample_rate) + 1, dtype=torch.float64)
 
     indices = {piece: index for index, piece in enumerate(pieces)}
 
     def read(piece: Piece) -> Iterator[Tensor]:
         index = indices[piece]
-        for power in piece.spectra(stft, sample_rate, learner.shifts, training.like):
-            audible, selected = power[sounding(power)], learner.select(power)
+        for frames in learner.frames(piece, stft, sample_rate, training.like):
+            power = learner.power(frames)
+            audible, selected = power[sounding(power)], learner.select(frames)
             if len(audible) and len(selected):
                 powers[index, :-1] += audible.sum(0)
                 powers[index, -1] += len(audible)
@@ -223,7 +224,8 @@ def fit_codebook(
 
     parameters = fit(learner, pieces, read, training, streamed)
     total = training.processes.add_up({"power": powers.sum(0)})["power"]
-    return learner.codebook(parameters, stft, total[:-1] / total[-1]).for_band(stft.bins, training.like.cpu())
+    book = learner.codebook(parameters, stft, total[:-1] / total[-1])
+    return book.for_band(book.spectra.shape[-1], training.like.cpu())
 
 
 def _moved(tensors: Tensors, device: torch.device) -> Tensors:

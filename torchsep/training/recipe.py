@@ -12,6 +12,7 @@ from torchsep.config.settings import CommonOptions, StftOptions
 from torchsep.models.voice.cues import RATE, STFT
 from torchsep.runtime.errors import ConfigError, unknown_name
 from torchsep.runtime.options import option
+from torchsep.training import survey_learners  # noqa: F401  (importing them makes them known)
 from torchsep.training.learners import LEARNERS, Learner
 from torchsep.training.mask_net import MaskNetLearner
 from torchsep.training.segmenter import SegmenterLearner

@@ -3,8 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchsep.kernels.planes import FLOOR
+from torchsep.kernels.signal.bark import bark, ear_response
+
 # With fewer weighted bins than this, any two spectra fit a frame exactly.
 MIN_BINS = 3
+# A recording has no absolute level, so hearing is taken to end this far under its mean.
+HEARING, BARKS = 1e-5, 26
 
 
 def around_mean(power: Tensor, gamma: float) -> Tensor:
@@ -23,6 +28,21 @@ def learned(power: Tensor, typical: Tensor, exponent: float) -> Tensor:
     """The sources' typical power (freq,) to an exponent, at a mean of 1."""
     weights = typical**exponent
     return (weights / weights.mean()).expand_as(power)
+
+
+def loudness(power: Tensor, target: Tensor, hertz: Tensor, compression: float) -> Tensor:
+    """W of eq. 2.44 (Virtanen 2007), by which the `target` sums in each critical band to that band's loudness.
+
+    For a band's power e after the ear, that is (e + t)^compression - t^compression, with t the threshold of hearing.
+    The weights are scaled to keep the target's total.
+    """
+    index = bark(hertz).floor()
+    bands = (index.unsqueeze(-1) == torch.arange(BARKS, device=hertz.device)).to(power)
+    heard = (power * ear_response(hertz)) @ bands
+    threshold = HEARING * heard.mean((-2, -1), keepdim=True) + FLOOR
+    loud = (heard + threshold) ** compression - threshold**compression + FLOOR
+    weights = (loud / (target @ bands + FLOOR)) @ bands.mT
+    return weights * target.sum((-2, -1), keepdim=True) / (weights * target).sum((-2, -1), keepdim=True)
 
 
 def _or_even(weights: Tensor) -> Tensor:

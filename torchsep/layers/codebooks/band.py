@@ -1,12 +1,13 @@
 """The part of a mixture that its codebooks describe, at their level, and the way back from masks to waveforms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchsep.kernels.planes import FLOOR, add_up, power, sounding
+from torchsep.kernels.signal.resampling import resample
 from torchsep.kernels.signal.stft import Stft
 from torchsep.layers.mixture import Mixture
 from torchsep.models import Dictionary, Fitted
@@ -70,10 +71,7 @@ class Band:
         books = [book.for_band(bins, mixture.waveform) for book in books]
         spectrum = stft.analyse(mixture.waveform - mixture.waveform.mean(-1, keepdim=True))
         energy = add_up(power(channel[..., :bins]) for channel in spectrum.unbind(-3))
-        heard = sounding(energy).sum(-1)[..., None, None].clamp_min(1)
-        expected = add_up(book.mean_power.mean() for book in books) * mixture.sources / len(books)
-        level = (energy.sum((-2, -1), keepdim=True) / (heard * bins) / expected).clamp_min(FLOOR**2)
-        return Band(mixture, stft, spectrum, level, energy.div_(level), books)
+        return Band(mixture, stft, spectrum, *levelled(energy, books, mixture.sources), books)
 
     def floored(self, books: Sequence[Codebook]) -> Tensor:
         """The power over the floors that these codebooks were trained with."""
@@ -106,6 +104,25 @@ class Band:
 
     def per_point(self, totals: Tensor) -> Tensor:
         return totals / (self.power.shape[-2] * self.power.shape[-1])
+
+
+def levelled(energy: Tensor, books: Sequence[Codebook], sources: int) -> tuple[Tensor, Tensor]:
+    """A `Band`'s level and power. It overwrites the energy (..., frame, freq)."""
+    heard = sounding(energy).sum(-1)[..., None, None].clamp_min(1)
+    expected = add_up(book.mean_power.mean() for book in books) * sources / len(books)
+    level = (energy.sum((-2, -1), keepdim=True) / (heard * energy.shape[-1]) / expected).clamp_min(FLOOR**2)
+    return level, energy.div_(level)
+
+
+def at_models_rate(mixture: Mixture) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """The waveform at its models' rate without its offset, and the way back for images, which then sum to it."""
+    waveform, rates = mixture.waveform, (mixture.sample_rate, mixture.models[0].sample_rate)
+
+    def back(images: Tensor) -> Tensor:
+        images = resample(images, rates[1], rates[0], waveform.shape[-1])
+        return images + (waveform - images.sum(-3)).unsqueeze(-3) / images.shape[-3]
+
+    return resample(waveform - waveform.mean(-1, keepdim=True), *rates), back
 
 
 def masked_images(waveform: Tensor, stft: Stft, spectrum: Tensor, masks: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 from torch import Tensor
 
@@ -40,14 +40,25 @@ class SingleChannel(Layer):
     def separate(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> tuple[Tensor, Learned]:
         """The images (..., source, channel, sample), and what was learned."""
 
+    def suits(self, mixture: Mixture) -> bool:
+        # Whether an ensemble runs it as an optional member.
+        return True
+
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         images, learned = self.separate(mixture, estimate, fitting)
         return Outcome(mixture.adopt(images), learned)
 
 
+def check_all_modelled(mixture: Mixture, kind: str) -> None:
+    if mixture.sources > len(mixture.models):
+        raise ConfigError(f"{kind} needs a model of every source; give one more, or use models of the kind auto")
+
+
 @dataclass(frozen=True)
 class Decoder(SingleChannel):
     """Explains the mixture with one codebook of each model. A last source without a model is learned first."""
+
+    learns_rest: ClassVar[bool] = True
 
     codebook: int = option(0, "Which of a model's suitable codebooks; -1 is the last", low=-1)
     overlap: float | None = option(None, "In place of the model's", low=0.05, high=0.99)
@@ -61,8 +72,17 @@ class Decoder(SingleChannel):
     def decode(self, band: Band, books: list[Codebook], fitting: Fitting) -> Decoding:
         """Explain the band with one codebook for each source."""
 
+    def suits(self, mixture: Mixture) -> bool:
+        held = all(any(book.kind in self.accepts for book in model.codebooks) for model in mixture.models)
+        return held and (self.learns_rest or mixture.sources == len(mixture.models))
+
+    def band(self, mixture: Mixture, books: list[Codebook]) -> Band:
+        return Band.of(mixture, books, self.overlap)
+
     def separate(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> tuple[Tensor, Learned]:
-        band = Band.of(mixture, pick_codebooks(mixture.models, self.accepts, self.codebook, self.kind), self.overlap)
+        band = self.band(mixture, pick_codebooks(mixture.models, self.accepts, self.codebook, self.kind))
+        if not self.learns_rest:
+            check_all_modelled(mixture, self.kind)
         if mixture.sources == len(band.books):
             decoded = self.decode(band, band.books, fitting)
         else:

@@ -21,21 +21,26 @@ class EnsembleLayer(SingleChannel):
 
     members: tuple[SingleChannel, ...] = option((), "Layers whose stems are averaged")
     shares: tuple[float, ...] | None = option(None, "Their weights; null is equal ones", low=1e-3)
+    optional: tuple[SingleChannel, ...] | None = option(None, "Further members, which run only if the models suit them")
+    optional_share: float = option(1.0, "The weight of each of those", low=1e-3)
 
     def __post_init__(self) -> None:
-        check_members(self.members, SingleChannel, "cannot be a member", ", or use a fusion")
+        check_members((*self.members, *(self.optional or ())), SingleChannel, "cannot be a member", ", or use a fusion")
         super().__post_init__()
         if self.shares and len(self.shares) != len(self.members):
             raise ConfigError(f"shares lists {len(self.shares)} values for {len(self.members)} members; give one each")
 
     @property
     def steps(self) -> int:
-        return sum(member.steps for member in self.members)
+        return sum(member.steps for member in self.inner())
 
     def separate(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> tuple[Tensor, Learned]:
-        shares = self.shares or [1.0] * len(self.members)
+        optional = [member for member in self.optional or () if member.suits(mixture)]
+        shares = [*(self.shares or [1.0] * len(self.members)), *[self.optional_share] * len(optional)]
+        for _ in range(self.steps - sum(member.steps for member in (*self.members, *optional))):
+            fitting.tick()
         total, learned = None, Learned()
-        for index, member in enumerate(self.members):
+        for index, member in enumerate((*self.members, *optional)):
             images, own = member.separate(mixture, estimate, fitting)
             images *= shares[index] / sum(shares)
             total, learned = (

@@ -1,0 +1,3 @@
+needs: nmf models
+good_for: comparison; NMF with a phase for each component
+layers: [complex-nmf]

@@ -1,0 +1,3 @@
+needs: gmm-wavelet models
+good_for: comparison; GMMs of Bark-scaled wavelet packets
+layers: [gmm-wavelet]

@@ -1,0 +1,3 @@
+needs: gmm-windows models
+good_for: comparison; GMMs over several window lengths
+layers: [gmm-windows]

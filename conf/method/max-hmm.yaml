@@ -1,0 +1,3 @@
+needs: log-gmm models
+good_for: comparison; Roweis's factorial HMM, with binary masks
+layers: [max-hmm]

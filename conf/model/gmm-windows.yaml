@@ -1,0 +1,4 @@
+codebooks:
+  - {kind: gmm, stft: {length_ms: 128}}
+  - {kind: gmm, stft: {length_ms: 32}}
+  - {kind: gmm, stft: {length_ms: 8}}

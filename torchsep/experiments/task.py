@@ -1,0 +1,76 @@
+"""What every task of an experiment does: choose files, mix them, and score a method."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from torchsep.config.method import Settings
+from torchsep.experiments.data import RATE, Data, load
+from torchsep.experiments.instruments import Wave
+from torchsep.experiments.study import Setup, Study
+from torchsep.layers.stack import StackCache
+from torchsep.models.trained import Model, load_model
+from torchsep.pipeline.result import Separation
+from torchsep.pipeline.run import separate_in_memory
+from torchsep.training.api import train
+
+Scores = dict[str, float]
+TASKS: dict[str, type["Task"]] = {}
+
+
+@dataclass(frozen=True)
+class Task(ABC):
+    """`folder` is the run's, where models and other things worth keeping go."""
+
+    name: ClassVar[str]
+    # The first is the one that is plotted.
+    measures: ClassVar[tuple[str, ...]]
+    median: ClassVar[bool] = False  # whether that is what tables give, and not the mean
+
+    study: Study
+    data: Data
+    folder: Path
+    cache: StackCache | None = None  # for the rows of one mixture
+
+    def __init_subclass__(cls) -> None:
+        TASKS[cls.name] = cls
+
+    @abstractmethod
+    def choose(self, setup: Setup) -> list[list[Path]]:
+        """The files of each mixture of a condition. More mixtures leave the first ones as they were."""
+
+    @abstractmethod
+    def mix(self, setup: Setup, paths: list[Path], index: int) -> Wave:
+        """The true images (source, channel, sample)."""
+
+    @abstractmethod
+    def score(self, setup: Setup, images: Wave, label: str) -> Scores:
+        """Separate the images' sum. `label` is a file name that no other cell and mixture has."""
+
+    def separate(self, setup: Setup, images: Wave, **given: Any) -> Separation:
+        settings = Settings.checked(setup.method, setup.overrides or ())
+        return separate_in_memory(images.sum(0), RATE, settings, given, cache=self.cache)
+
+    def learned(self, what: str, setup: Setup, learn: Callable[[], Model]) -> Model:
+        """A model that is trained once in a run, however often it is resumed."""
+        key = hashlib.sha256(repr((setup.model, setup.training)).encode()).hexdigest()[:8]
+        path = self.folder / "models" / f"{what}-{key}.safetensors"
+        if not path.exists():
+            learn().save(path)
+        return load_model(path)
+
+    def trained(self, setup: Setup, *folders: str) -> list[Model]:
+        def learner(folder: str) -> Callable[[], Model]:
+            return lambda: train(
+                self.data.files(f"train/{folder}"), setup.model or "auto", overrides=setup.training or ()
+            )
+
+        return [self.learned(folder, setup, learner(folder)) for folder in folders]
+
+    def sources(self, paths: list[Path]) -> Wave:
+        return np.stack([load(path, self.study.seconds) for path in paths])

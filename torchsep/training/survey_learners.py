@@ -1,0 +1,133 @@
+"""Learners for the systems of Rapaport 2011's survey that do not learn from a plain power spectrum."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.kernels.codebooks import ica
+from torchsep.kernels.planes import FLOOR, power
+from torchsep.kernels.signal.stft import Stft
+from torchsep.kernels.signal.wavelets import Packets
+from torchsep.kernels.spectral.kmeans import kmeans
+from torchsep.kernels.voice import gaussians
+from torchsep.models.codebooks.codebook import Codebook
+from torchsep.runtime.fitting import Fitting
+from torchsep.runtime.options import option
+from torchsep.training.corpus import Piece
+from torchsep.training.learners import QUIET, CodebookLearner, GmmLearner, Tensors, transitions_from
+
+KMEANS_RESTARTS, KMEANS_ITERATIONS = 2, 10
+# A state that saw only the floor would otherwise be sure of it. The log of a Gaussian's power has a variance of 1.64.
+LEAST_LOG_VARIANCE = 0.5
+
+
+@dataclass(frozen=True)
+class LogGmmLearner(CodebookLearner):
+    """A GMM of log spectra by EM from K-means, and how its states follow each other (section 2.2)."""
+
+    kind = "log-gmm"
+
+    states: int = option(64, low=1, high=1024)
+    iterations: int = option(15, low=1)
+
+    @property
+    def heeds_order(self) -> bool:
+        return True
+
+    def features(self, power: Tensor) -> Tensor:
+        return power.log()
+
+    def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
+        logs = self.features(sample)
+        members = kmeans(logs, fitting.uniform(self.states, KMEANS_RESTARTS, like=logs), KMEANS_ITERATIONS)
+        return self._maximised(*gaussians.moments(logs, members.mT))
+
+    def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, None]:
+        odds, _ = gaussians.expect(features, parameters["weights"], parameters["means"], parameters["variances"])
+        sums = dict(zip(("counts", "sums", "squares"), gaussians.moments(features, odds), strict=True))
+        return sums | {"pairs": odds[:-1].mT @ odds[1:]}, None
+
+    def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
+        updated = self._maximised(sums["counts"], sums["sums"], sums["squares"])
+        return updated | {"transitions": transitions_from(sums["pairs"], updated["weights"])}
+
+    def describe(self, parameters: Tensors, stft: Stft) -> dict[str, Any]:
+        kept = {name: parameters[name] for name in ("weights", "transitions")}
+        return kept | {"spectra": parameters["means"].exp(), "log_variances": parameters["variances"]}
+
+    def _maximised(self, counts: Tensor, sums: Tensor, squares: Tensor) -> Tensors:
+        weights, means, variances = gaussians.maximise(counts, sums, squares)
+        return {"weights": weights, "means": means, "variances": variances.clamp_min(LEAST_LOG_VARIANCE)}
+
+
+@dataclass(frozen=True)
+class WaveletLearner(GmmLearner):
+    """A GMM of the powers of Bark-scaled wavelet packets (section 2.4). The STFT only gives it its hop."""
+
+    kind = "gmm-wavelet"
+
+    def width(self, stft: Stft, sample_rate: int) -> int:
+        return len(Packets.of(stft.hop, sample_rate).widths)
+
+    def frames(self, piece: Piece, stft: Stft, sample_rate: int, like: Tensor) -> Iterator[Tensor]:
+        packets = Packets.of(stft.hop, sample_rate)
+        for channels in piece.waveforms(sample_rate, self.shifts, like):
+            powers = packets.powers(packets.analyse(channels)).mean(0)
+            yield powers[: -(channels.shape[-1] // -packets.hop)]
+
+
+@dataclass(frozen=True)
+class IcaLearner(CodebookLearner):
+    """Basis functions of `states` samples, by ICA from the principal components, and their exponents (section 2.3)."""
+
+    kind = "ica"
+
+    states: int = option(256, low=4, high=1024)
+    floor: float = option(1e-3, low=0, high=1)
+
+    def width(self, stft: Stft, sample_rate: int) -> int:
+        return self.states
+
+    def frames(self, piece: Piece, stft: Stft, sample_rate: int, like: Tensor) -> Iterator[Tensor]:
+        for channels in piece.waveforms(sample_rate, self.shifts, like):
+            yield pad(channels, (0, -channels.shape[-1] % self.states)).reshape(-1, self.states)
+
+    def power(self, frames: Tensor) -> Tensor:
+        return frames.square()
+
+    def select(self, power: Tensor) -> Tensor:
+        return power
+
+    def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
+        filters, functions = ica.whitening(sample.mT @ sample / len(sample), self.floor)
+        rotation = torch.eye(len(filters), dtype=sample.dtype, device=sample.device)
+        return {"filters": filters, "functions": functions, "rotation": rotation}
+
+    def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, None]:
+        white = features @ parameters["filters"].mT
+        products, curvatures = ica.contrast_sums(white, parameters["rotation"])
+        sizes = (white @ parameters["rotation"].mT).abs()
+        sizes = (
+            sizes / (sizes.square().mean(-1, keepdim=True) + QUIET).sqrt()
+        )  # or the sound's loudness would pass for sparseness
+        moments = torch.stack([torch.ones_like(sizes).sum(0), sizes.sum(0), sizes.square().sum(0)])
+        return {"products": products, "curvatures": curvatures, "moments": moments}, None
+
+    def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
+        count, sizes, squares = sums["moments"]
+        rotation = ica.rotated(parameters["rotation"].to(sizes), sums["products"], sums["curvatures"])
+        return parameters | {"rotation": rotation, "ratios": sizes / (count * squares + FLOOR).sqrt()}
+
+    def codebook(self, parameters: Tensors, stft: Stft, mean_power: Tensor) -> Codebook:
+        functions = parameters["rotation"] @ parameters["functions"]
+        # Folded, a function of any length has its exact spectrum at these bins.
+        folded = pad(functions, (0, -self.states % stft.length)).unflatten(-1, (-1, stft.length)).sum(-2)
+        spectra = power(torch.fft.rfft(folded)) + FLOOR
+        even, exponents = torch.full_like(functions[0], 1 / self.states), ica.exponents_for(parameters["ratios"])
+        return Codebook(
+            "ica", stft, even, spectra, spectra.mean(0), self.floor, functions=functions, exponents=exponents
+        )
