@@ -51,6 +51,12 @@ def test_never_unpickles(tmp_path):
         ("a.csv", "#DIV/0!,2,3\n4,5,6", "line 1: '#DIV/0!' is not a number"),
         ("a.csv", "1,2,3\n4,x,6", "line 2: 'x' is not a number"),
         ("a.csv", "1,,3\n4,5,6", "line 1: '' is not a number"),
+        ("a.csv", "source,left,right\nbass,NaN,0.1\nhat,0.2,0.9\nflute,1,1", "line 2: 'NaN' is not a number"),
+        ("a.csv", "source,left,right\nbass,loud,0.1\nhat,0.2,0.9\nflute,1,1", "line 2: 'loud' is not a number"),
+        ("a.csv", "bass,n/a,0.1\nhat,0.2,0.9\nflute,1,1", "line 1: 'n/a' is not a number"),
+        ("a.csv", "bass,,0.1\nhat,0.2,0.9\nflute,1,1", "line 1: '' is not a number"),
+        ("a.csv", "bass (dB),hat (dB)\n0,-6\n-6,0", "line 1: the gains are in dB"),
+        ("a.csv", "bass,hat\ndB,dB\n0,-6\n-6,0", "line 2: the gains are in dB"),
         ("a.csv", "1,3.5,2\n2,0.5,1", "ambiguous: its first column"),
         ("a.csv", "left,right\n0.9,0.1\n0.4,0.8", "ambiguous: 'left' and 'right'"),
         ("a.json", "[[1, 2], [3]]", "one length"),
@@ -83,6 +89,13 @@ NAMES = ["bass", "hat", "flûte"]
         ("My mix\nbass,hat,flûte,note\n1,0.5,-0.25,good\n0,0.75,1", NAMES),
         ("channel,1,2\nbass,1,0\nhat,0.5,0.75\nflûte,-0.25,1", NAMES),
         ("source,right,left\nbass,0,1\nhat,0.75,0.5\nflûte,1,-0.25", NAMES),
+        ("channel,bass,hat,flûte\n1.0,1,0.5,-0.25\n2.0,0,0.75,1", NAMES),
+        ("channel,bass,hat,flûte\n-,-,-,-\n1,1,0.5,-0.25\n2,0,0.75,1", NAMES),
+        ("bass,hat,flûte\n(gain),(gain),(gain)\n1,0.5,-0.25\n0,0.75,1", NAMES),
+        ("source,left,right\nbass,1,0\nhat,0.5,0.75\nflûte,-0.25,1\nTotal,1.25,1.75", NAMES),
+        ("bass,hat,flûte,Total\n1,0.5,-0.25,1.25\n0,0.75,1,1.75", NAMES),
+        ('bass,"hi\nhat","alto\nflûte"\n1,0.5,-0.25\n0,0.75,1', ["bass", "hi hat", "alto flûte"]),
+        ('12" mix\n"bass",hat,flûte\n1,0.5,-0.25\n0,0.75,1', NAMES),
         ("bass,808,flûte\n1,0.5,-0.25\n0,0.75,1", ["bass", "808", "flûte"]),
         ("1,1,0.5,-0.25\n2,0,0.75,1", None),
         ("1,2,3\n1,0.5,-0.25\n0,0.75,1", None),
@@ -105,3 +118,9 @@ def test_gains_that_happen_to_count_stay_gains(tmp_path, text):
     (tmp_path / "a.csv").write_text(text)
     rows = [[float(cell) for cell in line.split(",") if cell[0].isdigit()] for line in text.split("\n")]
     assert parse_mixing(tmp_path / "a.csv").for_channels(2).matrix.tolist() == rows[-2:]
+
+
+def test_a_name_cannot_drive_the_terminal(tmp_path):
+    (tmp_path / "a.csv").write_text("bass,\x1b[2Jhat\n1,0.5\n0.2,0.75")
+    reading = parse_mixing(tmp_path / "a.csv").reading
+    assert reading.isprintable() and "hat" in reading

@@ -20,6 +20,10 @@ PLAIN_HEADING = re.compile(rf"{_NUMBER}?|\w+ *[/\\] *\w+", re.IGNORECASE)
 NUMBERED_CHANNEL = re.compile(rf"{_CHANNEL}[ _#-]*(\d{{1,3}})", re.IGNORECASE)
 SIDE = re.compile(rf"(?:gain[ _])?(?:(l|left)|r|right)(?:[ _](?:gain|{_CHANNEL}))?", re.IGNORECASE)
 UNNAMED_SOURCE = re.compile(r"((source|src|s|column|col)[ _#-]*)?\d{0,2}", re.IGNORECASE)
+TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
+MISSING = re.compile(r"\W*|[+-]?(nan|inf|infinity)|n/?a|none|null|#.*|[\W\d]+", re.IGNORECASE)
+UNIT = re.compile(r"\W*|[(\[].*[)\]]|units?|gain|linear|ratio|db", re.IGNORECASE)
+DECIBELS = re.compile(r"(.*[ _(\[])?dB(FS)?[)\]]?")
 
 
 @dataclass(frozen=True)
@@ -54,19 +58,26 @@ class Mixing:
     @property
     def reading(self) -> str:
         channels, sources = self.matrix.shape[:2]
-        names = f" ({', '.join(self.names)})" if self.names else ""
+        shown = (name if name.isprintable() else repr(name) for name in self.names or ())
+        names = f" ({', '.join(shown)})" if self.names else ""
         shape = f"{sources} source{'s' * (sources > 1)}{names} in {channels} channel{'s' * (channels > 1)}"
         return "; ".join([shape, *["each row is a source"] * self.turned, *self.remarks])
 
 
 def read_gain_table(path: Path) -> Mixing:
-    lines, header = read_rows(path), list[str]()
+    lines, header = read_rows(path, quoted_breaks=True), list[str]()
     while lines and _is_text(lines[0][1]):
-        header = lines.pop(0)[1]
+        line, cells = lines.pop(0)
+        if sum(bool(DECIBELS.fullmatch(cell)) for cell in cells) > 1:
+            raise InputError(f"{path}, line {line}: the gains are in dB; write them as factors, such as 0.5 for -6 dB")
+        header = header if len(header) >= len(cells) and all(map(UNIT.fullmatch, cells)) else cells
     while lines and _is_text(lines[-1][1]):
         lines.pop()
-    if len(lines) > 1 and _is_numbered_header([cells for _, cells in lines]):
+    if len(lines) > 1 and _is_numbered_header([cells for _, cells in lines], header):
         header = lines.pop(0)[1]
+    remarks = list[str]()
+    if len(lines) > 2 and TOTAL.fullmatch(lines[-1][1][0]):
+        remarks.append(f"the row {lines.pop()[1][0]!r} is left out")
     width = max((len(cells) for _, cells in lines), default=0)
     if width * len(lines) > 2**16:
         raise InputError(f"{path} has {len(lines)} rows and {width} columns, far too many for a table of gains")
@@ -77,11 +88,13 @@ def read_gain_table(path: Path) -> Mixing:
             raise InputError(f"{path}, line {line}: {cell!r} is not a number; every cell of the matrix needs one")
     if not columns:
         return Mixing(np.zeros((0, 0)))
-    header, remarks = _aligned(header, width, columns), list[str]()
+    header = _aligned(header, width, columns)
     labelling = [own for own in range(width) if own not in columns and all(cells[own] for cells in grid)]
+    if len(columns) > 2 and TOTAL.fullmatch(header[columns[-1]]):
+        remarks.append(f"the column {header[columns.pop()]!r} is left out")
     if (numbers := _numbering_column(path, grid, header, columns, remarks)) is not None:
         columns, labelling = [own for own in columns if own != numbers], [*labelling, numbers]
-    rows, corner = ([cells[labelling[0]] for cells in grid], header[labelling[0]]) if labelling else ([], "")
+    rows, corner = ([_whole(cells[labelling[0]]) for cells in grid], header[labelling[0]]) if labelling else ([], "")
     gains, titles = [[cells[column] for column in columns] for cells in grid], [header[own] for own in columns]
     labelled = bool(rows and _channel_places(rows) and not rows[0].isdecimal())
     if not any(titles) and not labelled and len(gains) > 2 and _is_numbering(path, gains[0], gains[1:], "row", remarks):
@@ -124,11 +137,14 @@ def _channel_places(labels: list[str]) -> list[int] | None:
     return places if labels and len(set(places)) == len(labels) else None
 
 
-def _is_numbered_header(rows: list[list[str]]) -> bool:
+def _is_numbered_header(rows: list[list[str]], above: list[str]) -> bool:
     """Such as ",0,1,2" or "channel,1,2", or names of which a few are numbers."""
     corner, *rest = rows[0]
-    if 2 * sum(parse_number(cell) is None for cell in rows[0]) > len(rows[0]) and len(rest) > 1:
-        return all(parse_number(cell) is not None for cells in rows[1:] for cell in cells[1:])
+    words = [cell for cell in rows[0] if parse_number(cell) is None]
+    if 2 * len(words) > len(rows[0]) and len(rest) > 1:
+        # Or else it is the first row of gains, with a label and a bad cell.
+        damaged = len(above) >= len(rest) or any(parse_number(own) is None and MISSING.fullmatch(own) for own in rest)
+        return not damaged and all(parse_number(cell) is not None for cells in rows[1:] for cell in cells[1:])
     heading = any(own.fullmatch(corner) for own in (CHANNEL_HEADING, SOURCE_HEADING, PLAIN_HEADING))
     return _counts(rest) and (heading or (_is_text([corner]) and _counts([cells[0] for cells in rows[1:]])))
 
@@ -146,7 +162,8 @@ def _numbering_column(
     for column in columns:
         cells, title = [own[column] for own in grid], header[column]
         whole = all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells) and len(columns) > 1
-        if whole and (CHANNEL_HEADING.fullmatch(title) or SOURCE_HEADING.fullmatch(title)):
+        counted = len(columns) > 1 and _counts(list(map(_whole, cells)))
+        if (whole or counted) and (CHANNEL_HEADING.fullmatch(title) or SOURCE_HEADING.fullmatch(title)):
             return column
         if whole and any(header) and PLAIN_HEADING.fullmatch(title) and (title or _counts(cells)):
             return column
@@ -171,6 +188,11 @@ def _is_numbering(path: Path, cells: list[str], others: list[list[str]], what: s
         )
     remarks.append(f"the first {what} ({shown}) is taken as numbering")
     return True
+
+
+def _whole(cell: str) -> str:
+    """Without the zeros that a column of floats is saved with."""
+    return re.sub(r"^(\d+)[.,]0*$", r"\1", cell)
 
 
 def _counts(cells: list[str]) -> bool:

@@ -15,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _COMMENT = re.compile(r"\s*#(?![,;]|N/A|[A-Z/0]+[!?])")  # but not a column's header, or a spreadsheet's error value
+_CLOSING = re.compile(r'[^"]*[^"\t;|, ]"([\t;|, ]|$)')
 _NUMBER = re.compile(r"[+-]?(\d+(?:[.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 
 
@@ -48,11 +49,19 @@ def parse_number(cell: str) -> float | None:
 
 
 def read_rows(
-    path: Path, parse: Callable[[str], float | None] = parse_number, delimiters: str = "\t;| ,"
+    path: Path,
+    parse: Callable[[str], float | None] = parse_number,
+    delimiters: str = "\t;| ,",
+    quoted_breaks: bool = False,
 ) -> list[tuple[int, list[str]]]:
-    """A table's line numbers and trimmed cells, without empty rows, `#` comments and empty cells at a row's end."""
+    """A table's line numbers and trimmed cells, without empty rows, `#` comments and empty cells at a row's end.
+
+    With `quoted_breaks`, a cell in quotes may go on in the next line, as in a spreadsheet's wrapped heading.
+    """
     lines = [(number, line) for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip()]
     lines = [(number, line) for number, line in lines if not _COMMENT.match(line)]
+    if quoted_breaks:
+        lines = _joined(lines)
 
     def split(delimiter: str) -> list[tuple[int, list[str]]]:
         rows = []
@@ -69,6 +78,19 @@ def read_rows(
 
     # The right delimiter leaves the fewest digits outside numbers. In a tie, as for "0,5;0,7", commas come last.
     return min((split(delimiter) for delimiter in delimiters), key=lambda rows: _misfit(rows, parse))
+
+
+def _joined(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """Quotes that are open at the end of a line take in the next, if the first quote there ends a cell."""
+    rows, inside = list[tuple[int, list[str]]](), False
+    for number, line in lines:
+        if inside and _CLOSING.match(line):
+            rows[-1][1].append(line)
+            inside = line.count('"') % 2 == 0
+        else:
+            rows.append((number, [line]))
+            inside = line.count('"') % 2 == 1
+    return [(number, " ".join(parts)) for number, parts in rows]
 
 
 def _misfit(rows: list[tuple[int, list[str]]], parse: Callable[[str], float | None]) -> tuple[bool, int]:
