@@ -54,6 +54,12 @@ def test_models_with_a_true_checksum_and_false_settings(changes, tmp_path):
         load_model(parsers.saved(tmp_path / "a", parsers.signed(header | {"codebooks": books}, tensors)))
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_an_aiff_that_ends_at_its_samples_prints_no_traceback(tmp_path):
+    aiff = next(seed for seed in parsers.seeds("sound", tmp_path) if seed.startswith(b"FORM"))
+    assert not parsers.parse("sound", aiff[: aiff.index(b"SSND") + 8], tmp_path)
+
+
 @pytest.mark.parametrize("name", parsers.NAMES)
 def test_damaged_inputs(name, tmp_path):
     rng, outcomes = np.random.default_rng(0), []

@@ -37,6 +37,12 @@ class Unseekable(soundfile.SoundFile):
         return False
 
 
+class Head(io.BytesIO):
+    def seek(self, offset: int, whence: int = 0, /) -> int:
+        # libsndfile seeks to -1 in an AIFF that has no samples, and soundfile would print the exception.
+        return self.tell() if offset < 0 and not whence else super().seek(offset, whence)
+
+
 class Libsndfile(Sound):
     """`promised` is how many samples it must hold, if that is known. `order` is that in which channels are taken."""
 
@@ -116,7 +122,7 @@ def opened(path: Path) -> Iterator[soundfile.SoundFile | None]:
 def head_alone(file: BinaryIO, audio: range) -> soundfile.SoundFile | None:
     """A file of uncompressed audio, up to its first samples."""
     with suppress(soundfile.LibsndfileError):
-        head = soundfile.SoundFile(io.BytesIO(read_at(file, range(min(audio.start + 1024, audio.stop, HEAD_BYTES)))))
+        head = soundfile.SoundFile(Head(read_at(file, range(min(audio.start + 1024, audio.stop, HEAD_BYTES)))))
         return head if head.subtype in WIDTHS else head.close()
     return None
 

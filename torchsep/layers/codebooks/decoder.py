@@ -49,6 +49,11 @@ class SingleChannel(Layer):
         return Outcome(mixture.adopt(images), learned)
 
 
+def check_transitions(hmm: bool, overlap: float | None) -> None:
+    if hmm and overlap is not None:
+        raise ConfigError("transitions hold for the models' own hop; set overlap=null or hmm=false")
+
+
 def check_all_modelled(mixture: Mixture, kind: str) -> None:
     if mixture.sources > len(mixture.models):
         raise ConfigError(f"{kind} needs a model of every source; give one more, or use models of the kind auto")

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsep.kernels.codebooks.factorial import JointStates, Statistics
 from torchsep.layers.codebooks.band import Band, wiener_masks
-from torchsep.layers.codebooks.decoder import Decoder, Decoding
+from torchsep.layers.codebooks.decoder import Decoder, Decoding, check_transitions
 from torchsep.models.codebooks.adapted import Adapted
 from torchsep.models.codebooks.codebook import Codebook
 from torchsep.models.codebooks.decoupled import StatePosterior, decode_decoupled
@@ -43,8 +43,7 @@ class FactorialLayer(Decoder):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.hmm and self.overlap is not None:
-            raise ConfigError("transitions hold for the models' own hop; set overlap=null or hmm=false")
+        check_transitions(self.hmm, self.overlap)
 
     @property
     def accepts(self) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsep.kernels.codebooks import log_max
 from torchsep.kernels.planes import FLOOR
 from torchsep.layers.codebooks.band import Band, pick_codebooks
-from torchsep.layers.codebooks.decoder import Decoder, Decoding
+from torchsep.layers.codebooks.decoder import Decoder, Decoding, check_transitions
 from torchsep.layers.mixture import Mixture
 from torchsep.models.codebooks.codebook import Codebook
 from torchsep.runtime.errors import ConfigError
@@ -34,8 +34,7 @@ class MaxHmmLayer(Decoder):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.hmm and self.overlap is not None:
-            raise ConfigError("transitions hold for the models' own hop; set overlap=null or hmm=false")
+        check_transitions(self.hmm, self.overlap)
 
     @property
     def accepts(self) -> tuple[str, ...]:
