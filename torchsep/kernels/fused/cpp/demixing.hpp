@@ -49,6 +49,19 @@ INLINE Vec row_variance(const Vec* gains, const Vec* prior, Index sources, Index
     return at_least(total, LEAST_VARIANCE);
 }
 
+// Whether each source has one row to itself, as in AuxIVA and ILRMA. The sums over sources then have one term.
+inline bool is_diagonal(const Call& call, Array gains) {
+    const Index sources = call.size('n'), size = call.size('m'), bins = call.size('f');
+    if (sources != size) return false;
+    for (Index item = 0; item < call.size('b'); ++item) {
+        for (Index pair = 0; pair < size * size; ++pair) {
+            const float* own = gains[item] + pair * bins;
+            if (pair % (size + 1) && std::any_of(own, own + bins, [](float gain) { return gain != 0; })) return false;
+        }
+    }
+    return true;
+}
+
 // The weighted sums of the products of rows (frame, row). Each weight has the diagonal, then the pairs under it.
 INLINE void add_covariances(const Complex* rows, const Vec* weights, Index size, Index count, Vec* sums, Index width) {
     Vec products[4 * STRIP_FRAMES];
@@ -128,6 +141,7 @@ void iterative_projection_with(const Call& call) {
     const Index frames = call.size('t'), bins = call.size('f'), plane = frames * bins, across = call.size('g');
     require(sources <= MAX_SOURCES && (across == 1 || across == bins), "the variances do not fit");
     const Index width = pieces(pieces(size, 2) * 2 + size * (size - 1), 4) * 4, square = size * size;
+    const bool diagonal = is_diagonal(call, call.arrays[3]);
     parallel_for(call, call.size('b') * pieces(bins, STRIP_BINS), [&](Index task) {
         const Strip strip(task, bins);
         const float *spectrum = call.arrays[0][strip.item], *prior = call.arrays[4][strip.item],
@@ -155,8 +169,10 @@ void iterative_projection_with(const Call& call) {
                     const Vec weight = weights ? part.load(weights + at, 1) : all(1);
                     totals[v * (size + 1) + size] += weight;
                     for (Index m = 0; m < size; ++m) {
-                        totals[v * (size + 1) + m] += precisions[(v * size + m) * STRIP_FRAMES + t] =
-                            weight / row_variance(gains + v * sources * size, variances, sources, size, m);
+                        const Vec* own = gains + v * sources * size;
+                        const Vec variance = diagonal ? row_variance(own + m * size, variances + m, 1, size, m)
+                                                      : row_variance(own, variances, sources, size, m);
+                        totals[v * (size + 1) + m] += precisions[(v * size + m) * STRIP_FRAMES + t] = weight / variance;
                     }
                 });
             }
@@ -197,7 +213,7 @@ inline void iterative_projection(const Call& call) {
 }
 
 // The slope of the rows' likelihood, for the passes of factors.hpp. Any `scores` (item, freq) are added to.
-template <int Sources>
+template <int Sources, bool Diagonal>
 struct RowSlope {
     Array power, gains, weights, scores;
     Index count_of_sources, size, frames, bins;
@@ -211,8 +227,9 @@ struct RowSlope {
             LogSum logs = LogSum::zero();
             for (Index n = 0; n < sources; ++n) prior[n] = load(row + n * PLANE + at), gain[n] = loss[n] = Vec{};
             for (Index m = 0; m < size; ++m) {
+                const Index from = Diagonal ? m : 0, to = Diagonal ? m + 1 : sources;
                 Vec variance{};
-                for (Index n = 0; n < sources; ++n) {
+                for (Index n = from; n < to; ++n) {
                     own[n] = part.load(gains[item] + (n * size + m) * bins + first + at, 1);
                     variance += own[n] * prior[n];
                 }
@@ -220,7 +237,7 @@ struct RowSlope {
                 const Vec precision = 1 / variance;
                 const Vec ratio = part.load(power[item] + m * frames * bins + start + at) * precision;
                 if (scores.data) logs.add(variance), cost += ratio + LOG_PI;
-                for (Index n = 0; n < sources; ++n)
+                for (Index n = from; n < to; ++n)
                     gain[n] += own[n] * (ratio * precision), loss[n] += own[n] * precision;
             }
             const Vec weight = weights.data ? part.load(weights[item] + start + at) : part.keep(all(1));
@@ -239,13 +256,13 @@ INLINE Vec rescaled_by_root(Vec factor, Vec gain, Vec loss) {
     return at_least(factor * sqrt(gain / at_least(loss, FLT_MIN)), MIN_FACTOR);
 }
 
-template <int Sources>
+template <int Sources, bool Diagonal>
 void row_factors_with(const Call& call) {
     const Factors f = factors_of(call, call.arrays[3], call.arrays[4]);
     const Factors next = factors_of(call, call.arrays[5], call.arrays[6]);
     require(call.size('m') <= MAX_CHANNELS, "there are too many channels");
-    RowSlope<Sources> slope{call.arrays[0], call.arrays[1], call.arrays[2], call.arrays[7],
-                            f.sources,      call.size('m'), f.frames,       f.bins};
+    RowSlope<Sources, Diagonal> slope{call.arrays[0], call.arrays[1], call.arrays[2], call.arrays[7],
+                                      f.sources,      call.size('m'), f.frames,       f.bins};
     const Index rows = f.sources * f.rank, moving = f.sources - (call.numbers[0] != 0);
     over_frames(call, f, 2, slope, [&](Index item, Index first, Index count, const float* sums) {
         for (Index row = 0; row < rows; ++row) {
@@ -271,7 +288,8 @@ void row_factors_with(const Call& call) {
 }
 
 inline void row_factors(const Call& call) {
-    with_sources(call.size('n'), [&](auto sources) { row_factors_with<sources.value>(call); });
+    if (is_diagonal(call, call.arrays[1])) return row_factors_with<0, true>(call);
+    with_sources(call.size('n'), [&](auto sources) { row_factors_with<sources.value, false>(call); });
 }
 
 inline void gain_slopes(const Call& call) {

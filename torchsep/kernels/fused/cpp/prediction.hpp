@@ -1,7 +1,7 @@
 // kernels/spatial/prediction.py. Two taps of two rows meet in the same product as the next two do a frame later, so
 // each product is worked out once and summed under every shift of the weights.
 
-constexpr Index PREDICTION_FRAMES = 128;
+constexpr Index PREDICTION_FRAMES = 48;
 
 struct Prediction {
     Index channels, rows, frames, delay, taps;
