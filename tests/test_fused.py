@@ -20,19 +20,29 @@ from torchsep.kernels.spectral import nmf
 pytestmark = pytest.mark.skipif(not cpu.instruction_sets(), reason=cpu.extension()[1])
 
 
+def lengthened(sample):
+    """With more frames than rows, so that the covariances have full rank."""
+    return replace(sample, frames=sample.frames + 40, silent=0)
+
+
 def projection(sample, channels):
-    longer = replace(sample, frames=sample.frames + 40, silent=0)
+    longer = lengthened(sample)
     return *longer.demixed(channels), longer.prior[..., :1]
 
 
-def row_each(sample, name):
-    """With diagonal gains, and more frames than rows, so that the covariances have full rank."""
-    sample = replace(sample, frames=sample.frames + 40, silent=0)
+def row_each(sample):
     spectrum, state, gains = sample.demixed(sample.sources)
-    gains = gains * torch.eye(sample.sources).unsqueeze(-1)
-    if name == "iterative_projection":
-        return spectrum, state, gains, sample.prior
-    return demixing.Rows(state.power, gains), *sample.factors, sample.weights, False
+    return spectrum, state, gains * torch.eye(sample.sources).unsqueeze(-1)
+
+
+def diagonal_projection(sample):
+    longer = lengthened(sample)
+    return *row_each(longer), longer.prior
+
+
+def diagonal_factors(sample):
+    _, state, gains = row_each(longer := lengthened(sample))
+    return demixing.Rows(state.power, gains), *longer.factors, longer.weights, False
 
 
 # Arguments that take another path through a kernel.
@@ -46,8 +56,8 @@ VARIANTS = {
     "four rows": ("iterative_projection", lambda x: projection(x, 4)),
     "seven rows": ("iterative_projection", lambda x: projection(x, 7)),
     "plain ILRMA": ("row_factor_step", lambda x: (x.rows, *x.factors, None, False)),
-    "a row each": ("iterative_projection", lambda x: row_each(x, "iterative_projection")),
-    "a row each, factors": ("row_factor_step", lambda x: row_each(x, "row_factor_step")),
+    "a row each": ("iterative_projection", diagonal_projection),
+    "a row each, factors": ("row_factor_step", diagonal_factors),
     "WPE": ("delayed_prediction", lambda x: (x.heard(3), x.heard(3), x.weights * x.level, 3, 2, 0.03)),
     "GMM": ("gsmm_iteration", lambda x: (*x.arguments("gsmm_iteration")[:-1], False)),
     "tempered": ("expect_blocked", lambda x: (*x.arguments("expect_blocked"), 3.0)),

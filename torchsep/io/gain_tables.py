@@ -65,16 +65,7 @@ class Mixing:
 
 
 def read_gain_table(path: Path) -> Mixing:
-    lines, header = read_rows(path, quoted_breaks=True), list[str]()
-    while lines and _is_text(lines[0][1]):
-        line, cells = lines.pop(0)
-        if sum(bool(DECIBELS.fullmatch(cell)) for cell in cells) > 1:
-            raise InputError(f"{path}, line {line}: the gains are in dB; write them as factors, such as 0.5 for -6 dB")
-        header = header if len(header) >= len(cells) and all(map(UNIT.fullmatch, cells)) else cells
-    while lines and _is_text(lines[-1][1]):
-        lines.pop()
-    if len(lines) > 1 and _is_numbered_header([cells for _, cells in lines], header):
-        header = lines.pop(0)[1]
+    header, lines = _header_and_body(path)
     remarks = list[str]()
     if len(lines) > 2 and TOTAL.fullmatch(lines[-1][1][0]):
         remarks.append(f"the row {lines.pop()[1][0]!r} is left out")
@@ -102,6 +93,21 @@ def read_gain_table(path: Path) -> Mixing:
         corner = grid[0][labelling[0]] if labelling else ""
     matrix = np.array([[parse_number(cell) for cell in cells] for cells in gains], dtype=np.float64)
     return _oriented(path, Mixing(matrix, rows, titles, remarks=remarks), corner)
+
+
+def _header_and_body(path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
+    """The columns' titles, and the rows of gains with their line numbers. Other text around them is passed over."""
+    lines, header = read_rows(path, quoted_breaks=True), list[str]()
+    while lines and _is_text(lines[0][1]):
+        line, cells = lines.pop(0)
+        if sum(bool(DECIBELS.fullmatch(cell)) for cell in cells) > 1:
+            raise InputError(f"{path}, line {line}: the gains are in dB; write them as factors, such as 0.5 for -6 dB")
+        header = header if len(header) >= len(cells) and all(map(UNIT.fullmatch, cells)) else cells
+    while lines and _is_text(lines[-1][1]):
+        lines.pop()
+    if len(lines) > 1 and _is_numbered_header([cells for _, cells in lines], header):
+        header = lines.pop(0)[1]
+    return header, lines
 
 
 def _oriented(path: Path, table: Mixing, corner: str) -> Mixing:
@@ -140,8 +146,7 @@ def _channel_places(labels: list[str]) -> list[int] | None:
 def _is_numbered_header(rows: list[list[str]], above: list[str]) -> bool:
     """Such as ",0,1,2" or "channel,1,2", or names of which a few are numbers."""
     corner, *rest = rows[0]
-    words = [cell for cell in rows[0] if parse_number(cell) is None]
-    if 2 * len(words) > len(rows[0]) and len(rest) > 1:
+    if 2 * sum(parse_number(cell) is None for cell in rows[0]) > len(rows[0]) and len(rest) > 1:
         # Or else it is the first row of gains, with a label and a bad cell.
         damaged = len(above) >= len(rest) or any(parse_number(own) is None and MISSING.fullmatch(own) for own in rest)
         return not damaged and all(parse_number(cell) is not None for cells in rows[1:] for cell in cells[1:])
@@ -159,10 +164,12 @@ def _aligned(header: list[str], width: int, columns: list[int]) -> list[str]:
 def _numbering_column(
     path: Path, grid: list[list[str]], header: list[str], columns: list[int], remarks: list[str]
 ) -> int | None:
+    if len(columns) < 2:
+        return None
     for column in columns:
         cells, title = [own[column] for own in grid], header[column]
-        whole = all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells) and len(columns) > 1
-        counted = len(columns) > 1 and _counts(list(map(_whole, cells)))
+        whole = all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
+        counted = _counts(list(map(_whole, cells)))
         if (whole or counted) and (CHANNEL_HEADING.fullmatch(title) or SOURCE_HEADING.fullmatch(title)):
             return column
         if whole and any(header) and PLAIN_HEADING.fullmatch(title) and (title or _counts(cells)):
