@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 NATIVE := setup.py $(wildcard torchsep/kernels/fused/cpp/*)
 
-.PHONY: demo test test-oldest fuzz lint wheel sanitize reference bench
+.PHONY: demo test test-oldest fuzz lint wheel sanitize reference bench tables
 
 demo: $(VENV)/.installed
 	$(BIN)/torchsep demo
@@ -39,6 +39,12 @@ reference: $(VENV)/.installed
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py $(ARGS)
+
+# `make tables DATA=FOLDER`; ARGS="--only arberet songs" remakes some of them.
+tables: $(VENV)/.installed-dev
+	$(if $(DATA),,$(error name the folder of recordings: make tables DATA=FOLDER))
+	$(BIN)/python -m pip install -q transformers
+	$(BIN)/python docs/tables.py "$(DATA)" $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -37,16 +37,19 @@ def score(images: np.ndarray, mixture: np.ndarray, *overrides: str) -> float:
 
 
 def eight_microphones(speech: np.ndarray, folder: Path) -> Iterator[bool]:
+    rows = {}
     for seconds in (10, 24, 60):
         images = images_of(Room.random(line(8, 0.03), 0.4, 0), speech, 4, seconds)
         soundfile.write(folder / "eight.wav", 0.05 * heard(images).T, RATE, "FLOAT")
         peak, taken = harness.run_command("separate", folder / "eight.wav", "--sources", 4, "-o", folder)
         yield harness.verdict(f"{seconds} s of eight microphones, times real time", seconds / taken, at_least=1)
         yield harness.verdict(f"{seconds} s of eight microphones, peak GB", peak, at_most=2)
+        rows[f"{seconds} s"] = f"{seconds / taken:.1f}", peak
+    harness.table("eight-microphones", ["length", "times real time", "peak (GB)"], rows)
 
 
 def noise(speech: np.ndarray, folder: Path) -> Iterator[bool]:
-    time = np.arange(10 * RATE) / RATE
+    time, rows = np.arange(10 * RATE) / RATE, {}
     for channels in (2, 4):
         room = Room.random(line(channels, 0.06), 0.4, 1)
         images, diffuse = images_of(room, speech, 2, 10), room.diffuse_noise(len(time))
@@ -55,24 +58,28 @@ def noise(speech: np.ndarray, folder: Path) -> Iterator[bool]:
         for kind, sound in kinds.items():
             mixture = heard(images) + 0.5 * sound / sound.std()
             off = "ild-ipd.against_noise=false", "ild-ipd.after=null"
-            without, shared, apart = (score(images, mixture, *own) for own in (off, (), ("noise.stem=true",)))
+            scores = (score(images, mixture, *own) for own in (off, (), ("noise.stem=true",)))
+            rows[f"{kind}, {channels} microphones"] = [f"{own:.1f}" for own in scores]
             found = len(torchsep.separate(mixture, RATE).names)
-            print(f"{kind}, {channels} microphones: {without:.1f} dB, {shared:.1f} modelled, {apart:.1f} as a stem")
             yield harness.verdict(f"{kind} on {channels} microphones, talkers found", found, at_least=2, at_most=2)
+    harness.table("noise", ["noise", "no noise model", "auto", "noise.stem=true"], rows)
 
 
 def moving(speech: np.ndarray, folder: Path) -> Iterator[bool]:
+    rows = {}
     for turn, least in ((20, 0.2), (0, -0.1)):
         images = images_of(Room.random(line(2, 0.1), 0.35, 2), speech, 3, 120, turn)
         held, followed = (score(images, heard(images), f"full-rank.follow={own}") for own in ("false", "true"))
         array = images_of(Room.random(line(4, 0.04), 0.35, 2), speech, 3, 120, turn)
-        print(f"{turn} degrees: {held:.2f} dB held, {followed:.2f} followed; {score(array, heard(array)):.2f} on four")
+        rows[f"{turn} degrees"] = [f"{own:.1f}" for own in (held, followed, score(array, heard(array)))]
         yield harness.verdict(
             f"a talker who moves {turn} degrees, dB gained by following", followed - held, at_least=least
         )
+    harness.table("moving", ["the talker moves", "full-rank.follow=false", "auto", "auto on 4 microphones"], rows)
 
 
 def recorders(speech: np.ndarray, folder: Path) -> Iterator[bool]:
+    rows = {}
     # Seconds recorded, metres apart, seconds by which the second starts earlier, its rate, and its drift in ppm.
     for seconds, spacing, early, rate, ppm in (
         (10, 0.1, 0.02, RATE, 0),
@@ -90,8 +97,9 @@ def recorders(speech: np.ndarray, folder: Path) -> Iterator[bool]:
         harness.run_command("separate", "--join", folder / "a.wav", folder / "b.wav", "--sources", 2, "-o", folder)
         stems = np.stack([read_audio(folder / f"a/source_{n}.wav")[0][:1] / 0.05 for n in (1, 2)])
         joined, together = harness.matched_sdr(images[:, :1], stems), score(images, heard(images))
-        print(f"{early} s and {ppm} ppm: {joined:.2f} dB joined, {together:.2f} in step")
+        rows[f"{early:g} s and {ppm} ppm"] = f"{together:.1f}", f"{joined:.1f}"
         yield harness.verdict(f"{early} s and {ppm} ppm apart, dB lost", together - joined, at_most=1)
+    harness.table("recorders", ["offset and drift", "recorded in step", "--join"], rows)
 
 
 def main() -> int:

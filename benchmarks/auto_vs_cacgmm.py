@@ -34,7 +34,12 @@ def main() -> int:
         {"CACGMM": peer, "auto": lambda: torchsep.separate(audio, rate, n_sources=arguments.sources)}, rounds=3
     )
     print(harness.describe_machine())
-    print(", ".join(f"{name} {value:.2f} s" for name, value in seconds.items()))
+    row = seconds["auto"], seconds["CACGMM"], peak
+    harness.table(
+        "panned-mix",
+        ["mix", "auto (s)", "CACGMM (s)", "peak of the command (GB)"],
+        {arguments.mixture.parent.name: row},
+    )
     fast = harness.verdict("auto, times as fast as CACGMM", seconds["CACGMM"] / seconds["auto"], at_least=1)
     small = harness.verdict("peak memory in GB", peak, at_most=1.5)
     return 0 if fast and small else 1

@@ -66,7 +66,7 @@ def main() -> int:
     parser.add_argument("data", type=Path, help="a folder of recordings, as docs/experiments.md lays it out")
     parser.add_argument("--only", nargs="+", choices=CALLS, default=list(CALLS))
     parser.add_argument("--rounds", type=int, default=5)
-    arguments, met = parser.parse_args(), []
+    arguments, met, rows = parser.parse_args(), [], {}
     print(harness.describe_machine())
     with ExitStack() as stack:
         folder, released = (Path(stack.enter_context(tempfile.TemporaryDirectory())) for _ in range(2))
@@ -83,11 +83,14 @@ def main() -> int:
             rounds = [[seconds_of(own, call, *how) for own, *how in turns.values()] for _ in range(arguments.rounds)]
             times = dict(zip(turns, map(statistics.median, zip(*rounds, strict=True)), strict=True))
             print(f"{name}: " + ", ".join(f"{turn} {seconds:.2f} s" for turn, seconds in times.items()))
+            rows[name] = times["now"], *(times[turn] / times["now"] for turn in (RELEASE, "one core", "busy"))
             met += [
                 harness.verdict(f"{name}: times as fast as {RELEASE}", times[RELEASE] / times["now"], at_least=target),
                 harness.verdict(f"{name}: two cores over one", times["one core"] / times["now"], at_least=1.7),
                 harness.verdict(f"{name}: time beside a busy process", times["busy"] / times["now"], at_most=2),
             ]
+    header = "call", "seconds", f"times as fast as {RELEASE}", "speed on two cores over one", "time when busy over idle"
+    harness.table("calls", header, rows)
     return 0 if all(met) else 1
 
 

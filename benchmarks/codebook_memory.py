@@ -24,7 +24,7 @@ def joined(folder: Path, seconds: int) -> np.ndarray:
 
 def training(data: Path, scratch: Path) -> bool:
     soundfile.write(scratch / "speech.wav", joined(data / "train/speech", 600), 16_000)
-    met = []
+    met, rows = [], {}
     for model in ("gsmm", "nmf"):
         peaks = []
         for hours in (1, 10):
@@ -37,6 +37,8 @@ def training(data: Path, scratch: Path) -> bool:
             print(f"{model}, {hours} h, 3 iterations: {peak:.2f} GB, {seconds:.0f} s")
             peaks.append(peak)
         met.append(harness.verdict(f"{model}, memory for 10 h over that for 1 h", peaks[1] / peaks[0], at_most=1.1))
+        rows[model] = peaks
+    harness.table("training-memory", ["model", "1 hour (GB)", "10 hours (GB)"], rows)
     return all(met)
 
 
@@ -47,11 +49,13 @@ def separation(data: Path, scratch: Path) -> bool:
     for name in names:
         model = torchsep.train(data / "train" / name, "gmm", overrides=["model.states=256", "model.iterations=3"])
         model.save(scratch / f"{name}.safetensors")
-    met = []
+    met, rows = [], {}
     for method in ("gmm-mmse", "gsmm-map"):
         models = [f"--model={scratch / name}.safetensors" for name in names]
         peak, seconds = harness.run_command("separate", scratch / "mix.wav", *models, "-o", scratch, f"method={method}")
         met.append(harness.verdict(f"{method} on 44.1 kHz stereo ({seconds:.0f} s), peak GB", peak, at_most=2))
+        rows[method] = f"{seconds:.0f}", peak
+    harness.table("large-codebooks", ["method", "seconds", "peak (GB)"], rows)
     return all(met)
 
 

@@ -56,7 +56,7 @@ def numpy_gsmm_map(mixture: np.ndarray, models: list[torchsep.Model]) -> np.ndar
 
 def race_gsmm_map(data: Path) -> bool:
     models = [torchsep.train(data / "train" / name, "gsmm") for name in ("speech", "piano")]
-    ratios, gaps = [], []
+    ratios, gaps, times = [], [], []
     for paths in zip(*(audio_files([data / "test" / name])[:3] for name in ("speech", "piano")), strict=True):
         speech, piano = (load(path, 10) for path in paths)
         mixture, stems = speech + piano, {}
@@ -72,6 +72,11 @@ def race_gsmm_map(data: Path) -> bool:
         print(", ".join(f"{name} {seconds[name]:.3f} s, {scores[name]:.2f} dB" for name in seconds))
         ratios.append(seconds["NumPy"] / seconds["torchsep"])
         gaps.append(scores["torchsep"] - scores["NumPy"])
+        times.append(seconds["torchsep"])
+    row = np.median(times), f"{np.median(ratios):.0f}", np.mean(gaps)
+    harness.table(
+        "gsmm-map", ["method", "seconds", "times as fast as NumPy", "SDR over NumPy's (dB)"], {"gsmm-map": row}
+    )
     fast = harness.verdict("gsmm-map, times as fast as NumPy", np.median(ratios), at_least=30)
     return harness.verdict("gsmm-map, dB over NumPy", np.mean(gaps), at_least=-0.1) and fast
 

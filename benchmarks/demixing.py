@@ -78,7 +78,8 @@ OURS = {
 }
 
 
-def compare(name: str, spectrum: Tensor) -> bool:
+def compare(name: str, spectrum: Tensor) -> tuple[float, float]:
+    """How many times as fast as the fastest peer, in float32 and in float64."""
     theirs = peers(name, spectrum.numpy())
     if len(spectrum) > 4:
         theirs.pop("ssspy", None)  # already the slower on four channels, and on eight it takes minutes
@@ -88,13 +89,13 @@ def compare(name: str, spectrum: Tensor) -> bool:
     fastest, peer = min((seconds[own] - seconds.get(f"{own} filter", 0), own) for own in theirs)
     single, double = (seconds[own] for own in ours)
     print(f"{1e3 * single:.0f} ms; {peer} takes {1e3 * fastest:.0f} ms, or {fastest / double:.1f} times our float64")
-    return harness.verdict(f"{name} on {len(spectrum)} channels, times as fast", fastest / single, at_least=5)
+    return fastest / single, fastest / double
 
 
 def main() -> int:
     torch.set_num_threads(1)
     print(harness.describe_machine())
-    met = []
+    met, ratios = [], {name: [] for name in OURS}
     for channels in (2, 4, 8):
         room = Room.random(line(channels, 0.05), 0.4, 0)
         places = zip(harness.band(10, channels), np.linspace(-60, 60, channels), strict=True)
@@ -103,7 +104,10 @@ def main() -> int:
         with threadpool_limits(1):
             for name in OURS:
                 stft = Stft(512, 128, "hann") if name == "wpe" else Stft(2048, 512, "hann")
-                met.append(compare(name, stft.analyse(mixture)))
+                ratios[name].append(own := compare(name, stft.analyse(mixture)))
+                met.append(harness.verdict(f"{name} on {channels} channels, times as fast", own[0], at_least=5))
+    rows = {name: [f"{single:.1f} ({double:.1f})" for single, double in own] for name, own in ratios.items()}
+    harness.table("demixing", ["method", "2 channels", "4 channels", "8 channels"], rows)
     return 0 if all(met) else 1
 
 

@@ -31,14 +31,17 @@ def main() -> int:
         sys.exit("no fused form is in use; `torchsep info` says why")
     print(f"{harness.describe_machine()}; {device}")
     sample = Sample((), 3, 160, 1025, arguments.rank, device=device)
+    rows = {}
     for name, form in forms.FORMS.items():
-        given = sample.arguments(name)
+        given, rows[name] = sample.arguments(name), []
         for threads in arguments.threads:
             torch.set_num_threads(threads)
             contenders = {"fused": partial(form, *given), "torch": partial(unfused(name), *given)}
             seconds = harness.race(contenders, rounds=3, repeats=30, timeout=0.1)
             label = f"{name}, {1e3 * seconds['fused']:.2f} ms with threads={threads}: times its torch form"
             met.append(harness.verdict(label, seconds["torch"] / seconds["fused"], at_least=3))
+            rows[name].append(f"{seconds['torch'] / seconds['fused']:.1f}")
+    harness.table("fused", ["kernel", *(f"{count} thread{'s' * (count > 1)}" for count in arguments.threads)], rows)
     return 0 if all(met) else 1
 
 

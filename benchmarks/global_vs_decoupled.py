@@ -33,6 +33,7 @@ from torchsep.models.spatial.rank_one import RankOne
 from torchsep.runtime.fitting import Fitting
 
 STATES, SECONDS, ITERATIONS = 8, 10, 40
+STAGES = (1, 5), (6, 20), (21, 39)
 METHODS = {"global": ("lgm-global-gmm", "global-gmm"), "decoupled": ("lgm-gmm", "gmm")}
 
 
@@ -143,6 +144,14 @@ def main() -> int:
     (arguments.output / "global_vs_decoupled.md").write_text(text)
     (arguments.output / "global_vs_decoupled.json").write_text(json.dumps({"figures": figures, "convergence": curves}))
     plot(figures, curves, arguments.output / "global_vs_decoupled.png")
+    ratios = {"global / products": [row["global ms"] / row["products ms"] for row in figures.values()]}
+    timed = {name: rows[name] for name in ("decoupled ms", "global ms", "global / decoupled")} | ratios
+    shown = {name: [f"{value:.1f}" for value in row] for name, row in timed.items()}
+    harness.table(
+        "em-iterations", ["sources", *map(str, counts)], shown | {"peak of the global command (GB)": rows["global GB"]}
+    )
+    gains = {key: [f"{1e3 * np.mean(curve[a - 1 : b]):.2g}" for a, b in STAGES] for key, curve in curves.items()}
+    harness.table("em-convergence", ["iterations", *(f"{a} to {b}" for a, b in STAGES)], gains)
     each = [row["decoupled ms"] / sources for sources, row in figures.items()]
     met = [
         harness.verdict(

@@ -7,11 +7,13 @@ for _name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(_name, None)
 
 import json
+import platform
+import re
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +21,9 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from threadpoolctl import threadpool_info
 
+from torchsep.experiments.intervals import interval
 from torchsep.experiments.piece import play
+from torchsep.experiments.summary import Table
 from torchsep.metrics.ratios import image_sdr
 
 torch.set_grad_enabled(False)  # as in every fit: with autograd on, kernels do not reuse their buffers
@@ -51,8 +55,11 @@ def matched_sdr(images: np.ndarray, estimates: np.ndarray) -> float:
 
 def describe_machine() -> str:
     blas = {pool.get("architecture") for pool in threadpool_info() if pool["internal_api"] == "openblas"}
+    listed = Path("/proc/cpuinfo").read_text("utf-8") if sys.platform == "linux" else ""
+    model = next(iter(re.findall(r"model name\s*: (.*)", listed)), platform.processor())
     return (
-        f"{os.cpu_count()} cores, torch {torch.__version__} on {torch.get_num_threads()} threads, "
+        f"{os.cpu_count()} cores of {model} with {torch.backends.cpu.get_cpu_capability()}, "
+        f"torch {torch.__version__} on {torch.get_num_threads()} threads, "
         f"NumPy {np.__version__} with OpenBLAS kernel {'/'.join(sorted(map(str, blas))) or 'none'}"
     )
 
@@ -99,6 +106,18 @@ def verdict(what: str, measured: float, *, at_least: float = -np.inf, at_most: f
     print(f"{what}: {measured:.2f} (target {target}: {'met' if met else 'MISSED'})", flush=True)
     record("verdicts", what=what, measured=float(measured), target=target, met=bool(met))
     return met
+
+
+def table(name: str, header: Sequence[str], rows: Mapping[str, Sequence[float | str]]) -> None:
+    """Print a table, and record it under the name that it has in the manual."""
+    text = Table(name, list(header), rows).lines()
+    print(f"\n{text}", flush=True)
+    record("tables", name=name, text=text)
+
+
+def mean_of(values: Iterable[float]) -> str:
+    """With its 95% interval."""
+    return interval(values).shown()
 
 
 def record(section: str, **entry: object) -> None:

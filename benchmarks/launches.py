@@ -79,7 +79,7 @@ def count(work: Callable[[], object]) -> Counter[str]:
 def main() -> int:
     torch.set_num_threads(1)  # the count is kept for one thread
     logging.disable(logging.WARNING)
-    band, met = harness.band(10, 3), []
+    band, met, rows = harness.band(10, 3), [], {}
     panned, room = harness.panned_band(10, 3)[0].sum(0), room_images(band, RATE, rt60=0.15, spacing=0.2).sum(0)
     models = [torchsep.train(wave, sample_rate=RATE, overrides=["model.iterations=2"]) for wave in band[:2]]
     separate = partial(torchsep.separate, sample_rate=RATE, device="cpu")
@@ -92,10 +92,12 @@ def main() -> int:
     ):
         counts = count(partial(separate, audio, method=method, **given))
         before, after = counts["rest"] + counts["torch"], counts["rest"] + counts["Triton"]
-        print(f"{method}: {before} launches with torch forms and {after} with Triton, {before / after:.1f} times fewer")
+        inside = f"{counts['torch'] / counts['Triton']:.0f}" if counts["Triton"] else ""
+        rows[method] = str(before), str(after), f"{before / after:.1f}", inside
         if counts["Triton"]:
             label = f"{method}: times fewer in the fused steps"
             met.append(harness.verdict(label, counts["torch"] / counts["Triton"], at_least=5))
+    harness.table("launches", ["method", "torch forms", "with Triton", "times fewer", "in the fused steps alone"], rows)
     return 0 if all(met) else 1
 
 

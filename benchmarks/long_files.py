@@ -21,6 +21,7 @@ from torchsep.kernels.signal.resampling import resample
 RATE, FILE_RATE = 16_000, 44_100
 # For each case: the seconds on which blocks are compared with the whole, and the method for the whole.
 CASES = {"panned": (90, "panned"), "room": (90, "room"), "voice": (360, "voice"), "codebooks": (240, "codebooks")}
+Row = dict[str, str]  # a case's cells, under their headings
 SPEEDS = {"panned": 8, "room": 8, "voice": 20, "codebooks": 3}
 
 
@@ -64,23 +65,25 @@ def write_loop(path: Path, mixture: np.ndarray, minutes: float) -> None:
             file.write(fine[:left])
 
 
-def compare(case: str, images: np.ndarray, models: list[Path]) -> bool:
+def compare(case: str, images: np.ndarray, models: list[Path], row: Row) -> bool:
     scores = []
     for method, setting in ((CASES[case][1], "null"), ("voice" if case == "voice" else "auto", "auto")):
         given = {"models": models or None, "n_sources": len(images), "overrides": [f"block_seconds={setting}"]}
         stems = torchsep.separate(images.sum(0), RATE, method, **given).images.cpu()
         scores.append(harness.matched_sdr(images, stems.numpy()))
     print(f"{case}: {scores[0]:.2f} dB whole and {scores[1]:.2f} dB in blocks, on {images.shape[-1] // RATE} s")
+    row |= {"SDR whole": f"{scores[0]:.1f}", "SDR in blocks": f"{scores[1]:.1f}"}
     return harness.verdict(f"{case}: dB lost to blocks", scores[0] - scores[1], at_most=0.5)
 
 
-def time_command(case: str, write: Callable[[float], Path], lengths: list[float], words: list[object]) -> list[bool]:
+def time_command(
+    case: str, write: Callable[[float], Path], lengths: list[float], words: list[object], row: Row
+) -> list[bool]:
     runs = [harness.run_command("separate", write(minutes), *words) for minutes in lengths]
     for minutes, (peak, seconds) in zip(lengths, runs, strict=True):
-        print(
-            f"{case}: {minutes:g} minutes in {seconds:.0f} s, {60 * minutes / seconds:.1f} x real time, {peak:.2f} GB"
-        )
+        row[f"{minutes:g} minutes"] = f"{seconds:.0f} s, {peak:.2f} GB"
     (short_peak, short), (peak, seconds) = runs[0], runs[-1]
+    row["times real time"] = f"{60 * lengths[-1] / seconds:.1f}"
     return [
         harness.verdict(f"{case}: times real time", 60 * lengths[-1] / seconds, at_least=SPEEDS[case]),
         harness.verdict(f"{case}: peak GB", peak, at_most=3),
@@ -97,16 +100,17 @@ def main() -> int:
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--minutes", nargs="*", type=float, default=[6, 60], help="none leaves the timing out")
     parser.add_argument("--no-quality", action="store_true", help="leave out the comparison with the whole")
-    arguments, met = parser.parse_args(), []
+    arguments, met, rows = parser.parse_args(), [], {}
     print(harness.describe_machine())
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         for case in arguments.cases:
+            rows[case] = row = Row()
             models = [folder / f"{name}.safetensors" for name in ("speech", "piano") if case == "codebooks"]
             for path in models:
                 torchsep.train(arguments.data / "train" / path.stem).save(path)
             if not arguments.no_quality:
-                met.append(compare(case, images_of(case, arguments.data, CASES[case][0]), models))
+                met.append(compare(case, images_of(case, arguments.data, CASES[case][0]), models, row))
             if arguments.minutes:
                 mixture = images_of(case, arguments.data, 360).sum(0)
 
@@ -115,7 +119,10 @@ def main() -> int:
                     return folder / "mix.wav"
 
                 words = {"voice": ["method=voice"], "codebooks": [f"--model={path}" for path in models]}
-                met += time_command(case, write, arguments.minutes, ["-o", folder, *words.get(case, ["--sources=4"])])
+                met += time_command(
+                    case, write, arguments.minutes, ["-o", folder, *words.get(case, ["--sources=4"])], row
+                )
+    harness.table("long-files", ["recording", *row], {case: list(own.values()) for case, own in rows.items()})
     return 0 if all(met) else 1
 
 

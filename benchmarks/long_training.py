@@ -42,7 +42,7 @@ def main() -> int:
     parser.add_argument("--formats", nargs="+", choices=FORMATS, default=list(FORMATS))
     arguments = parser.parse_args()
     print(harness.describe_machine())
-    clip, met = joined(arguments.speech, CLIP_SECONDS), []
+    clip, met, rows = joined(arguments.speech, CLIP_SECONDS), [], {}
     with tempfile.TemporaryDirectory() as scratch:
         for suffix in arguments.formats:
             times = []
@@ -50,9 +50,10 @@ def main() -> int:
                 write_long(path := Path(scratch) / f"speech.{suffix}", FORMATS[suffix], clip, hours)
                 words = "-o", path.with_suffix(".safetensors"), "model=gmm", "model.iterations=3"
                 peak, seconds = harness.run_command("train", path, *words)
-                print(f"{suffix}, {hours} h, 3 iterations: {seconds:.0f} s, {peak:.2f} GB")
+                rows.setdefault(suffix, []).append(f"{seconds:.0f} s, {peak:.2f} GB")
                 times.append(seconds)
             met.append(harness.verdict(f"{suffix}, time for 10 h over that for 1 h", times[1] / times[0], at_most=11))
+    harness.table("long-training", ["format", "1 hour", "10 hours"], rows)
     return 0 if all(met) else 1
 
 

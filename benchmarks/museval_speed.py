@@ -37,8 +37,9 @@ def main() -> int:
         heard += voice.shape[-1] / rate
         assert (np.isnan(found["torchsep"]) == np.isnan(found["museval"])).all()
         apart.append(np.nanmax(abs(found["torchsep"] - found["museval"])))
-    print(f"{heard:.0f} s of songs: {seconds['torchsep']:.2f} s, and {seconds['museval']:.1f} s in museval")
-    print(f"museval also gives ISR, SIR and SAR. No second's SDR differs by more than {max(apart):.0e} dB.")
+    row = *seconds.values(), f"{max(apart):.0e}"
+    header = "songs", "torchsep (s)", "museval (s)", "largest difference (dB)"
+    harness.table("museval", header, {f"{len(apart)}, {heard:.0f} s in all": row})
     return 0 if harness.verdict("dB from museval's SDR", max(apart), at_most=0.01) else 1
 
 

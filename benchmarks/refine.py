@@ -4,7 +4,7 @@ import logging
 import sys
 from pathlib import Path
 
-import harness  # noqa: F401
+import harness
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
@@ -54,6 +54,7 @@ def rough_stems(images: torch.Tensor, rate: int) -> dict[str, torch.Tensor]:
 
 def main() -> None:
     logging.disable(logging.WARNING)
+    header, rows, worst = ["stems"], {}, []
     for group, items in scenes(Path(sys.argv[1])).items():
         scores: dict[str, list[tuple[float, float]]] = {}
         for array, rate in items:
@@ -62,9 +63,10 @@ def main() -> None:
                 refined = torchsep.separate(images.sum(0), rate, estimates=rough).images
                 scores.setdefault(name, []).append([float(image_sdr(images, x).mean()) for x in (rough, refined)])
         for name, pairs in scores.items():
-            before, after = np.transpose(pairs)
-            change = f"{before.mean():.1f} to {after.mean():.1f} dB, at worst {min(after - before):+.2f}"
-            print(f"{group} ({len(items)}), {name}: {change}", flush=True)
+            rows.setdefault(name, []).append("{:.1f} to {:.1f}".format(*np.mean(pairs, 0)))
+        header.append(f"{group} ({len(items)})")
+        worst.append(f"{np.diff(list(scores.values())).min():+z.2f}")
+    harness.table("refining", header, rows | {"worst change of any mixture": worst})
 
 
 if __name__ == "__main__":

@@ -67,7 +67,7 @@ def main() -> int:
         "auto": ours("auto"),
     }
     results = defaultdict(list)
-    for seed, (count, rt60, spacing) in enumerate(ROOMS):
+    for seed, (count, rt60, spacing) in enumerate(ROOMS * 3):
         chosen = np.stack([voices[index] for index in np.random.default_rng(seed).permutation(len(voices))[:count]])
         images = room_images(chosen / chosen.std(1, keepdims=True), RATE, rt60=rt60, spacing=spacing)
         for name, contender in contenders.items():
@@ -78,8 +78,8 @@ def main() -> int:
 
     print(harness.describe_machine())
     seconds, sdr = ({name: np.mean(rows, 0)[column] for name, rows in results.items()} for column in (0, 1))
-    for name in contenders:
-        print(f"{name:10} {sdr[name]:5.2f} dB {seconds[name]:6.2f} s")
+    rows = {name: [harness.mean_of(own for _, own in results[name]), seconds[name]] for name in contenders}
+    harness.table("room-peers", ["method", "SDR (dB)", "seconds"], rows)
     met = [
         harness.verdict("ild-ipd, times as fast as CACGMM", seconds["CACGMM"] / seconds["ild-ipd"], at_least=30),
         harness.verdict("ild-ipd, dB over CACGMM", sdr["ild-ipd"] - sdr["CACGMM"], at_least=1.5),

@@ -14,6 +14,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from torchsep.experiments.summary import Table
 from torchsep.runtime.devices import pick_device
 from torchsep.runtime.errors import ConfigError
 
@@ -49,20 +50,22 @@ def rivals(seconds: dict[str, float]) -> dict[str, str]:
     return ({"peer": libraries[0]} if libraries else {}) | ({"baseline": "NumPy"} if "NumPy" in seconds else {})
 
 
-def tables(results: Results) -> str:
-    lines = [f"{results['machine']}; {results['device']}", ""]
-    if results["kernels"]:
-        lines += [
-            "| kernel | ms | peer | times as fast | times our NumPy | limit | times the limit |",
-            "|---" * 7 + "|",
-        ]
-    for kernel in results["kernels"]:
+def kernel_table(kernels: list[Results]) -> str:
+    rows = {}
+    for kernel in kernels:
         seconds, names = kernel["seconds"], rivals(kernel["seconds"])
         ratios = {role: f"{seconds[name] / seconds['torchsep']:.1f}" for role, name in names.items()}
-        cells = [kernel["name"], f"{1e3 * seconds['torchsep']:.1f}", names.get("peer", ""), ratios.get("peer", "")]
+        cells = [f"{1e3 * seconds['torchsep']:.1f}", names.get("peer", ""), ratios.get("peer", "")]
         cells += [ratios.get("baseline", ""), kernel["limit_is"], f"{seconds['torchsep'] / seconds['limit']:.1f}"]
-        lines.append(f"| {' | '.join(cells)} |")
-    lines += ["", "| figure | measured | target | |", "|---" * 4 + "|"]
+        rows[kernel["name"]] = cells
+    header = ["kernel", "ms", "peer", "times as fast", "times as fast as our NumPy", "limit", "time over the limit"]
+    return Table("kernels", header, rows).lines()
+
+
+def tables(results: Results) -> str:
+    lines = [f"{results['machine']}; {results['device']}"]
+    lines += [f"\n## {own['name']}\n\n{own['text'].rstrip()}" for own in results["tables"]]
+    lines += ["\n## targets\n", "| figure | measured | target | |", "|---" * 4 + "|"]
     lines += [
         f"| {own['what']} | {own['measured']:.2f} | {own['target']} | {'met' if own['met'] else 'missed'} |"
         for own in results["verdicts"]
@@ -107,7 +110,7 @@ def main() -> int:
     visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(64)))).split(",")[device.index or 0]
     environment = os.environ | {"CUDA_VISIBLE_DEVICES": visible if device.type == "cuda" else ""}
     results: Results = {"machine": harness.describe_machine(), "device": str(device)}
-    results |= {key: [] for key in ("kernels", "scaling", "verdicts", "failed")}
+    results |= {key: [] for key in ("kernels", "scaling", "tables", "verdicts", "failed")}
     arguments.output.mkdir(parents=True, exist_ok=True)
     for name in chosen:
         words = [arguments.data / needs] if (needs := SCRIPTS[name]) else []
@@ -118,6 +121,8 @@ def main() -> int:
             entries = [json.loads(line) for line in journal.read_text("utf-8").splitlines()]
         for section, entry in entries:
             results[section].append(entry)
+        if name == "kernels" and results["kernels"]:
+            results["tables"].append({"name": name, "text": kernel_table(results["kernels"])})
         if status and all(entry["met"] for section, entry in entries if section == "verdicts"):
             results["failed"].append(name)
         (arguments.output / "results.json").write_text(json.dumps(results, indent=2), "utf-8")

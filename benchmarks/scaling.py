@@ -32,7 +32,7 @@ main.main()
 
 
 def start_up() -> list[bool]:
-    met = []
+    met, rows = [], {}
     compileall.compile_dir(Path(torchsep.__file__).parent, quiet=1)  # as pip does when it installs
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "mix.wav"
@@ -41,10 +41,12 @@ def start_up() -> list[bool]:
             command = [sys.executable, "-c", UNTIL_THE_FIRST_LAYER, "separate", path, "-o", folder, *words]
             seconds = statistics.median(float(subprocess.check_output(command)) for _ in range(5))
             met.append(harness.verdict(f"start of `{' '.join(['separate', *words])}`, s", seconds, at_most=1))
+            rows[" ".join(["separate", *words])] = [seconds]
+    harness.table("start", ["command", "seconds to the first layer"], rows)
     return met
 
 
-def batch(method: str, seconds: int) -> list[bool]:
+def batch(method: str, seconds: int, rows: dict) -> list[bool]:
     items = np.stack([harness.panned_band(seconds, 3, seed)[0].sum(0) for seed in range(BATCH)]).astype(np.float32)
     separate, stems = partial(torchsep.separate, sample_rate=harness.RATE, method=method, n_sources=3), {}
     separate(items[0])
@@ -53,29 +55,34 @@ def batch(method: str, seconds: int) -> list[bool]:
         "items": lambda: stems.update(items=torch.stack([separate(item).images for item in items])),
     }
     times, label = harness.race(contenders, rounds=1), f"{BATCH} x {seconds} s of {method}"
-    print(f"{label}: " + ", ".join(f"{name} {value / BATCH:.3f} s each" for name, value in times.items()))
+    agreement = float(image_sdr(*stems.values()).min())
+    rows[label] = (
+        *(value / BATCH for value in times.values()),
+        "identical" if agreement > 200 else f"{agreement:.0f} dB",
+    )
     return [
         harness.verdict(f"{label}, times as fast as its items", times["items"] / times["batch"], at_least=1),
-        harness.verdict(f"{label}, least dB of agreement", float(image_sdr(*stems.values()).min()), at_least=30),
+        harness.verdict(f"{label}, least dB of agreement", agreement, at_least=30),
     ]
 
 
-def sweep(axis: str) -> None:
+def sweep(axis: str) -> list[str]:
     def call(seconds: int = 10, sources: int = 3, states: int = 8) -> partial[object]:
         images, gains = harness.panned_band(seconds, sources)
         overrides = [f"gsmm.states={states}"]
         return partial(torchsep.separate, images.sum(0), harness.RATE, "lgm-gsmm", mixing=gains, overrides=overrides)
 
     times = harness.race({str(value): call(**{axis: value}) for value in SWEEPS[axis]}, rounds=1, repeats=3, timeout=2)
-    print(f"lgm-gsmm by {axis}: " + ", ".join(f"{value}: {seconds:.2f} s" for value, seconds in times.items()))
     harness.record("scaling", axis=axis, seconds=times)
+    return [", ".join(times), ", ".join(f"{seconds:.2f}" for seconds in times.values())]
 
 
 def main() -> int:
     print(harness.describe_machine())
-    met = [*start_up(), *batch("lgm-gsmm", 10), *batch("panned", 1)]
-    for axis in SWEEPS:
-        sweep(axis)
+    rows = {}
+    met = [*start_up(), *batch("lgm-gsmm", 10, rows), *batch("panned", 1, rows)]
+    harness.table("batches", ["batch", "each item in the batch (s)", "each alone (s)", "least agreement"], rows)
+    harness.table("scaling", ["what grows", "values", "time (s)"], {axis: sweep(axis) for axis in SWEEPS})
     return 0 if all(met) else 1
 
 

@@ -6,7 +6,6 @@ import argparse
 import logging
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -43,8 +42,8 @@ def estimators(scratch: Path) -> dict[str, Estimator]:
     methods["mask-net"] = "mask-net"
     melody, song, stereo = builtin_file("method", "voice")["layers"]
     stacks = {
-        "+ melody": [melody],
-        "+ melody + stereo, which is voice": [melody, stereo],
+        "mask-net, melody": [melody],
+        "voice: mask-net, melody, stereo": [melody, stereo],
         "voice with song at 0.2": [melody, song | {"share": 0.2}, stereo],
         "voice with song at 0.2, adapting filters and gains": [melody, song | {"share": 0.2, "rounds": 2}, stereo],
         **{f"voice with {name}": [melody, name, stereo] for name in ("nmf", "gsmm")},
@@ -57,22 +56,28 @@ def estimators(scratch: Path) -> dict[str, Estimator]:
 
 
 def score(songs: list[list[torch.Tensor]], scratch: Path) -> None:
-    for name, estimate in estimators(scratch).items():
-        start = time.perf_counter()
-        scores = [float(image_sdr(voice, estimate(voice, music))) for voice, music in songs]
-        print(f"{name}: SDR {np.mean(scores):.2f} dB, worst {min(scores):.1f}, {time.perf_counter() - start:.0f} s")
+    scores = {
+        name: np.array([float(image_sdr(voice, estimate(voice, music))) for voice, music in songs])
+        for name, estimate in estimators(scratch).items()
+    }
+    gains = {name: harness.mean_of(own - scores["half the mixture"]) for name, own in scores.items()}
+    rows = {name: [harness.mean_of(own), gains[name], f"{own.min():.1f}"] for name, own in scores.items()}
+    rows["half the mixture"][1] = ""
+    harness.table("songs", ["estimate", "SDR", "gain over half the mixture", "SDR on the worst song"], rows)
 
 
 def time_command(songs: list[list[torch.Tensor]], lengths: list[float], scratch: Path) -> list[bool]:
     loop, runs = torch.cat([sum(song) / sum(song).abs().max() for song in songs], -1).T.numpy(), []
+    rows = {}
     for minutes in lengths:
         with soundfile.SoundFile(scratch / "song.wav", "w", RATE, 2, "PCM_16") as file:
             while (left := round(60 * minutes * RATE) - file.frames) > 0:
                 file.write(loop[:left])
         peak, seconds = harness.run_command("separate", scratch / "song.wav", "-o", scratch)
         assert (scratch / "song/voice.wav").exists(), "auto did not hear a song"
-        print(f"{minutes:g} minutes in {seconds:.1f} s, {60 * minutes / seconds:.1f} x real time, {peak:.2f} GB")
+        rows[f"{minutes:g} minutes"] = f"{seconds:.0f}", f"{60 * minutes / seconds:.1f}", peak
         runs.append((peak, 60 * minutes / seconds))
+    harness.table("song-command", ["length", "seconds", "times real time", "peak (GB)"], rows)
     return [
         harness.verdict(f"a song of {lengths[0]:g} minutes: times real time", runs[0][1], at_least=10),
         harness.verdict(f"a song of {lengths[-1]:g} minutes: times real time", runs[-1][1], at_least=20),

@@ -81,18 +81,23 @@ def main() -> int:
         repeats=3,
     )
     print(harness.describe_machine())
-    for name, value in seconds.items():
-        score = float(nsdr(voice, stems[name], mixture))
-        print(f"{name}: {value:.2f} s, real-time factor {value * RATE / len(mixture):.4f}, NSDR {score:.2f} dB")
+    rows = {
+        name: [value, f"{value * RATE / len(mixture):.3f}", f"{float(nsdr(voice, stems[name], mixture)):.1f}"]
+        for name, value in seconds.items()
+    }
+    harness.table("voice-paper", ["system", "seconds", "real-time factor", "NSDR (dB)"], rows)
     met = [
         harness.verdict("voice-paper, times as fast as NumPy", seconds["NumPy"] / seconds["voice-paper"], at_least=10)
     ]
     with tempfile.TemporaryDirectory() as scratch:
         parts = np.stack([resample_poly(np.resize(wave, 300 * RATE), 3, 1) for wave in (voice, music)], -1)
         soundfile.write(path := Path(scratch) / "song.wav", 0.03 * parts @ [[0.7, 0.7], [0.9, 0.4]], 48_000)
+        rows = {}
         for method in ("voice", "voice-paper"):
             peak, time = harness.run_command("separate", path, "-o", scratch, f"method={method}")
             met.append(harness.verdict(f"{method} on 5 minutes of 48 kHz stereo ({time:.0f} s), GB", peak, at_most=2))
+            rows[method] = f"{time:.0f}", peak
+    harness.table("voice-memory", ["method", "seconds", "peak (GB)"], rows)
     return 0 if all(met) else 1
 
 

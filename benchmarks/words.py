@@ -72,7 +72,9 @@ def estimates(images: np.ndarray, methods: list[str]) -> dict[str, np.ndarray]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--methods", nargs="+", default=["auto"], help="each with any overrides, parted by spaces")
+    parser.add_argument(
+        "--methods", nargs="+", default=["auto", "auto wpe.stem=true"], help="each with any overrides, parted by spaces"
+    )
     arguments = parser.parse_args()
     sys.path.remove(str(Path(__file__).resolve().parent))  # transformers would take kernels.py for a package of its own
     from transformers import Wav2Vec2ForCTC, Wav2Vec2Processor
@@ -91,12 +93,8 @@ def main() -> int:
             heard = [words(stem) for stem in stems]
             wrong[name][group] += sum(map(edits, heard * (len(meant) // len(heard)), meant))
     measured = [group for group in spoken if group.startswith("measured")]
-    print(", ".join(f"{group}: {count} words" for group, count in spoken.items()))
-    for name, errors in wrong.items():
-        pooled = sum(errors[group] for group in measured) / sum(spoken[group] for group in measured)
-        print(
-            f"{name:24}", *(f"{errors[group] / spoken[group]:6.1%}" for group in spoken), f"all measured {pooled:.1%}"
-        )
+    rows = {name: [f"{errors[group] / spoken[group]:.0%}" for group in spoken] for name, errors in wrong.items()}
+    harness.table("words", ["estimate", *(f"{group} ({count} words)" for group, count in spoken.items())], rows)
     ours, nothing = (sum(wrong[name][group] for group in measured) for name in (arguments.methods[0], "the mixture"))
     return 0 if harness.verdict("words wrong in measured rooms, over the mixture's", ours / nothing, at_most=0.5) else 1
 

@@ -65,6 +65,8 @@ def test_every_experiment_is_a_valid_study_of_a_known_task(name):
             1,
         ),
         ("elchami-table1 seconds=2 method=ild-ipd experiment.conditions.kind=nodrums", "sdr", 0),
+        ("defaults-panned seconds=2 method=auto experiment.conditions={kind:poly,sources:3}", "sdr", 3),
+        ("defaults-rooms seconds=2 method=ild-ipd experiment.conditions.sources=2", "sdr", 3),
         ("rapaport-table4-2 seconds=2 methods=[gmm-mmse,nmf] model.iterations=3", "speech_sir", 5),
         ("ozerov-table1 seconds=2 method=voice-ideal model.states=4", "nsdr", 0),
         ("ozerov-figure5 seconds=2 methods=[blocks,frames]", "miss_percent", None),

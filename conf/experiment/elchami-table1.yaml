@@ -10,6 +10,7 @@ rows:
     overrides: [ild-ipd.guided_iterations=0, ild-ipd.emphasis=0, ild-ipd.restarts=1, ild-ipd.iterations=30]
   kmeans:
   ild-ipd:
+  auto:
   the paper's EM, oracle alignment:
     method: ild-ipd
     overrides: [ild-ipd.guided_iterations=0, ild-ipd.emphasis=0, ild-ipd.restarts=1, ild-ipd.iterations=30, ild-ipd.alignment=oracle]
@@ -19,4 +20,7 @@ claims:
   - {says: K-means has the higher SDR on music, row: kmeans, against: "the paper's EM", where: {kind: [nodrums, drums]}}
   - {says: The EM has fewer artefacts, row: "the paper's EM", against: kmeans, measure: sar}
   - {says: K-means lets less interference through, row: kmeans, against: "the paper's EM", measure: sir}
-  - {says: So it does with oracle alignment, row: "kmeans, oracle alignment", against: "the paper's EM, oracle alignment", measure: sir}
+  - {says: Oracle alignment adds over 2 dB to the EM on speech, row: "the paper's EM, oracle alignment", against: "the paper's EM", by: 2, where: {kind: [men, women]}}
+  - {says: Oracle alignment adds over 2 dB to the EM on music, row: "the paper's EM, oracle alignment", against: "the paper's EM", by: 2, where: {kind: [nodrums, drums]}}
+  - {says: "With oracle alignment, K-means has the higher SDR on music", row: "kmeans, oracle alignment", against: "the paper's EM, oracle alignment", where: {kind: [nodrums, drums]}}
+  - {says: "With oracle alignment, K-means lets less interference through", row: "kmeans, oracle alignment", against: "the paper's EM, oracle alignment", measure: sir}

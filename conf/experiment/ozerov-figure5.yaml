@@ -6,3 +6,5 @@ rows:
   blocks: {method: segment, model: segmenter}
   blocks, default model: {method: segment}
   melody:
+claims:
+  - {says: Frames make more errors than blocks, row: frames, against: blocks}

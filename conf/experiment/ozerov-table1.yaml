@@ -26,5 +26,5 @@ claims:
   - {says: "The voice's filter and gains add to that, with the spans found", row: voice-paper, against: voice-acoustic, where: {spans: false}}
   - {says: "The music's change less than 0.5 dB, with the spans found", row: voice-all, against: voice-paper, where: {spans: false}, within: 0.5}
   - {says: Finding the spans costs less than 3 dB, row: voice-paper, where: {spans: false}, but: {spans: true}, by: -3}
-  - {says: So it does with the default segmenter, row: "voice-paper, default segmenter", where: {spans: false}, but: {spans: true}, by: -3}
-  - {says: Adapting then gains, row: "voice-paper, default segmenter", against: voice-general, where: {spans: false}}
+  - {says: "Adapting gains, with the spans found by melody", row: "voice-paper, spans by melody", against: voice-general, where: {spans: false}}
+  - {says: "Adapting gains, with the spans found by the default segmenter", row: "voice-paper, default segmenter", against: voice-general, where: {spans: false}}

@@ -13,5 +13,7 @@ rows:
 claims:
   - {says: "GSMM beats GMM, on one piano", row: gsmm-map, against: gmm-map, where: {louder: 0}}
   - {says: "NMF beats GMM, on one piano", row: nmf, against: gmm-map, where: {louder: 0}}
-  - {says: "GSMM beats GMM, if training was at other levels", row: gsmm-map, against: gmm-map, where: {louder: [-20, 20]}}
-  - {says: "NMF beats GMM, if training was at other levels", row: nmf, against: gmm-map, where: {louder: [-20, 20]}}
+  - {says: "GSMM beats GMM, if the piano was trained 20 dB softer", row: gsmm-map, against: gmm-map, where: {louder: -20}}
+  - {says: "GSMM beats GMM, if the piano was trained 20 dB louder", row: gsmm-map, against: gmm-map, where: {louder: 20}}
+  - {says: "NMF beats GMM, if the piano was trained 20 dB softer", row: nmf, against: gmm-map, where: {louder: -20}}
+  - {says: "NMF beats GMM, if the piano was trained 20 dB louder", row: nmf, against: gmm-map, where: {louder: 20}}

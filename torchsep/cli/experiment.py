@@ -27,6 +27,8 @@ from torchsep.runtime.errors import ConfigError, InputError, one_line, unknown_n
 from torchsep.runtime.ranks import refuse_several
 
 KEYS = ("experiment", "method", "methods", "mixtures", "seconds", "seed", "device", "data", "hydra")
+# Four conditions and their intervals are as much as a terminal shows side by side.
+COLUMNS = 8
 
 
 def run(arguments: Namespace) -> int:
@@ -109,7 +111,10 @@ def _report(name: str, study: Study, data: Path | None, output: Path) -> int:
     print(f"{study.title}\n{result.note}")
     for table in result.tables:
         print(f"\n{table.title}")
-        print_table(table.header, [(row, *values) for row, values in table.rows.items()])
+        for first in range(1, len(table.header), COLUMNS):
+            part = slice(first - 1, first - 1 + COLUMNS)
+            rows = [(row, *values[part]) for row, values in table.rows.items()]
+            print_table([table.header[0], *table.header[1:][part]], rows, missing="")
     print(f"\nThe table, plot, scores and config are in {result.folder}", flush=True)
     return INPUT_FAILED if result.failures else DONE
 

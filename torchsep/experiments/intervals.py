@@ -20,6 +20,9 @@ class Interval(NamedTuple):
     reach: float  # to either side; NaN if there are too few values
     size: int
 
+    def shown(self, digits: int = 1) -> str:
+        return " ± ".join(f"{value:z.{digits}f}" for value in self[:2] if not math.isnan(value))
+
 
 def interval(values: Iterable[float], median: bool = False) -> Interval:
     """Student's, of the mean. Of the `median`, the further of the two order statistics that enclose it."""

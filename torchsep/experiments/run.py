@@ -86,8 +86,8 @@ def run_study(name: str, study: Study, data_folder: Path | None, output: Path) -
     origin = (
         "SYNTHESISED sources, since no data=DIR was given" if data.synthesised else f"recordings in {data.root.name}"
     )
-    note = f"{'Medians' if task.median else 'Means'} over up to {max(index for index, *_ in cases) + 1} mixtures per "
-    note += f"condition, of {origin}, each with its 95% confidence interval."
+    note = f"{'Medians' if task.median else 'Means'} over up to {max(index for index, *_ in cases) + 1} "
+    note += f"{task.trials} per condition, of {origin}, each with its 95% confidence interval."
     note += f" {failures} of {len(shown)} runs failed and are left out: see scores.csv." if failures else ""
     scores = Results(study, list(shown.values()), task.median)
     return StudyResult(folder, note, summarise(scores, task.measures, folder, note), scores, failures)

@@ -4,7 +4,7 @@ import itertools
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from torchsep.config.catalogue import builtin_methods
 from torchsep.config.entries import known_layers, walk
@@ -27,7 +27,10 @@ class Setup(Options):
     states: int | None = option(None, low=1, high=1024)
     kind: str = ""  # of sources
     sources: int = option(3, low=2, high=9)
+    microphones: int = option(2, low=2, high=16)
+    given: Literal["mixing", "sources", "nothing"] = "sources"  # to a default method; with nothing, it has to count
     spans: bool = False  # whether a song's true spans are given
+    intro: float = option(0.0, low=0, high=0.9)  # the share of a song, from its start, in which the voice is muted
     default_segmenter: bool = False  # in place of one that is trained on the data
     rt60: float = option(0.13, low=0.1, high=1)
     spacing: float = option(1.0, low=0.005, high=1.6)

@@ -31,11 +31,15 @@ class Table:
     rows: Mapping[str, Sequence[float | str]]
 
     def markdown(self) -> str:
+        return f"## {_plain(self.title)}\n\n{self.lines()}"
+
+    def lines(self) -> str:
+        """The Markdown table alone."""
         lines = [[_plain(cell) for cell in self.header], ["---"] * len(self.header)]
         for name, row in self.rows.items():
             cells = (_plain(x) if isinstance(x, str) else "" if math.isnan(x) else f"{x:.2f}" for x in row)
             lines.append([_plain(name), *cells])
-        return f"## {_plain(self.title)}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+        return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def claims_table(scores: Results, measure: str) -> Table:
@@ -57,10 +61,12 @@ def summarise(scores: Results, measures: Sequence[str], folder: Path, note: str)
                 return scores.average(row, measure, where)
             return scores.difference(Claim("", row, baseline, where=where), measure)
 
+        scored = [trial for trial in scores.trials if trial.scores]
+        others = {own.row for own in scored} - {own.row for own in scored if measure in own.scores}
         rows = {
             row: [value for _, where in study.columns() for value in cell(row, where)[:2]]
             for row in study.rows
-            if row != baseline
+            if row != baseline and row not in others
         }
         return Table(f"{measure}, gain over {baseline}" if baseline else measure, header, rows)
 

@@ -23,6 +23,12 @@ Scores = dict[str, float]
 TASKS: dict[str, type["Task"]] = {}
 
 
+def panning(sources: int) -> np.ndarray:
+    """Gains (channel, source) that are 50 - 5N degrees apart around the centre."""
+    angles = np.radians(45 + (np.arange(sources) - (sources - 1) / 2) * (50 - 5 * sources))
+    return np.stack([np.cos(angles), np.sin(angles)])
+
+
 @dataclass(frozen=True)
 class Task(ABC):
     """`folder` is the run's, where models and other things worth keeping go."""
@@ -31,6 +37,7 @@ class Task(ABC):
     # The first is the one that is plotted.
     measures: ClassVar[tuple[str, ...]]
     median: ClassVar[bool] = False  # whether that is what tables give, and not the mean
+    trials: ClassVar[str] = "mixtures"  # what differs between those of a condition
 
     study: Study
     data: Data
@@ -71,6 +78,15 @@ class Task(ABC):
             )
 
         return [self.learned(folder, setup, learner(folder)) for folder in folders]
+
+    def random(self, sources: int, index: int) -> np.random.Generator:
+        return np.random.default_rng([self.study.seed, sources, index])
+
+    def draws(self, folder: str, sources: int) -> list[list[Path]]:
+        """For each mixture, that many different files of the folder."""
+        paths = self.data.files(folder, sources)
+        orders = (self.random(sources, index).permutation(len(paths)) for index in range(self.study.mixtures))
+        return [[paths[n] for n in order[:sources]] for order in orders]
 
     def sources(self, paths: list[Path]) -> Wave:
         return np.stack([load(path, self.study.seconds) for path in paths])

@@ -5,7 +5,7 @@ import time
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -14,13 +14,15 @@ from torchsep import metrics
 from torchsep.config.method import make_method
 from torchsep.config.settings import StftOptions
 from torchsep.experiments.data import RATE, load
+from torchsep.experiments.defaults import MeasuredTask
 from torchsep.experiments.instruments import Wave
 from torchsep.experiments.memory import peak_megabytes
 from torchsep.experiments.musdb import MusdbTask
 from torchsep.experiments.rooms import PLAYERS, TALKERS, room_images
 from torchsep.experiments.study import Setup
-from torchsep.experiments.task import TASKS, Scores, Task
+from torchsep.experiments.task import TASKS, Scores, Task, panning
 from torchsep.io.atomic import replacing
+from torchsep.io.reading import read_audio
 from torchsep.io.writing import write_audio
 from torchsep.metrics.ratios import image_sdr
 from torchsep.models.trained import Model
@@ -29,13 +31,7 @@ from torchsep.runtime.errors import InputError, unknown_name
 from torchsep.training.api import train
 from torchsep.training.segmenter import sung_spans
 
-__all__ = ["TASKS", "MusdbTask", "Task", "panning"]
-
-
-def panning(sources: int) -> np.ndarray:
-    """Gains (channel, source) that are 50 - 5N degrees apart around the centre."""
-    angles = np.radians(45 + (np.arange(sources) - (sources - 1) / 2) * (50 - 5 * sources))
-    return np.stack([np.cos(angles), np.sin(angles)])
+__all__ = ["TASKS", "MeasuredTask", "MusdbTask", "Task", "panning"]
 
 
 class PannedTask(Task):
@@ -45,9 +41,7 @@ class PannedTask(Task):
     measures = ("sdr", "seconds", "megabytes")
 
     def choose(self, setup: Setup) -> list[list[Path]]:
-        paths = self.data.files(f"stems/{setup.kind}", setup.sources)
-        orders = (self._random(setup, index).permutation(len(paths)) for index in range(self.study.mixtures))
-        return [[paths[n] for n in order[: setup.sources]] for order in orders]
+        return self.draws(f"stems/{setup.kind}", setup.sources)
 
     def mix(self, setup: Setup, paths: list[Path], index: int) -> Wave:
         return panning(setup.sources).T[..., None] * self.sources(paths)[:, None]
@@ -64,9 +58,6 @@ class PannedTask(Task):
             costs = {} if self.study.share else {"seconds": time.perf_counter() - start}
         return {"sdr": float(image_sdr(torch.from_numpy(images), found).mean())} | costs | memory
 
-    def _random(self, setup: Setup, index: int) -> np.random.Generator:
-        return np.random.default_rng([self.study.seed, setup.sources, index])
-
 
 class ConvolutiveTask(PannedTask):
     """Arberet 2012, section 6.3: sources 1 m away within 60 degrees and 15 apart, with oracle PCA mixing."""
@@ -74,7 +65,7 @@ class ConvolutiveTask(PannedTask):
     name = "convolutive"
 
     def mix(self, setup: Setup, paths: list[Path], index: int) -> Wave:
-        slack = self._random(setup, index).uniform(0, 120 - 15 * (setup.sources - 1), setup.sources)
+        slack = self.random(setup.sources, index).uniform(0, 120 - 15 * (setup.sources - 1), setup.sources)
         positions = [(angle, 1.0) for angle in np.sort(slack) + 15 * np.arange(setup.sources) - 60]
         return room_images(self.sources(paths), RATE, rt60=setup.rt60, spacing=setup.spacing, positions=positions)
 
@@ -119,6 +110,30 @@ class BlindTask(Task):
         found = self.separate(setup, images, n_sources=len(images), references=images)
         scores = metrics.bss_eval_images(images, found.images.cpu())
         return {name: float(getattr(scores, name).mean()) for name in self.measures}
+
+
+class SisecTask(BlindTask):
+    """The same on SiSEC's own images of three players, which the paper separated. Its trials are random starts."""
+
+    name = "sisec"
+    trials = "random starts"
+
+    def choose(self, setup: Setup) -> list[list[Path]]:
+        if self.data.synthesised:
+            raise InputError("this experiment is on one recording of SiSEC; name its folder with data=DIR")
+        parts = {f"img_{number}": "" for number in (1, 2, 3)}
+        return self.data.sets("sisec/*_nodrums_synthconv_250ms_5cm", parts)[:1] * self.study.mixtures
+
+    def mix(self, setup: Setup, paths: list[Path], index: int) -> Any:
+        """The images, and the seed of the start."""
+        waves, rates = zip(*map(read_audio, paths), strict=True)
+        if set(rates) != {RATE}:
+            raise InputError(f"the images in {paths[0].parent} must be at {RATE} Hz, as SiSEC published them")
+        return np.stack(waves), (self.study.seed + index) % 2**32
+
+    def score(self, setup: Setup, images: Any, label: str) -> Scores:
+        seeded = replace(setup, overrides=(*(setup.overrides or ()), f"seed={images[1]}"))
+        return super().score(seeded, images[0], label)
 
 
 class CodebookTask(Task):
@@ -190,6 +205,9 @@ class SongTask(Task):
 
     def mix(self, setup: Setup, paths: list[Path], index: int) -> Wave:
         voice, music = map(load, paths)
+        if setup.intro:
+            voice[: round(setup.intro * len(voice))] = 0
+            voice /= voice.std()
         return np.stack([voice[: len(music)], music[: len(voice)]])[:, None]
 
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
@@ -223,7 +241,7 @@ class DetectionTask(SongTask):
     """Ozerov 2007, section V-A: the errors of a segmentation at its threshold. Scores are kept for the DET curves."""
 
     name = "detection"
-    measures = ("miss_percent", "false_alarm_percent")
+    measures = ("eer_percent", "miss_percent", "false_alarm_percent")
 
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
         models = [self.segmenter()] if setup.model else None
@@ -238,4 +256,5 @@ class DetectionTask(SongTask):
         except InputError:  # a song that never pauses for longer than the tolerance still counts in the curves
             return {}
         at_zero = int((curve.thresholds <= 0).sum()) - 1
-        return dict(zip(self.measures, (100 * float(rates[at_zero]) for rates in curve[1:3]), strict=True))
+        shares = curve.eer, curve.misses[at_zero], curve.false_alarms[at_zero]
+        return {name: 100 * float(share) for name, share in zip(self.measures, shares, strict=True)}
