@@ -41,9 +41,8 @@ bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
 # `make tables DATA=FOLDER`; ARGS="--only arberet songs" remakes some of them.
-tables: $(VENV)/.installed-dev
+tables: $(VENV)/.installed-words
 	$(if $(DATA),,$(error name the folder of recordings: make tables DATA=FOLDER))
-	$(BIN)/python -m pip install -q transformers
 	$(BIN)/python docs/tables.py "$(DATA)" $(ARGS)
 
 $(BIN)/python:
@@ -56,3 +55,7 @@ $(VENV)/.installed: pyproject.toml $(NATIVE) | $(BIN)/python
 $(VENV)/.installed-dev: pyproject.toml $(NATIVE) | $(BIN)/python
 	$(BIN)/python -m pip install -e '.[dev]'
 	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-words: $(VENV)/.installed-dev
+	$(BIN)/python -m pip install -e '.[dev,words]'
+	touch $@

@@ -65,8 +65,8 @@ def test_every_experiment_is_a_valid_study_of_a_known_task(name):
             1,
         ),
         ("elchami-table1 seconds=2 method=ild-ipd experiment.conditions.kind=nodrums", "sdr", 0),
-        ("defaults-panned seconds=2 method=auto experiment.conditions={kind:poly,sources:3}", "sdr", 3),
-        ("defaults-rooms seconds=2 method=ild-ipd experiment.conditions.sources=2", "sdr", 3),
+        ("defaults-panned seconds=3 method=auto experiment.conditions={kind:speech,sources:3}", "sdr", 3),
+        ("defaults-rooms seconds=4 method=auto experiment.conditions.sources=2", "sdr", 3),
         ("rapaport-table4-2 seconds=2 methods=[gmm-mmse,nmf] model.iterations=3", "speech_sir", 5),
         ("ozerov-table1 seconds=2 method=voice-ideal model.states=4", "nsdr", 0),
         ("ozerov-figure5 seconds=2 methods=[blocks,frames]", "miss_percent", None),
@@ -170,6 +170,47 @@ def test_mistakes_are_named_before_any_work(words, status, message, capsys):
     assert main(["experiment", *words.split()]) == status
     assert message in capsys.readouterr().err
     assert not runs()
+
+
+def test_measured_rooms_take_turns_and_doing_nothing_is_scored(tmp_path, capsys):
+    for folder in ("test/speech", "rir/wide", "arrays/narrow"):
+        Path(folder).mkdir(parents=True)
+    for number, name in enumerate(("piano", "flute")):
+        soundfile.write(f"test/speech/{name}.wav", 0.05 * solo(name, 0)[:RATE], RATE)
+        for room, channels in (("rir/wide", 4), ("arrays/narrow", 2)):
+            response = np.zeros((64, channels))
+            response[20 + (2 * number - 1) * 3 * np.arange(channels), np.arange(channels)] = 0.5
+            soundfile.write(f"{room}/{number}.wav", response, RATE)
+    words = ["experiment", "experiment=defaults-arrays", "data=.", "seconds=1", "mixtures=2", "method=auxiva"]
+    assert main([*words, "experiment.conditions={microphones:[2,4],sources:2}"]) == 0
+    lines = scores(*runs())
+    assert ["narrow" in line["files"] for line in lines] == [True, False, False, False]
+    assert [float(line["sdr_of_doing_nothing"]) for line in lines] == pytest.approx([3.01] * 4, abs=0.2)
+    assert main([*words, "experiment.conditions={microphones:8,sources:2}"]) == 1
+    assert "with 2 responses of 8 channels" in capsys.readouterr().err
+
+
+def test_a_count_is_scored_alone_and_random_starts_differ(capsys):
+    words = "seconds=3", "mixtures=1", "methods=['auto, counting']", "experiment.conditions={kind:speech,sources:3}"
+    assert main(["experiment", "experiment=defaults-panned", *words]) == 0
+    assert [(line["sdr"], float(line["counted_percent"])) for line in scores(*runs())] == [("", 100)]
+    assert main(["experiment", "experiment=elchami-sisec"]) == 1
+    assert "data=DIR" in capsys.readouterr().err
+    (folder := Path("sisec/dev_nodrums_synthconv_250ms_5cm")).mkdir(parents=True)
+    for number, name in enumerate(("piano", "drums", "flute"), 1):
+        sound = 0.05 * solo(name, 0)[:RATE]
+        soundfile.write(folder / f"img_{number}.wav", np.stack([sound, np.roll(sound, number - 2)], -1), data.RATE)
+    assert main(["experiment", "experiment=elchami-sisec", "data=.", "mixtures=2", "method=kmeans"]) == 0
+    assert "2 random starts" in capsys.readouterr().out
+    assert len({line["sdr"] for line in scores(*runs("elchami*"))}) == 2
+
+
+def test_an_introduction_mutes_the_voice_and_leaves_it_as_loud_as_the_music(tmp_path):
+    study = make_study(compose_file("study", ["experiment=ozerov-setting"]))
+    task = tasks.SongTask(study, data.Data(tmp_path, 2), tmp_path)
+    voice, music = task.mix(Setup(intro=0.5), task.choose(Setup())[0], 0)[:, 0]
+    assert not voice[: len(voice) // 2].any()
+    assert voice.std() == pytest.approx(music.std(), rel=1e-3)
 
 
 def test_sharing_first_layers_changes_no_result(monkeypatch):

@@ -27,8 +27,8 @@ START_ITERATIONS = 30
 class ComplexNmfLayer(SingleChannel):
     """Fits a gain in each frame and a phase at each point to every NMF basis (Rapaport 2011, eq. 2.46).
 
-    From the mixture's own phase no component would ever turn. So each starts with the phase of its source's stem under
-    plain NMF. Every channel is fitted alone.
+    The mixture's phase is a fixed point of the update, so each component starts with the phase of its source's stem
+    under plain NMF. Every channel is fitted alone.
     """
 
     kind = "complex-nmf"

@@ -35,7 +35,7 @@ class FactorialLayer(Decoder):
     hmm: bool = option(False, "Use the trained transitions")
     rounds: int = option(0, "Steps of EM that adapt the models to the recording", low=0)
     filters: bool | tuple[bool, ...] = option(
-        True, "Adapt a filter; a list such as [true, false] says it for each source"
+        True, "Adapt a filter; a list such as [true, false] sets it for each source"
     )
     gains: bool | tuple[bool, ...] = option(True, "Adapt a gain per state; or a list, as for filters")
     exact_states: int = option(65_536, "Beyond this many joint states, sources are decoded in turn", low=0, high=2**20)

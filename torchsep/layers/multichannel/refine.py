@@ -36,7 +36,7 @@ NEEDS = Needs(sample_rate=math.inf, block_seconds=15)
 class BleedLayer(Layer):
     """Sets the stems' levels, and takes out of each the copies of the others that leaked into it.
 
-    It does so only if that leaves the stems independent, which masks of the mixture never are.
+    It does so only if the resulting stems are independent. Stems from soft masks are not, and stay as they are.
     """
 
     kind = "bleed"

@@ -55,7 +55,7 @@ class Clustering(Layer):
     )
     restarts: int = option(3, "Random starts in each bin", low=1, high=100)
     spread: bool = option(True, "Later layers get each mixing vector with the scatter around it")
-    against_noise: bool = option(False, "Points, and an array's components, count as they stand out from steady noise")
+    against_noise: bool = option(False, "Weigh points, and pick an array's components, by their SNR in steady noise")
     before: tuple[WpeLayer, ...] | None = option(None, "A wpe layer that runs first, as if it stood before this one")
     after: tuple[NoiseLayer, ...] | None = option(None, "A noise layer that runs last, as if it stood after this one")
 
@@ -152,7 +152,7 @@ class IldIpdLayer(Clustering):
 
     1. `start_iterations` basic steps on every restart; each bin keeps its best, and the bins are aligned.
     2. `guided_iterations` steps that restart each bin from its neighbours. These are not in the paper.
-    3. Up to `iterations` steps of the paper's EM. With none, the masks keep the neighbours' evidence.
+    3. Up to `iterations` steps of the paper's EM. With 0, the masks keep the priors of stage 2.
 
     In the first two, a point weighs its energy to the power `emphasis`. With `against_noise`, the last of several
     `attempts` has a spare cluster, and is kept if that holds steady noise.

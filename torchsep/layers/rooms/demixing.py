@@ -76,7 +76,8 @@ class Demixer(Layer):
 class AuxivaLayer(Demixer):
     """Independent vector analysis by auxiliary functions (Ono 2011). It needs a microphone for each source.
 
-    Spare microphones hold a steady background (Scheibler and Ono 2019), which the sources share by their power.
+    With more microphones, the extra dimensions are modelled as stationary noise (Scheibler and Ono 2019), which the
+    sources share by their power.
     """
 
     kind = "auxiva"

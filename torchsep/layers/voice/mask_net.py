@@ -27,7 +27,7 @@ LEAST_EXCERPTS = 4
 
 @dataclass(frozen=True)
 class MaskNetLayer(Layer):
-    """A small network joins the cues to a voice into masks for the mid and the sides."""
+    """A small network estimates masks of the voice, for the mid and side channels, from features of the song."""
 
     kind = "mask-net"
     needs = Needs(
