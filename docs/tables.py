@@ -44,9 +44,9 @@ def figures(layout: Layout, runs: Sequence[Results]) -> str:
     """Each figure with its interval, and the paper's in brackets."""
     rows = {}
     for label, own in layout["rows"].items():
-        own = {"row": label} | (own or {})
+        own = dict(own or {})
         published = own.pop("paper", [None] * len(layout["columns"]))
-        cells = [cell(runs, **(column | own)) for column in layout["columns"].values()]
+        cells = [cell(runs, **({"row": label} | column | own)) for column in layout["columns"].values()]
         if not any(cells):
             raise ValueError(f"no experiment of {layout['experiments']} scored the row {label}")
         rows[label] = [x if paper is None else f"{x} ({paper:.1f})" for x, paper in zip(cells, published, strict=True)]
