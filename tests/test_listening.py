@@ -116,6 +116,12 @@ def test_a_whole_electronic_song_with_a_broad_centre_is_not_a_panned_mix(data):
     assert choice(sum(stems).T, 48_000)[0] == "voice"
 
 
+def test_dry_guitars_that_seldom_sound_alone_are_a_panned_mix(data):
+    names = "mdb_Rock_clean_guitar", "buried_in_sand_acoustic_guitar", "mdb_Punk_distorted_guitar"
+    guitars = [soundfile.read(data / f"stems/poly/{name}.flac", 160_000)[0] for name in names]
+    assert choice(pan(10, 45, 80) @ np.stack([own / own.std() for own in guitars]), 16_000)[:2] == ("panned", 3)
+
+
 def test_the_command_says_what_it_heard(tmp_path, capsys, caplog):
     caplog.set_level(logging.INFO)
     soundfile.write(tmp_path / "band.wav", band(pan(15, 45, 75), 3).sum(0).T, RATE)

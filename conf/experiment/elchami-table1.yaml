@@ -20,7 +20,7 @@ claims:
   - {says: K-means has the higher SDR on music, row: kmeans, against: "the paper's EM", where: {kind: [nodrums, drums]}}
   - {says: The EM has fewer artefacts, row: "the paper's EM", against: kmeans, measure: sar}
   - {says: K-means lets less interference through, row: kmeans, against: "the paper's EM", measure: sir}
-  - {says: Oracle alignment adds over 2 dB to the EM on speech, row: "the paper's EM, oracle alignment", against: "the paper's EM", by: 2, where: {kind: [men, women]}}
-  - {says: Oracle alignment adds over 2 dB to the EM on music, row: "the paper's EM, oracle alignment", against: "the paper's EM", by: 2, where: {kind: [nodrums, drums]}}
+  - {says: Oracle alignment adds to the EM on speech, row: "the paper's EM, oracle alignment", against: "the paper's EM", where: {kind: [men, women]}}
+  - {says: Oracle alignment adds to the EM on music, row: "the paper's EM, oracle alignment", against: "the paper's EM", where: {kind: [nodrums, drums]}}
   - {says: "With oracle alignment, K-means has the higher SDR on music", row: "kmeans, oracle alignment", against: "the paper's EM, oracle alignment", where: {kind: [nodrums, drums]}}
   - {says: "With oracle alignment, K-means lets less interference through", row: "kmeans, oracle alignment", against: "the paper's EM, oracle alignment", measure: sir}

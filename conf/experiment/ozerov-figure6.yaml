@@ -13,4 +13,4 @@ rows:
   adapted, spans given: {method: voice-paper, spans: true}
 claims:
   - {says: More states help adapted models, row: "adapted, spans given", where: {states: 128}, but: {states: 1}}
-  - {says: They gain general models less than 1 dB, row: general, where: {states: 128}, but: {states: 1}, within: 1}
+  - {says: "From 1 to 128 states, general models gain less than 1 dB", row: general, where: {states: 128}, but: {states: 1}, within: 1}

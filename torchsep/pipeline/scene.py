@@ -127,6 +127,9 @@ def _panned_song_shares(votes: Votes, sources: int, realness: float) -> Shares:
     narrow = centred > 0 and bool(sines.max() < SHOULDER_SINE)
     if second and realness > (NARROW_REALNESS if narrow else np.interp(centred, (0, 1), CLEAN_REALNESS)):
         return NEVER
+    # Dense sources such as strummed guitars seldom sound alone, which blurs their directions as reverberation would.
+    if sources > 2 and realness > PANNED_ABOVE and centred < 0.5 and not narrow:
+        return SOME_VOICE, NEARLY_ALL
     return (-math.inf, NEARLY_ALL) if second or centred < 0.5 else ALWAYS
 
 
