@@ -109,7 +109,7 @@ def main() -> int:
     # Each script takes the device that it can see.
     visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(64)))).split(",")[device.index or 0]
     environment = os.environ | {"CUDA_VISIBLE_DEVICES": visible if device.type == "cuda" else ""}
-    results: Results = {"machine": harness.describe_machine(), "device": str(device)}
+    results: Results = {"machine": harness.describe_machine(), "device": str(device), "scripts": chosen}
     results |= {key: [] for key in ("kernels", "scaling", "tables", "verdicts", "failed")}
     arguments.output.mkdir(parents=True, exist_ok=True)
     for name in chosen:

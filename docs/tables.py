@@ -62,6 +62,14 @@ def claims(runs: Sequence[Results]) -> str:
     return Table("", ["claim", "difference", "pairs", "verdict"], rows).lines()
 
 
+def machines(stated: str, machine: str, scripts: Iterable[str]) -> str:
+    """The table `stated` of who ran what, once `machine` has run `scripts`. The others keep their machine."""
+    rows = re.findall(r"^\| (.+) \| (.+) \|$", stated.replace("\\", ""), re.MULTILINE)[2:]
+    ran_on = {script: own for own, listed in rows for script in listed.split(", ")} | dict.fromkeys(scripts, machine)
+    ran = {own: [", ".join(sorted(x for x in ran_on if ran_on[x] == own))] for own in sorted({*ran_on.values()})}
+    return Table("", ["measured on", "benchmarks"], ran).lines()
+
+
 def fill(pages: Iterable[Path], tables: Mapping[str, str]) -> None:
     """Tables that were not measured stay as they are."""
     for page in pages:
@@ -97,8 +105,10 @@ def run_benchmarks(names: Sequence[str], data: Path, output: Path) -> bool:
         return False
     results = json.loads(report.read_text("utf-8"))
     tables = {own["name"]: own["text"] for own in results["tables"]}
-    machine = Table("", ["measured on", "device"], {results["machine"]: [results["device"]]})
-    fill(DOCS.glob("*.md"), tables | {"machine": machine.lines()})
+    stated = {name: text for _, name, text in MARKED.findall((DOCS / "performance.md").read_text("utf-8"))}
+    finished = {*results["scripts"]} - {*results["failed"]}
+    tables["machine"] = machines(stated["machine"], f"{results['machine']}; {results['device']}", finished)
+    fill(DOCS.glob("*.md"), tables)
     return not results["failed"]
 
 

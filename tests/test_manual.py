@@ -59,6 +59,16 @@ def test_a_table_has_the_means_their_intervals_and_the_papers_figures():
         tables.figures(layout | {"rows": {"lgm-nmf": None}}, runs)
 
 
+def test_a_benchmark_keeps_its_machine_until_it_runs_on_another():
+    first = tables.machines("", "laptop; cpu", ["songs", "long_files"])
+    second = tables.machines(first, "server; cuda", ["songs", "calls"])
+    assert second.replace("\\", "").splitlines()[2:] == [
+        "| laptop; cpu | long_files |",
+        "| server; cuda | calls, songs |",
+    ]
+    assert "laptop" not in tables.machines(second, "server; cuda", ["long_files"])
+
+
 def test_a_run_rewrites_its_own_table_and_a_failed_one_nothing(tmp_path, monkeypatch):
     (tmp_path / "stems/poly").mkdir(parents=True)
     for name in ("piano", "drums", "flute"):
