@@ -163,9 +163,9 @@ def test_loudness_weights_bring_each_critical_band_to_its_loudness():
     weights = bin_weights.loudness(power, power, hertz, 0.23)
     k = np.maximum(hertz.numpy(), 50) / 1000
     ear = 10 ** ((6.5 * np.exp(-0.6 * (k - 3.3) ** 2) - 3.64 * k**-0.8 - 1e-3 * k**4) / 10)
-    index = np.floor(13 * np.arctan(0.76 * hertz / 1000) + 3.5 * np.arctan((hertz / 7500) ** 2)).numpy()
+    index = np.floor(13 * np.arctan(0.76 * hertz.numpy() / 1000) + 3.5 * np.arctan((hertz.numpy() / 7500) ** 2))
     heard, weighted = (
-        np.stack([x[:, index == b].sum(-1) for b in range(26)], -1) for x in (power * ear, weights * power)
+        np.stack([(x * power.numpy())[:, index == b].sum(-1) for b in range(26)], -1) for x in (ear, weights.numpy())
     )
     threshold = bin_weights.HEARING * heard.mean()
     loud = (heard + threshold) ** 0.23 - threshold**0.23

@@ -256,5 +256,5 @@ class DetectionTask(SongTask):
         except InputError:  # a song that never pauses for longer than the tolerance still counts in the curves
             return {}
         at_zero = int((curve.thresholds <= 0).sum()) - 1
-        shares = curve.eer, curve.misses[at_zero], curve.false_alarms[at_zero]
-        return {name: 100 * float(share) for name, share in zip(self.measures, shares, strict=True)}
+        shares = curve.eer, float(curve.misses[at_zero]), float(curve.false_alarms[at_zero])
+        return {name: 100 * share for name, share in zip(self.measures, shares, strict=True)}
