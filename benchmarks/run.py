@@ -109,8 +109,8 @@ def main() -> int:
     # Each script takes the device that it can see.
     visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(64)))).split(",")[device.index or 0]
     environment = os.environ | {"CUDA_VISIBLE_DEVICES": visible if device.type == "cuda" else ""}
-    results: Results = {"machine": harness.describe_machine(), "device": str(device), "scripts": chosen}
-    results |= {key: [] for key in ("kernels", "scaling", "tables", "verdicts", "failed")}
+    results: Results = {"machine": harness.describe_machine(), "device": str(device)}
+    results |= {key: [] for key in ("scripts", "kernels", "scaling", "tables", "verdicts", "failed")}
     arguments.output.mkdir(parents=True, exist_ok=True)
     for name in chosen:
         words = [arguments.data / needs] if (needs := SCRIPTS[name]) else []
@@ -119,6 +119,7 @@ def main() -> int:
             command = [sys.executable, Path(__file__).with_name(f"{name}.py"), *words]
             status = subprocess.run(command, env=environment | {harness.JOURNAL: str(journal)}).returncode
             entries = [json.loads(line) for line in journal.read_text("utf-8").splitlines()]
+        results["scripts"].append(name)
         for section, entry in entries:
             results[section].append(entry)
         if name == "kernels" and results["kernels"]:
