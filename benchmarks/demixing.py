@@ -1,6 +1,6 @@
 """AuxIVA, ILRMA, FastMNMF and WPE beside ssspy, pyroomacoustics and nara_wpe: the same iterations on the same STFT.
 
-Each contender has one thread. tests/test_demixing.py checks that they agree from the same start.
+Each contender has one thread. The tests check that they agree from the same start.
 """
 
 import harness  # isort: skip

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -21,6 +22,10 @@ from torchsep.pipeline.recording import read_recording
 from torchsep.pipeline.request import Request
 from torchsep.pipeline.survey import Survey
 
+ROOT = Path(__file__).parents[1]
+# Files that earlier versions wrote. They are never remade.
+RELEASED = ROOT / "tests/released"
+STORED = RELEASED / "models"
 RATE = 8000
 # The method `panned` with its work cut down, for tests of plumbing.
 QUICK = ["mnmf.iterations=2", "mnmf.start_iterations=2", "lgm.iterations=2"]

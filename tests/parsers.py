@@ -4,13 +4,13 @@ import copy
 import io
 import json
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import safetensors.torch
 import soundfile
 import torch
 import yaml
+from helpers import STORED
 from media import id3_with_cover, mux, noise
 
 from torchsep import TorchsepError, load_model
@@ -24,7 +24,6 @@ from torchsep.io.tags import read_tags
 from torchsep.models import trained
 
 NAMES = ("headers", "sound", "mixing", "labels", "model", "config")
-STORED = Path(__file__).parent / "models"
 MODELS = [trained.read_tensors(STORED / f"{name}.safetensors") for name in ("version-2", "segmenter-2")]
 RUN = {"run": {"files": ["a.wav"], "input": "file:///a.wav", "request": "0"}}
 CONFIGS = [make_method(name).config | RUN for name in ("lgm-gsmm", "array", "voice")]

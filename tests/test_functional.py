@@ -72,7 +72,7 @@ def outputs(result):
 
 
 @pytest.mark.parametrize(("name", "channels", "sources"), CASES)
-def test_gradcheck(name, channels, sources):
+def test_gradients_equal_finite_differences(name, channels, sources):
     given = [value.requires_grad_() for value in arguments(name, inputs(channels, sources)).values()]
     assert torch.autograd.gradcheck(
         lambda *x: torch.cat([own.flatten() for own in outputs(CALLS[name](*x))]), given, fast_mode=True
@@ -146,7 +146,7 @@ def test_istft_inverts_stft(length, hop, window):
     torch.testing.assert_close(nn.ISTFT(length, hop, window)(nn.STFT(length, hop, window)(signal), 201), signal)
 
 
-def test_steps_are_those_of_the_models():
+def test_functional_steps_equal_those_of_the_models():
     values = inputs()
     power, noise, spectrum, gains = (
         1e4 * values["power"],
@@ -216,6 +216,6 @@ def test_si_sdr_keeps_its_limits():
         (lambda x: functional.nmf_step(x["power"], x["activations"][:, :1], x["spectra"]), InputError, "rank 1"),
     ],
 )
-def test_mistakes_are_named(call, error, message):
+def test_mistakes_in_functional_calls_are_named(call, error, message):
     with pytest.raises(error, match=message):
         call(inputs())

@@ -59,7 +59,7 @@ def test_auto_is_blind_left_to_right_and_better_than_lgm():
     assert sdr(IMAGES, result.images).mean() > sdr(IMAGES, baseline.images).mean() + 3
 
 
-def test_a_real_recording(data):
+def test_a_real_recording_is_separated(data):
     folder = data / "sisec/dev1_wdrums_inst"
     mixture, rate = soundfile.read(folder / "mix.flac")
     images = np.stack([soundfile.read(folder / f"img_{n}.flac")[0].T for n in (3, 2, 1)])
@@ -96,7 +96,7 @@ def test_mixing_sets_the_order_at_any_scale():
 
 
 @pytest.mark.parametrize(("method", "stride"), [("auto", 1), ("auto", 4), ("lgm-gsmm", 1), ("panned", 1)])
-def test_per_frequency_mixing(method, stride):
+def test_a_mixing_may_be_given_per_frequency(method, stride):
     images, responses = delayed(IMAGES, [6, 0, 3])
     result = torchsep.separate(images.sum(0), RATE, method, mixing=responses[..., ::stride])
     assert result.method == method.replace("auto", "convolutive")
@@ -173,7 +173,7 @@ def test_the_seed_decides_and_global_state_is_untouched():
 @pytest.mark.parametrize(
     "make", [torch.tensor, lambda a: torch.tensor(a, requires_grad=True), lambda a: (a * 1e4).astype(">i2")[:, ::-1]]
 )
-def test_takes_arrays_and_tensors_without_changing_them(make):
+def test_separate_takes_arrays_and_tensors_without_changing_them(make):
     audio = make(MIXTURE)
     before = np.array(audio.tolist())
     assert_sums_to(quick(audio, mixing=GAINS), before)
