@@ -5,7 +5,7 @@ defaults:
 seed: 0
 device: auto    # auto, cpu, cuda or cuda:N
 dtype: float32  # or float64
-compile: auto   # auto, true or false; auto compiles only jobs that are long enough to repay it
+compile: auto   # accepted for earlier releases' configs; it has no effect
 progress: auto  # auto, true or false; auto draws a bar on a terminal
 band_hz: auto        # the top of the band that a spatial stack models: auto, a number, or null for all
 block_seconds: auto  # the blocks that a long recording is cut into: auto, a number, or null to keep it whole

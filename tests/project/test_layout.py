@@ -33,14 +33,20 @@ def part_of(module):
     return [*module.split("."), "__init__"][1]
 
 
+def today(module):
+    """Its imports of torchsep. compat/ stands beside the table: it reaches every part, and any may call on it."""
+    names = [name for name in imports(module) if name.startswith("torchsep") and part_of(name) != "compat"]
+    return [] if part_of(module) == "compat" else names
+
+
 def test_imports_point_down_the_table():
     level = levels()
     assert set(level) == set(map(part_of, MODULES))
     wrong = [
         f"{module} imports {name}"
         for module in MODULES
-        for name in imports(module)
-        if name.startswith("torchsep") and level[part_of(name)] < level[part_of(module)]
+        for name in today(module)
+        if level[part_of(name)] < level[part_of(module)]
     ]
     assert not wrong
 
@@ -48,7 +54,7 @@ def test_imports_point_down_the_table():
 def test_no_two_parts_need_each_other():
     needs = {part: set() for part in map(part_of, MODULES)}
     for module in MODULES:
-        needs[part_of(module)] |= {part_of(name) for name in imports(module) if name.startswith("torchsep")}
+        needs[part_of(module)] |= set(map(part_of, today(module)))
     order = graphlib.TopologicalSorter({part: others - {part} for part, others in needs.items()}).static_order()
     assert len(list(order)) == len(needs)
 

@@ -79,6 +79,8 @@ def on_fake_cuda(monkeypatch):
         monkeypatch.setattr(f"torchsep.models.spatial.{name}", 1)
     monkeypatch.setattr("torchsep.layers.codebooks.relearn.ENCODING_ITERATIONS", 1)
     monkeypatch.setattr("torchsep.kernels.codebooks.joint_gains.LEVELS_DB", (0, -10))
+    # Seeds are drawn on the host, where fake tensors have no values either.
+    monkeypatch.setattr(Fitting, "spawn", lambda fitting, count: [fitting] * count)
     monkeypatch.setattr(torch.backends.cudnn, "enabled", False)  # its LSTM asks the driver
     # This table is made and inspected on the host, where fake tensors have no values either.
     monkeypatch.setattr(torchaudio().functional, "melscale_fbanks", lambda *sizes: torch.empty(sizes[0], sizes[3]))
@@ -163,6 +165,8 @@ def test_training_iterations_stay_on_their_device(kind):
 
 def test_remixing_and_learning_a_mask_stay_on_their_device(monkeypatch):
     need_fake_cuda()
+    # Seeds are drawn on the host, where fake tensors have no values either.
+    monkeypatch.setattr(Fitting, "spawn", lambda fitting, count: [fitting] * count)
     monkeypatch.setattr(torch.backends.cudnn, "enabled", False)
     monkeypatch.setattr(remix, "MP3", 0)  # the codec runs on the host
     # Autograd would start a thread for the real device, so zeros stand in for the gradients.

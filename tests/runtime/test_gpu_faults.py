@@ -69,10 +69,8 @@ def short_of_memory(monkeypatch):
     monkeypatch.setattr(devices, "free_bytes", lambda device: 2**31)
     monkeypatch.setattr(torch.cuda, "empty_cache", lambda: None)
     monkeypatch.setattr(blocks, "block_bytes", lambda _: blocks.gpu_block_bytes.get() >> 10)
-    for module in (loop, mask_net):
-        monkeypatch.setattr(
-            module, "within_memory", lambda work, _, remedy: devices.within_memory(work, torch.device("cuda"), remedy)
-        )
+    retry = devices.within_memory
+    monkeypatch.setattr(devices, "within_memory", lambda work, _, remedy: retry(work, torch.device("cuda"), remedy))
 
     def limit(owner, name, room):
         real = getattr(owner, name)

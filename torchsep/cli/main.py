@@ -31,7 +31,7 @@ examples of key=value:
   gsmm.states=16             an option of every layer of that kind
   lgm-mnmf-gsmm.rank=16      an option of every layer of the method; see `torchsep methods NAME`
   method.layers.1.rank=24    an option of one layer, counted from 0
-  stft.overlap=0.75  device=cuda  dtype=float64  seed=1  compile=false
+  stft.overlap=0.75  device=cuda  dtype=float64  seed=1
 """
 TRAINING_EXAMPLES = """\
 examples of key=value:

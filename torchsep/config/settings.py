@@ -28,7 +28,7 @@ class CommonOptions(Options):
 class RunOptions(CommonOptions):
     """The top-level keys of conf/config.yaml."""
 
-    compile: Literal["auto", True, False] = "auto"
+    compile: Literal["auto", True, False] = "auto"  # a released key, which has no effect
     band_hz: Literal["auto"] | float | None = option("auto", low=1000)
     block_seconds: Literal["auto"] | float | None = option("auto", low=1)
 

@@ -1,13 +1,15 @@
 """Handing large pieces of work to other threads. The pieces never depend on the threads, so neither do results."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, ParamSpec, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
+Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 MOST_AT_ONCE = 16
@@ -17,6 +19,8 @@ class Workers(Protocol):
     def map(self, function: Callable[[Item], Result], items: list[Item]) -> list[Result]: ...
 
     def idle(self) -> int: ...
+
+    def lend(self, work: Callable[[], Result]) -> Result: ...
 
 
 # `runtime.workers` sets this while torch's own threads are off.
@@ -38,6 +42,17 @@ def spread_lazily(function: Callable[[Item], Result], items: Iterable[Item]) -> 
 
 def together(*tasks: Callable[[], Any]) -> list[Any]:
     return spread(lambda task: task(), tasks)
+
+
+def undivided(kernel: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Marks a kernel that is a few large torch calls, and so gains from torch's own threads."""
+
+    @functools.wraps(kernel)
+    def threaded(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        work = functools.partial(kernel, *arguments, **options)
+        return pool.lend(work) if (pool := workers.get()) else work()
+
+    return threaded
 
 
 def halves(values: Tensor, axis: int) -> tuple[Tensor, ...]:

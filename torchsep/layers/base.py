@@ -86,8 +86,6 @@ class Layer(Options, ABC):
 
     kind: ClassVar[str]
     needs: ClassVar[Needs] = Needs()
-    # On more channels than its fused kernels take, a layer gets torch's own threads.
-    fused_channels: ClassVar[int] = 2
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -117,11 +115,6 @@ class Layer(Options, ABC):
     def own_stem(self) -> str | None:
         # The name of a stem that it adds to the sources'.
         return None
-
-    @property
-    def compilable_passes(self) -> int:
-        # How often a kernel that `torch.compile` speeds up visits each source's points.
-        return 0
 
     @classmethod
     def nested(cls) -> list[str]:

@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from torchsep.compat.fields import retired
+
 VOICE_AND_MUSIC = ("voice", "music")
 
 
+@retired("torch_threads", True, "the plan chooses the threads")
 @dataclass(frozen=True, kw_only=True)
 class Needs:
     """A plan checks these, and provides for them, before any layer runs.
@@ -20,7 +23,6 @@ class Needs:
         stft: The config's STFT. If false, it works on its models' or a fixed one.
         excerpts: On a long recording, a first run on excerpts from all over it. The `Learned.positions` of that run
             are every block's `Mixture.held`, which keeps each source in its stem.
-        torch_threads: On a CPU, torch's own threads. If false, its calls are small, or it divides its work itself.
         sample_rate: As a first layer, audio at up to this rate, whatever the models' is.
         block_seconds: As a first layer, blocks of this length.
         stereo_top: As a first layer, a stereo Wiener filter for the band above its own.
@@ -34,7 +36,6 @@ class Needs:
     prepares: bool = False
     stft: bool = True
     excerpts: bool = False
-    torch_threads: bool = True
     sample_rate: float = 0
     block_seconds: float | None = None
     stereo_top: bool = False
@@ -50,7 +51,6 @@ class Needs:
             stems=inner.stems if self.prepares or inner.stems == VOICE_AND_MUSIC else self.stems,
             stft=self.stft or inner.stft,
             excerpts=self.excerpts or inner.excerpts,
-            torch_threads=self.torch_threads or inner.torch_threads,
             sample_rate=max(self.sample_rate, inner.sample_rate),
             block_seconds=self.block_seconds or inner.block_seconds,
             stereo_top=self.stereo_top or inner.stereo_top,

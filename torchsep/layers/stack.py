@@ -22,15 +22,13 @@ def run_stack(
     """Apply the layers from index `first` on, starting from the caller's estimates or from equal shares."""
     estimate = mixture.equal_shares() if mixture.estimates is None else mixture.adopt(mixture.estimates)
     learned, setting = Learned(), (mixture.stft, mixture.waveform.dtype, fitting.generator.initial_seed())
-    fuses, channels = bool(fused.forms_for(mixture.waveform)) and not fitting.compile, mixture.waveform.shape[-2]
     for index, layer in enumerate(layers[first:], first):
         key = (*setting, *layers[: index + 1])
         if cache and key in cache:
             outcome, random_state = cache[key]
             fitting.generator.set_state(random_state)
         else:
-            divides = fuses and all(channels <= own.fused_channels for own in layer.walk())
-            with torch_threads(layer.all_needs().torch_threads or not divides):
+            with torch_threads(not _divides_its_work(layer, mixture)):
                 outcome = layer.apply(mixture, estimate, fitting)
             if cache is not None:
                 cache[key] = outcome, fitting.generator.get_state()
@@ -40,6 +38,15 @@ def run_stack(
             learned = replace(learned, noiseless=frozenset(learned.models))
         estimate, mixture = outcome.estimate, outcome.mixture or mixture
     return Outcome(estimate, learned, mixture)
+
+
+def _divides_its_work(layer: Layer, mixture: Mixture) -> bool:
+    """Whether it uses the cores without torch's threads, by fused kernels and `spread`.
+
+    Decoding with codebooks is mostly large matrix products, and another package's layer is plain torch.
+    """
+    ours = all(type(inner).__module__.startswith("torchsep.") for inner in layer.walk())
+    return ours and not layer.all_needs().models and bool(fused.forms_for(mixture.waveform))
 
 
 def reordered(learned: Learned, order: Tensor) -> Learned:

@@ -1,6 +1,5 @@
 """Spectral GMM and GSMM (Arberet 2012, sections 2.2, 2.3 and 5.1)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
@@ -12,11 +11,10 @@ from torchsep.kernels.codebooks.factorial import Statistics, rows
 from torchsep.kernels.planes import FLOOR
 from torchsep.kernels.spectral import gsmm
 from torchsep.kernels.spectral.kmeans import kmeans
-from torchsep.kernels.spectral.noisy import NoisyPower, Standardised, standardise
+from torchsep.kernels.spectral.noisy import Standardised, standardise
 from torchsep.models import checks
 from torchsep.models.base import Fitted, fit_context
 from torchsep.models.checks import Array
-from torchsep.runtime.compiler import run_compiled
 from torchsep.runtime.errors import InputError
 from torchsep.runtime.fitting import Fitting
 
@@ -118,7 +116,9 @@ class GMM(StateModel):
             else:
                 start = checks.check_init(init, StateModel)
                 standard, model, gains = cls(start.weights, start.spectra)._on(power, noise)
-            iteration = iteration_on(standard.data, cls.scaled, run.compile)
+
+            def iteration(model: GMM, gains: Tensor) -> gsmm.Iteration:
+                return gsmm.gsmm_iteration(standard.data, model.weights, model.spectra, gains, cls.scaled)
 
             def step(state: tuple[GMM, Tensor]) -> tuple[tuple[GMM, Tensor], Tensor]:
                 expected, weights, spectra = iteration(*state)
@@ -157,19 +157,6 @@ def likeliest_variances(spectra: Tensor, gains: Tensor, responsibilities: Tensor
     """The variances (..., frame, freq) of each frame's most likely state: eqs. 24 and 9."""
     state = responsibilities.argmax(-2, keepdim=True)
     return rows(spectra, state.squeeze(-2)) * gains.take_along_dim(state, -2).mT
-
-
-def iteration_on(data: NoisyPower, scaled: bool, compiled: bool) -> Callable[[GMM, Tensor], gsmm.Iteration]:
-    """One iteration on this data, as a function of the model and its gains."""
-    transposed = NoisyPower(*(plane.mT.contiguous() for plane in data)) if compiled else None
-
-    def iteration(model: GMM, gains: Tensor) -> gsmm.Iteration:
-        arguments = model.weights, model.spectra, gains, scaled
-        if compiled and (expected := run_compiled(gsmm.expect_compiled, data, transposed, *arguments)):
-            return gsmm.Iteration(expected, *gsmm.maximise(model.spectra, gains, expected))
-        return gsmm.gsmm_iteration(data, *arguments)
-
-    return iteration
 
 
 def kmeans_start(

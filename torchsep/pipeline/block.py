@@ -23,7 +23,6 @@ from torchsep.pipeline.plan import Plan
 from torchsep.pipeline.recording import unit_level
 from torchsep.runtime.devices import exact_arithmetic, within_memory
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.workers import torch_threads
 
 Result = TypeVar("Result")
 # An offset with this much of the sound's power is taken out first. A smaller one may well belong to a source.
@@ -86,11 +85,8 @@ def separate_block(
 
 def _on_device(plan: Plan, tick: Callable[[], None], work: Callable[[Fitting], Result]) -> Result:
     """Every block, and every new try at one, starts from the same random numbers."""
-    undivided = all(layer.all_needs().torch_threads for layer in plan.method.layers)
-    with torch.no_grad(), exact_arithmetic(), torch_threads(undivided):
-        return within_memory(
-            lambda: work(replace(Fitting.seeded(plan.method.run.seed), compile=plan.compile, tick=tick)), plan.device
-        )
+    with torch.no_grad(), exact_arithmetic():
+        return within_memory(lambda: work(replace(Fitting.seeded(plan.method.run.seed), tick=tick)), plan.device)
 
 
 def _mixture(plan: Plan, items: slice, waveform: Tensor, estimates: Tensor | None) -> Mixture:

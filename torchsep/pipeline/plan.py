@@ -7,7 +7,6 @@ import torch
 
 from torchsep.config.method import Method, Settings, check_opening
 from torchsep.io.names import distinct
-from torchsep.kernels import fused
 from torchsep.kernels.signal.stft import Stft
 from torchsep.layers.needs import Needs
 from torchsep.models.spatial import panning
@@ -22,7 +21,6 @@ from torchsep.pipeline.recording import Recording
 from torchsep.pipeline.request import Request
 from torchsep.pipeline.schedule import Blocks, group_items
 from torchsep.pipeline.survey import Survey
-from torchsep.runtime.compiler import worth_compiling
 from torchsep.runtime.errors import ConfigError, InputError
 
 # A block's stems hold at most this many samples, so many channels or a high rate get shorter blocks, down to a limit.
@@ -45,7 +43,6 @@ class Plan:
     models: songs.TrainedModels
     blocks: Blocks
     groups: list[slice]  # of a batch's items
-    compile: bool
 
     @property
     def stft(self) -> Stft:
@@ -81,7 +78,7 @@ class Plan:
 
     @property
     def parallel(self) -> bool:
-        return self.device.type == "cpu" and not self.compile
+        return self.device.type == "cpu"
 
 
 def make_plan(request: Request, settings: Settings, survey: Survey) -> Plan:
@@ -110,12 +107,6 @@ def make_plan(request: Request, settings: Settings, survey: Survey) -> Plan:
     if len(recording.shape) > 2:
         values = sources * recording.channels * len(blocks.ranges[0]) * rate / recording.rate
         groups = group_items(recording.shape[0], values, settings.device)
-    # No layer can tell from one block or group whether compiling pays, since compiling once serves them all.
-    points = math.prod(recording.shape[:-2]) * sources * stft.frames(round(recording.seconds * rate)) * stft.bins
-    passes = sum(layer.compilable_passes for top in method.layers for layer in top.walk())
-    # The fused forms are faster than what the compiler makes.
-    elements = 0 if fused.forms_for(survey.like) else points * passes
-    compiles = worth_compiling(method.run.compile, elements, settings.device)
     return Plan(
         request,
         method,
@@ -129,7 +120,6 @@ def make_plan(request: Request, settings: Settings, survey: Survey) -> Plan:
         models,
         blocks,
         groups,
-        compiles,
     )
 
 

@@ -14,7 +14,7 @@ from typing import TypeVar
 
 import torch
 
-from torchsep.kernels.blocks import gpu_block_bytes
+from torchsep.kernels.blocks import frame_blocks, gpu_block_bytes
 from torchsep.runtime.errors import ConfigError, InputError, one_line
 from torchsep.runtime.ranks import own_rank
 
@@ -95,6 +95,13 @@ def within_memory(
             raise InputError(f"{device} is out of memory; {remedy}, or use device=cpu")
         size = max(size // SHRINK, LEAST_BLOCK_BYTES)
         log.info("%s ran out of memory; trying again with blocks of %d MB", device, size >> 20)
+
+
+def whole_or_in_blocks(work: Callable[[list[slice]], Result], rows: torch.Tensor, remedy: str) -> Result:
+    """The work on one slice of all the rows (row, ...), or on ever smaller blocks of them if a GPU has no room."""
+    with suppress(torch.cuda.OutOfMemoryError):
+        return work([slice(None)])
+    return within_memory(lambda: work(frame_blocks(len(rows), rows[0].numel(), rows)), rows.device, remedy)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""What every iterative fit shares: its random numbers, its compiler setting and its loop."""
+"""What every iterative fit shares: its random numbers and its loop."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -12,10 +12,10 @@ State = TypeVar("State")
 
 @dataclass(frozen=True)
 class Fitting:
-    """What a fit draws on: a seeded `generator`, whether to `compile`, and `tick`, to call after every iteration."""
+    """What a fit draws on: a seeded `generator`, and `tick`, to call after every iteration."""
 
     generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0))
-    compile: bool = False
+    compile: bool = False  # a released field, which has no effect
     tick: Callable[[], None] = lambda: None
 
     @classmethod
@@ -25,8 +25,7 @@ class Fitting:
 
     def spawn(self, count: int) -> list[Self]:
         """Copies with random numbers of their own, for fits that run at once."""
-        with torch.utils._python_dispatch._disable_current_modes():  # fake tensors would have no values
-            seeds = torch.randint(2**32, (count,), generator=self.generator).tolist()
+        seeds = torch.randint(2**32, (count,), generator=self.generator).tolist()
         return [replace(self, generator=torch.Generator().manual_seed(seed)) for seed in seeds]
 
     def uniform(self, *shape: int, like: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Threads that each own a large piece of work, and sleep when there is none.
 
 torch's own threads meet, and spin, at every small call. That gains little, and beside one busy process it costs several
-times the work itself. So they are off, but for layers that ask for them.
+times the work itself. So they are off, but for work that does not divide itself.
 """
 
 import contextvars
@@ -53,6 +53,11 @@ class Pool:
 
     def idle(self) -> int:
         return max(0, self.size - self._busy)
+
+    def lend(self, work: Callable[[], Result]) -> Result:
+        """Run the work on this thread's share of torch's threads."""
+        with torch_threads():
+            return work()
 
     def map(self, function: Callable[[Item], Result], items: list[Item]) -> list[Result]:
         if self.size == 1:

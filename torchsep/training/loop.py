@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -11,12 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.kernels.blocks import frame_blocks
 from torchsep.kernels.parallel import spread_lazily
 from torchsep.kernels.planes import add_up, sounding
 from torchsep.kernels.signal.stft import Stft
 from torchsep.models.codebooks.codebook import Codebook
-from torchsep.runtime.devices import within_memory
+from torchsep.runtime.devices import whole_or_in_blocks
 from torchsep.runtime.errors import InputError
 from torchsep.runtime.fitting import Fitting
 from torchsep.training.checkpoints import Checkpoints
@@ -114,18 +113,15 @@ def _gather(
 ) -> tuple[Tensors, Tensor | None]:
     """A batch's statistics. If a GPU has no room for them, in ever smaller blocks of frames, each taken as a batch."""
 
-    def in_blocks() -> tuple[Tensors, Tensor | None]:
-        blocks = frame_blocks(len(features), features.shape[-1], features)
-        parts, memories = zip(
-            *(learner.gather(features[own], parameters, memory if memory is None else memory[own]) for own in blocks),
-            strict=True,
-        )
+    def gather(blocks: list[slice]) -> tuple[Tensors, Tensor | None]:
+        found = [learner.gather(features[x], parameters, None if memory is None else memory[x]) for x in blocks]
+        if len(found) == 1:
+            return found[0]
+        parts, memories = zip(*found, strict=True)
         sums = {name: add_up(part[name] for part in parts) for name in parts[0]}
-        return sums, memory if memory is None else torch.cat(memories)
+        return sums, None if memory is None else torch.cat(memories)
 
-    with suppress(torch.cuda.OutOfMemoryError):
-        return learner.gather(features, parameters, memory)
-    return within_memory(in_blocks, features.device, REMEDY)
+    return whole_or_in_blocks(gather, features, REMEDY)
 
 
 def fit(
@@ -195,13 +191,7 @@ def _pooled(batches: Iterable[Tensor], least: int) -> Iterator[Tensor]:
 
 def _start(learner: Learner, sample: Tensor, seed: int) -> Tensors:
     """If a GPU has no room for that, from ever less of the sample, which is in random order."""
-    with suppress(torch.cuda.OutOfMemoryError):
-        return learner.start(sample, Fitting.seeded(seed))
-    return within_memory(
-        lambda: learner.start(sample[frame_blocks(len(sample), sample.shape[-1], sample)[0]], Fitting.seeded(seed)),
-        sample.device,
-        REMEDY,
-    )
+    return whole_or_in_blocks(lambda blocks: learner.start(sample[blocks[0]], Fitting.seeded(seed)), sample, REMEDY)
 
 
 def fit_codebook(

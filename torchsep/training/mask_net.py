@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,11 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.kernels.blocks import frame_blocks
 from torchsep.kernels.planes import FLOOR, add_up, power
 from torchsep.models.voice.cues import BANDS, SUBFRAMES, MidSide, find_cues, to_bands
 from torchsep.models.voice.mask_net import MaskNet
-from torchsep.runtime.devices import within_memory
+from torchsep.runtime.devices import whole_or_in_blocks
 from torchsep.runtime.options import Options, option
 from torchsep.training import muon
 from torchsep.training.learners import Tensors
@@ -84,14 +83,7 @@ def learn(
                 )
         return add_up(errors), add_up(gradients)
 
-    found = None
-    with suppress(torch.cuda.OutOfMemoryError):
-        found = slope([slice(None)])
-    error, gradient = found or within_memory(
-        lambda: slope(frame_blocks(len(batch[0]), batch[0][0].numel(), batch[0])),
-        batch[0].device,
-        "set a smaller model.width",
-    )
+    error, gradient = whole_or_in_blocks(slope, batch[0], "set a smaller model.width")
     gradient = training.processes.add_up({"gradient": gradient})["gradient"] / training.processes.size
     pieces = (gradient / (gradient.norm() / MAX_GRADIENT).clamp_min(1)).split([own.numel() for own in weights.values()])
     gradients = {name: piece.view(own.shape) for (name, own), piece in zip(weights.items(), pieces, strict=True)}

@@ -24,9 +24,8 @@ def algorithm_1(power, noise, weights, spectra, gains, scaled):
     return gamma.mean(1), spectra, gains, gamma, logsumexp(joint, 0)
 
 
-def step(kernel, data, weights, spectra, gains, scaled):
-    layouts = (data, NoisyPower(data.power.mT, data.noise.mT)) if kernel is gsmm.expect_compiled else (data,)
-    expected = kernel(*layouts, weights, spectra, gains, scaled)
+def step(data, weights, spectra, gains, scaled):
+    expected = gsmm.expect_blocked(data, weights, spectra, gains, scaled)
     return *gsmm.maximise(spectra, gains, expected), expected.gains, expected.responsibilities, expected.log_likelihood
 
 
@@ -55,23 +54,19 @@ def log_error(found, spectra, scaled):
     return table[linear_sum_assignment(table)].max()
 
 
-@pytest.mark.parametrize("kernel", [gsmm.expect_blocked, gsmm.expect_compiled])
 @pytest.mark.parametrize("scaled", [False, True])
 @pytest.mark.parametrize("noise_level", [0, 1])
 @pytest.mark.parametrize("bins", [2, 9, 11])
-def test_the_noisy_gmm_step_equals_algorithm_1(kernel, scaled, noise_level, bins, monkeypatch):
+def test_the_noisy_gmm_step_equals_algorithm_1(scaled, noise_level, bins, monkeypatch):
     monkeypatch.setattr(blocks, "CPU_BLOCK_BYTES", 1000)
     rng = np.random.default_rng(0)
     arrays = rng.exponential(size=(23, bins)), noise_level * rng.random((23, bins)), *parameters(rng, bins)
     power, noise, *model = map(torch.from_numpy, arrays)
-    for ours, theirs in zip(
-        step(kernel, NoisyPower(power, noise), *model, scaled), algorithm_1(*arrays, scaled), strict=True
-    ):
+    for ours, theirs in zip(step(NoisyPower(power, noise), *model, scaled), algorithm_1(*arrays, scaled), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-14)
 
 
-@pytest.mark.parametrize("kernel", [gsmm.expect_blocked, gsmm.expect_compiled])
-def test_infinite_noise_is_em_with_missing_data(kernel):
+def test_infinite_noise_is_em_with_missing_data():
     rng = np.random.default_rng(0)
     power, seen = rng.exponential(size=(23, 9)), rng.random((23, 9)) > 0.3
     power /= power[seen].mean()
@@ -81,7 +76,7 @@ def test_infinite_noise_is_em_with_missing_data(kernel):
     wanted = (gamma[..., None] * np.where(seen, power, spectra[:, None])).sum(1) / gamma.sum(1)[:, None]
 
     standard = standardise(torch.tensor(np.where(seen, power, np.nan)), torch.tensor(np.where(seen, 0, np.inf)))
-    ours = step(kernel, standard.data, torch.tensor(weights), torch.tensor(spectra), torch.ones(3, 23).double(), False)
+    ours = step(standard.data, torch.tensor(weights), torch.tensor(spectra), torch.ones(3, 23).double(), False)
     np.testing.assert_allclose(ours[1], wanted, rtol=1e-7)
     np.testing.assert_allclose(
         standard.per_point(ours[4].sum(-1, keepdim=True)), logsumexp(joint, 0).sum() / seen.sum()

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsep.kernels.constants import is_plain
+from torchsep.kernels.parallel import undivided
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -42,14 +43,14 @@ def choosing(choice: str) -> Iterator[None]:
 def fusable(torch_form: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     name = torch_form.__name__
     assert name not in TORCH_FORMS, "each kernel needs a name of its own"
-    TORCH_FORMS[name] = torch_form
+    TORCH_FORMS[name], threaded = torch_form, undivided(torch_form)
 
     @functools.wraps(torch_form)
     def kernel(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        result = None
-        if not torch.is_grad_enabled() and (forms := forms_for(like := _first_tensor(arguments))):
-            result = forms.run(name, arguments, options, like.device)
-        return torch_form(*arguments, **options) if result is None else result
+        if torch.is_grad_enabled() or not (forms := forms_for(like := _first_tensor(arguments))):
+            return torch_form(*arguments, **options)
+        result = forms.run(name, arguments, options, like.device)
+        return threaded(*arguments, **options) if result is None else result
 
     return kernel
 

@@ -8,6 +8,7 @@ import itertools
 import torch
 from torch import Tensor
 
+from torchsep.kernels.parallel import undivided
 from torchsep.kernels.planes import FLOOR, add_up, power
 
 # Against a point's power over all stems: leakage under this does not matter.
@@ -26,6 +27,7 @@ def stem_gains(stems: Tensor, mixture: Tensor) -> Tensor:
     return 1 + torch.linalg.solve_ex(gram, rows @ rest.unsqueeze(-1)).result.squeeze(-1).to(stems.dtype)
 
 
+@undivided
 def unmixing(spectra: Tensor, iterations: int) -> Tensor:
     """The real W (..., source, source), with columns that sum to 1, under which the stems y = W x are sparsest.
 
@@ -53,6 +55,7 @@ def unmixing(spectra: Tensor, iterations: int) -> Tensor:
     return matrix
 
 
+@undivided
 def phase_locking(spectra: Tensor, least: float) -> Tensor:
     """The mean (...) of cos(2 arg y_n^H y_m) over pairs of stems and points, weighted by the pair's magnitude.
 

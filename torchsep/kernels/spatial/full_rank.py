@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchsep.kernels.fused import fusable
-from torchsep.kernels.parallel import lazy
+from torchsep.kernels.parallel import lazy, undivided
 from torchsep.kernels.planes import (
     FLOOR,
     add_up,
@@ -108,6 +108,7 @@ def scatter(spectra: Tensor) -> Tensor:
     return torch.stack([packed.outer(image * weights, -3).sum(-2) for image in spectra.unbind(-4)], -3)
 
 
+@undivided
 def posterior_mean(spectrum: Tensor, shapes: Tensor, prior: Tensor) -> Tensor:
     """Each image's mean v R C^-1 x, (..., source, channel, frame, freq)."""
     inverse, _ = _invert_covariance(shapes, prior)
@@ -126,6 +127,7 @@ def refined_mean(spectrum: Tensor, shapes: Tensor, prior: Tensor, iterations: in
     return posterior_mean(spectrum, shapes, prior)
 
 
+@undivided
 def posterior_variance(shapes: Tensor, prior: Tensor) -> Tensor:
     """The trace of each image's posterior covariance, (..., source, frame, freq)."""
     squares = packed.sandwich(shapes.mT, packed.identity(shapes.mT)).mT.contiguous()

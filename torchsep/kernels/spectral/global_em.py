@@ -20,6 +20,7 @@ from torch import Tensor
 
 from torchsep.kernels.blocks import block_bytes, frame_blocks
 from torchsep.kernels.codebooks.factorial import Statistics, joint_log_prior
+from torchsep.kernels.parallel import undivided
 from torchsep.kernels.planes import FLOOR, dot, transform
 from torchsep.kernels.spatial.wiener import StereoFilter
 from torchsep.kernels.spectral import markov
@@ -56,6 +57,7 @@ class GlobalStates:
             posterior, scores = markov.normalised(self._log_likelihoods(features[..., frames, :]).add_(prior))
             yield frames, posterior, scores.sum(-1)
 
+    @undivided
     def statistics(self) -> tuple[Statistics, Tensor]:
         """Each source's expected counts and energies by state, and the log-likelihood (...)."""
         counts, slopes, total = torch.zeros_like(self.weights), torch.zeros_like(self.spectra), []
@@ -77,11 +79,13 @@ class GlobalStates:
         energies = self.spectra * (counts.unsqueeze(-1) + self.spectra * slopes)
         return Statistics(counts, energies.clamp_min(0)), torch.stack(total).sum(0)
 
+    @undivided
     def likeliest(self) -> Tensor:
         """The variances (..., source, frame, freq) of each frame's likeliest joint state: the hard estimator's."""
         joint = torch.cat([posterior.argmax(-1) for _, posterior, _ in self.posteriors()], -1)
         return self.spectra.take_along_dim(self._members(joint).unsqueeze(-1), -2)
 
+    @undivided
     def soft(self) -> tuple[Tensor, Tensor]:
         """The mean of the Wiener estimates over joint states (section 5.1.1), and the mean of their variances v."""
         parts = self.wiener.cancelled

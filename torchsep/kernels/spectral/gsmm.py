@@ -8,9 +8,7 @@ A GMM is the case of gains that stay at 1.
 """
 
 import math
-from collections.abc import Callable
-from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -91,24 +89,6 @@ def expect_blocked(
     return Expectation(responsibilities, log_likelihood, new_gains, slope_sum.squeeze(-2))
 
 
-def expect_compiled(
-    data: NoisyPower,
-    transposed: NoisyPower,
-    weights: Tensor,
-    spectra: Tensor,
-    gains: Tensor,
-    scaled: bool,
-    jit: Callable[[Callable[..., Any]], Callable[..., Any]] = lambda function: function,
-) -> Expectation:
-    """The same as two passes that `jit` fuses, so that nothing is stored per (state, frame, freq).
-
-    `transposed` is the data laid out as (..., freq, frame), so that the sum over frames reads memory in order.
-    """
-    *result, pull = jit(_sum_over_bins)(data, weights, spectra, gains.mT.contiguous(), scaled)
-    slope = jit(_sum_over_frames)(transposed, spectra.mT.contiguous(), gains.contiguous(), pull.contiguous())
-    return Expectation._make([*result, slope.mT])
-
-
 def expect_clean(power: Tensor, weights: Tensor, spectra: Tensor, scaled: bool) -> tuple[Tensor, Tensor, Tensor]:
     """The case of no noise, in which the sums over bins are one matrix product and the gains have a closed form.
 
@@ -139,43 +119,6 @@ def maximise(spectra: Tensor, gains: Tensor, expected: Expectation) -> tuple[Ten
     factor = (kept + spectra * expected.slope) / counts.clamp_min(MIN_COUNT)
     updated = torch.where(counts > MIN_COUNT, spectra * above_rounding(factor), spectra).clamp_min(FLOOR)
     return counts.squeeze(-1) / gains.shape[-1], updated
-
-
-def _sum_over_bins(
-    data: NoisyPower, weights: Tensor, spectra: Tensor, gains: Tensor, scaled: bool
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """`_responsibilities` of the data, for gains laid out as (..., frame, state)."""
-    bins = spectra.shape[-1]
-    sixth = bins // 6
-
-    def sums(*bands: slice) -> tuple[Tensor, Tensor]:
-        terms = [_terms(data.power[..., band], data.noise[..., band], gains, spectra[..., band]) for band in bands]
-        totals, excesses, slopes = zip(*terms, strict=True)
-        # The logarithm is most of the work, so six bins share one. NoisyPower keeps a product of three in range.
-        threes = (reduce(torch.mul, totals[first : first + 3]) for first in range(0, len(totals), 3))
-        root = reduce(torch.mul, (three.clamp_max(torch.finfo(gains.dtype).max / 2).sqrt() for three in threes))
-        log_total = root.log2() * (2 * math.log(2))  # which compiles to faster code than `log`
-        weighted = [slope * spectra[..., None, :, band] for slope, band in zip(slopes, bands, strict=True)]
-        return (log_total + reduce(torch.add, excesses)).sum(-1).mT, reduce(torch.add, weighted).sum(-1).mT
-
-    cost, gain_slope = sums(*(slice(i * sixth, (i + 1) * sixth) for i in range(6)))
-    if bins % 6:
-        last_cost, last_slope = sums(slice(6 * sixth, bins))
-        cost, gain_slope = cost + last_cost, gain_slope + last_slope
-    return _responsibilities(cost, gain_slope if scaled else None, weights, gains.mT, bins)
-
-
-def _sum_over_frames(transposed: NoisyPower, spectra: Tensor, gains: Tensor, pull: Tensor) -> Tensor:
-    """The sum of pull * G, for spectra laid out, like the result, as (..., freq, state)."""
-    return (_terms(*transposed, spectra, gains)[2] * pull.unsqueeze(-3)).sum(-1)
-
-
-def _terms(power: Tensor, noise: Tensor, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """D, P / D - 1 and G as (..., row, state, column), so that all states use a row while it is in cache."""
-    total = rows.unsqueeze(-1) * columns.unsqueeze(-3) + noise.unsqueeze(-2)
-    inverse = total.reciprocal()
-    excess = power.unsqueeze(-2) * inverse - 1
-    return total, excess, excess * inverse
 
 
 def _responsibilities(

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchsep.layers.base import Layer, Learned, Outcome, check_members
 from torchsep.layers.mixture import Mixture
-from torchsep.layers.needs import Needs
 from torchsep.models.base import Fitted
 from torchsep.models.gmm import GMM, GSMM
 from torchsep.models.nmf import NMF
@@ -65,14 +64,9 @@ class GmmLayer(Decoupled):
     """Fits a `GMM` to each source's noisy estimate, with hard decoding (Arberet 2012, Algorithm 1 and eq. 24)."""
 
     kind = "gmm"
-    needs = Needs(torch_threads=False)
     model: ClassVar[type[GMM]] = GMM
 
     states: int = option(8, "Spectra for each source", low=1, high=1024)
-
-    @property
-    def compilable_passes(self) -> int:
-        return self.states * self.iterations
 
     def fit(self, observed: Tensor, noise: Tensor, fitting: Fitting) -> tuple[Tensor, Fitted]:
         model = self.model.fit(observed, self.states, noise=noise, iterations=self.iterations, fitting=fitting)
@@ -92,7 +86,6 @@ class NmfLayer(Decoupled):
     """Fits an `NMF` to each source's noisy estimate (Arberet 2012, Algorithm 2)."""
 
     kind = "nmf"
-    needs = Needs(torch_threads=False)
 
     rank: int = option(8, "Components for each source", low=1, high=1024)
     start_iterations: int = option(30, "Steps of the KL factorisation that starts the fit", low=1)
@@ -118,7 +111,6 @@ class PerSourceLayer(Layer):
     """A decoupled layer with its own model for each source, in the order of the sources."""
 
     kind = "per_source"
-    needs = Needs(torch_threads=False)
 
     models: tuple[Decoupled, ...] = option((), "One gmm, gsmm or nmf layer for each source")
 

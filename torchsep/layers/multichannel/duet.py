@@ -21,7 +21,7 @@ class DuetLayer(Layer):
     """
 
     kind = "duet"
-    needs = Needs(estimate=False, positions="given", torch_threads=False)
+    needs = Needs(estimate=False, positions="given")
 
     @property
     def steps(self) -> int:

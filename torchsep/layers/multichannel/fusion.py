@@ -36,8 +36,7 @@ class FusionLayer(Layer):
     """
 
     kind = "fusion"
-    needs = Needs(positions="given", torch_threads=False)
-    fused_channels = 16
+    needs = Needs(positions="given")
 
     members: tuple[Layer, ...] = option((), "Layers that each start from the current estimate")
     windows: tuple[float, ...] = option((0.5, 1, 2), "Window lengths, relative to the STFT's", low=0.05, high=16)

@@ -16,7 +16,7 @@ class LgmLayer(Layer):
     """Fits the sources' variances to the mixture's covariance around each point (Arberet 2012, section 2.1)."""
 
     kind = "lgm"
-    needs = Needs(estimate=False, positions="given", torch_threads=False)
+    needs = Needs(estimate=False, positions="given")
 
     neighbourhood: tuple[int, int] | None = option(
         None, "As [frames, bins]; null is the paper's 3 by 3 for gains, and 10 by 1 otherwise", low=1, high=1000

@@ -19,7 +19,7 @@ class MnmfLayer(Layer):
     """Fits an `MNMF` to the mixture, starting from a KL factorisation of the current estimate."""
 
     kind = "mnmf"
-    needs = Needs(positions="given", torch_threads=False)
+    needs = Needs(positions="given")
 
     rank: int = option(8, "Components for each source", low=1, high=1024)
     iterations: int = option(300, "Multiplicative updates", low=1)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from torchsep.kernels.spatial.presence import presence
 from torchsep.layers.base import Layer, Outcome
 from torchsep.layers.mixture import Mixture
-from torchsep.layers.needs import Needs
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
@@ -20,7 +19,6 @@ class PresenceLayer(Layer):
     """
 
     kind = "presence"
-    needs = Needs(torch_threads=False)
 
     threshold: float = option(0.05, "The dominance under which a source is turned down", low=1e-3, high=1)
     seconds: float = option(2.0, "Over which its dominance is measured", low=0.01, high=60)

@@ -49,7 +49,6 @@ class Clustering(Layer):
     """
 
     needs = Needs(estimate=False, positions="found", excerpts=True)
-    fused_channels = 16
     alignment: Literal["combined", "envelope", "oracle", "none"] = option(
         "combined", "How bins are matched: combined, envelope, none, or oracle with references"
     )
@@ -159,7 +158,6 @@ class IldIpdLayer(Clustering):
     """
 
     kind = "ild-ipd"
-    needs = replace(Clustering.needs, torch_threads=False)
 
     start_iterations: int = option(10, "Steps of the first stage", low=1)
     guided_iterations: int = option(20, "Steps of the second stage", low=0)

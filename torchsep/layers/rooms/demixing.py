@@ -33,8 +33,7 @@ BLIND_STEPS, REFITTING_STEPS = 20, 3
 class Demixer(Layer):
     """Learns a square matrix in each bin. It opens a stack blindly, or starts from the current estimate."""
 
-    needs = Needs(estimate=False, positions="found", excerpts=True, torch_threads=False)
-    fused_channels = 16
+    needs = Needs(estimate=False, positions="found", excerpts=True)
     # Whether each source needs a row of its own.
     determined: ClassVar[bool] = True
 

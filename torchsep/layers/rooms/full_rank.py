@@ -22,7 +22,7 @@ class FullRankLayer(MnmfLayer):
     """
 
     kind = "full-rank"
-    needs = Needs(positions="given", excerpts=True, torch_threads=False)
+    needs = Needs(positions="given", excerpts=True)
 
     rank: int = option(24, low=1, high=1024)
     iterations: int = option(20, low=1)

@@ -24,8 +24,7 @@ class NoiseLayer(Layer):
     """
 
     kind = "noise"
-    needs = Needs(positions="given", torch_threads=False)
-    fused_channels = 16
+    needs = Needs(positions="given")
 
     stem: bool = option(False, "The noise gets a stem of its own, named noise")
 

@@ -22,8 +22,7 @@ class WpeLayer(Layer):
     """
 
     kind = "wpe"
-    needs = Needs(estimate=False, prepares=True, stft=False, torch_threads=False)
-    fused_channels = 16
+    needs = Needs(estimate=False, prepares=True, stft=False)
 
     taps: int | None = option(
         None, "Frames in the filter; null suits them to the channels and the length", low=1, high=64

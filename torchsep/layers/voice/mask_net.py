@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsep.kernels.blocks import block_bytes
-from torchsep.kernels.parallel import spread
+from torchsep.kernels.parallel import spread, undivided
 from torchsep.kernels.signal.resampling import resample
 from torchsep.layers.base import Layer, Outcome
 from torchsep.layers.mixture import Mixture
@@ -19,7 +19,6 @@ from torchsep.models.voice.cues import EXCERPT_SECONDS, RATE, MidSide, find_cues
 from torchsep.models.voice.mask_net import MaskNet
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
-from torchsep.runtime.workers import torch_threads
 
 # The melody's recursion costs the same for one excerpt as for several.
 LEAST_EXCERPTS = 4
@@ -37,7 +36,6 @@ class MaskNetLayer(Layer):
         sample_rate=RATE,
         block_seconds=15,
         stereo_top=True,
-        torch_threads=False,
     )
 
     overlap: float = option(0.15, "Of its 8 s excerpts; more is slower and cleaner", low=0.02, high=0.9)
@@ -70,8 +68,7 @@ def find_voice(waveform: Tensor, network: MaskNet, overlap: float) -> Tensor:
         cues = find_cues(excerpts)
         # On a CPU, one item's planes stay in cache.
         items = cues.flatten(0, -4).split(1 if cues.device.type == "cpu" else count)
-        with torch_threads(len(items) == 1):
-            masks = torch.cat(spread(network, items)).unflatten(0, cues.shape[:-3])
+        masks = torch.cat(spread(undivided(network.forward), items)).unflatten(0, cues.shape[:-3])
         for place, part in zip(places, excerpts.masked(masks), strict=True):
             voice[..., place].addcmul_(part, fade)
             weights[place] += fade

@@ -44,7 +44,7 @@ class MelodyLayer(Layer):
     """
 
     kind = "melody"
-    needs = Needs(estimate=False, stems=VOICE_AND_MUSIC, stft=False, torch_threads=False)
+    needs = Needs(estimate=False, stems=VOICE_AND_MUSIC, stft=False)
 
     threshold: float = option(4.7, "The salience at which a pitch is as likely as silence")
     gate: bool = option(True, "Drop a melody that does not move as a voice does")

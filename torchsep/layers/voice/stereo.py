@@ -25,7 +25,7 @@ class StereoLayer(Layer):
     """
 
     kind = "stereo"
-    needs = Needs(stft=False, torch_threads=False)
+    needs = Needs(stft=False)
 
     rounds: int = option(2, "How often the covariances are taken anew", low=1)
     iterations: int = option(3, "Updates of the variances in each round", low=0)
