@@ -1,5 +1,8 @@
 """The voice methods: against Ozerov's system in NumPy, as a real-time factor, and in memory on a 5-minute song."""
 
+from torchsep.models.trained import load_default
+from torchsep.pretrained import model_file
+
 import harness  # isort: skip
 
 import argparse
@@ -18,21 +21,20 @@ from scipy.special import softmax
 import torchsep
 from torchsep.io.reading import read_audio
 from torchsep.metrics import nsdr
-from torchsep.models.voice import spans
-from torchsep.pipeline.songs import default_model
+from torchsep.models import activity
 from torchsep.training.segmenter import sung_spans
 
 RATE, STATES = 16_000, 32
 
 
-def numpy_paper(mixture: np.ndarray, sung: spans.Spans) -> np.ndarray:
+def numpy_paper(mixture: np.ndarray, sung: activity.Spans) -> np.ndarray:
     """The voice by `voice-paper` with given spans. Each step for a pair of states covers all frames and bins."""
-    book = default_model("voice").codebooks[0]
+    book = load_default(model_file("voice")).codebooks[0]
     spectrum = book.stft.analyse(torch.from_numpy(mixture)).numpy()
     power = abs(spectrum) ** 2
     power *= 2 / power.mean()
-    ticks = torch.from_numpy(spans.to_ticks(sung, spans.count_ticks(len(mixture), RATE))).double()
-    alone = power[spans.sung_share(ticks, book.stft, RATE, len(power)).numpy() == 0] + book.floor
+    ticks = torch.from_numpy(activity.to_ticks(sung, activity.count_ticks(len(mixture), RATE))).double()
+    alone = power[activity.ticks_to_frames(ticks, book.stft, RATE, len(power)).numpy() == 0] + book.floor
     odds = np.eye(STATES)[kmeans2(alone**0.25, STATES, minit="++", seed=0)[1]]
     for _ in range(41):
         counts = odds.sum(0) + 1e-9
@@ -67,7 +69,7 @@ def main() -> int:
     voice, music = (wave / wave.std() for wave in (read_audio(folder / f"{n}.flac")[0][0] for n in ("voice", "music")))
     mixture, sung, stems = voice + music, sung_spans(voice, RATE), {}
 
-    def ours(method: str, given: spans.Spans | None) -> torch.Tensor:
+    def ours(method: str, given: activity.Spans | None) -> torch.Tensor:
         return torchsep.separate(mixture, RATE, method, vocal_spans=given).images[0, 0].cpu()
 
     seconds = harness.race(

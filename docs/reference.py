@@ -18,7 +18,17 @@ NOTE = "<!-- `make reference` writes this page from the docstrings. -->"
 INTERNAL = {
     *("activation_step", "statistics", "updated", "covariances", "dimensions", "estimate", "likelihood", "with_noise"),
     *("suiting", "like", "reordered", "for_band", "bases", "from_config", "defaults", "meanings", "seeded", "normal"),
-    *("spawn", "including", "learn", "refiltered", "step", "AR.of", "IldIpd.of"),
+    *(
+        "spawn",
+        "including",
+        "learn",
+        "refiltered",
+        "step",
+        "AR.of",
+        "Codebook.stored",
+        "Codebook.restored",
+        "IldIpd.of",
+    ),
 }
 # These come first, so that others can refer to them.
 LEADING = ("separate", "train", "Fitted", "GMM", "GSMM", "NMF", "RankOne", "stft", "wiener_filter", "STFT", "Layer")

@@ -24,7 +24,10 @@ from torchsep.io.tags import read_tags
 from torchsep.models import trained
 
 NAMES = ("headers", "sound", "mixing", "labels", "model", "config")
-MODELS = [trained.read_tensors(STORED / f"{name}.safetensors") for name in ("version-2", "segmenter-2")]
+MODELS = [
+    trained.read_tensors(STORED / f"{name}.safetensors")
+    for name in ("version-2", "segmenter-2", "version-4", "segmenter-4")
+]
 RUN = {"run": {"files": ["a.wav"], "input": "file:///a.wav", "request": "0"}}
 CONFIGS = [make_method(name).config | RUN for name in ("lgm-gsmm", "array", "voice")]
 EDITS = b"\xff"
@@ -100,7 +103,7 @@ def model(data, folder):
         header, tensors = MODELS[data[1] % len(MODELS)]
         data = signed(edited(header | {"training": {}}, data[2:]), tensors)
     loaded = load_model(saved(folder / "input", data))
-    for book in (*loaded.codebooks, *filter(None, [loaded._segmenter])):
+    for book in (part for part in loaded.parts if hasattr(part, "stft")):
         spectrum = book.stft.stretched(16_000 / loaded.sample_rate).analyse(torch.ones(100))
         assert spectrum.isfinite().all()
 

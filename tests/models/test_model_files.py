@@ -1,14 +1,16 @@
 import json
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import safetensors.torch
 import torch
-from helpers import RATE, STORED, produced, sdr, solo, write_corpus
+from helpers import RATE, RELEASED, STORED, produced, sdr, solo, write_corpus
 from safetensors import safe_open
 
 import torchsep
 from torchsep import InputError
+from torchsep.models.parts import PARTS
 from torchsep.models.trained import FORMAT_VERSION
 
 # Files of every format version, trained on tests/helpers.py's piano. They must open in every release: never remake one.
@@ -40,10 +42,11 @@ def test_the_kinds_of_model_that_came_with_version_3_open_and_separate(method, t
     assert sdr(truth, result.images).mean() > sdr(truth, truth.sum(0, keepdims=True) / 2).mean() + 1
 
 
-def test_a_stored_mask_network_gives_the_voice_that_it_gave_when_it_was_made():
+@pytest.mark.parametrize("version", [2, 4])
+def test_a_stored_mask_network_gives_the_voice_that_it_gave_when_it_was_made(version):
     """A change to the cues or the network would silently spoil every network that users have trained."""
     audio = produced(0, 2, 16_000).sum(0)
-    result = torchsep.separate(audio, 16_000, "mask-net", models=[STORED / "mask-net-2.safetensors"])
+    result = torchsep.separate(audio, 16_000, "mask-net", models=[STORED / f"mask-net-{version}.safetensors"])
     assert sdr(np.load(STORED / "mask-net-2.npy"), result.images[0, :, ::37]) > 40
 
 
@@ -52,7 +55,7 @@ def test_a_file_holds_its_settings_and_survives_a_round_trip(tmp_path):
     model.save(tmp_path / "new/café ${x}.safetensors")
     header, again = header_of(tmp_path / "new/café ${x}.safetensors"), torchsep.load_model(next(tmp_path.glob("*/*")))
     assert (header["format_version"], header["sample_rate"], header["kind"]) == (FORMAT_VERSION, RATE, "every")
-    assert header["codebooks"][0]["stft"] == {"length": 256, "hop": 128, "window": "hamming"}
+    assert header["parts"][0]["settings"]["stft"] == {"length": 256, "hop": 128, "window": "hamming"}
     assert "unit power" in header["level"]
     assert (again.name, again.training) == ("café ${x}", model.training)
     for one, other in zip(model.codebooks, again.codebooks, strict=True):
@@ -91,3 +94,33 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="No space left"):
         torchsep.load_model(FIRST).save(tmp_path / "old.safetensors")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("path", sorted(RELEASED.rglob("*.safetensors")), ids=lambda path: path.stem)
+def test_a_stored_model_keeps_every_tensor_and_names_its_stems_when_it_is_saved_again(path, tmp_path):
+    model = torchsep.load_model(path)
+    model.save(again := tmp_path / "again.safetensors")
+    before, after = (
+        sorted(x.numpy().tobytes() for x in safetensors.torch.load_file(y).values()) for y in (path, again)
+    )
+    assert before == after
+    assert header_of(again)["stems"] == list(model.stems) == ([] if model.codebooks else ["voice", "music"])
+    assert header_of(again)["training"] == header_of(path)["training"]
+
+
+def test_a_new_kind_of_part_is_saved_by_its_fields_and_needs_its_class_to_open(tmp_path, monkeypatch):
+    @dataclass(frozen=True)
+    class Gains(torchsep.models.Part):
+        kind = "gains"
+        values: torch.Tensor
+        note: str | None
+        spare: torch.Tensor | None = None
+
+    monkeypatch.setitem(PARTS, "gains", PARTS.pop("gains"))
+    values = torch.tensor([1.0, 2.0], dtype=torch.bfloat16)
+    torchsep.Model("a", "gains", RATE, {}, (Gains(values, None),), ("x", "é")).save(path := tmp_path / "b.safetensors")
+    model = torchsep.load_model(path)
+    assert (model.stems, model.part(Gains).values.tolist(), model.part(Gains).note) == (("x", "é"), [1, 2], None)
+    monkeypatch.delitem(PARTS, "gains")
+    with pytest.raises(InputError, match="unknown kind 'gains'; install the plugin"):
+        torchsep.load_model(path)

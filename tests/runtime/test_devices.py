@@ -22,10 +22,11 @@ from torchsep.layers.stack import run_stack
 from torchsep.models.spatial.base import Unlocated
 from torchsep.models.spatial.panning import all_votes, gains_from
 from torchsep.models.spatial.rank_one import RankOne
-from torchsep.models.trained import load_model, segmenter
-from torchsep.models.voice.mask_net import MaskNet
+from torchsep.models.trained import load_default, load_model
+from torchsep.models.voice.mask_net import MaskNet, MaskNetWeights
 from torchsep.pipeline import block
-from torchsep.pipeline.songs import TrainedModels, default_model
+from torchsep.pipeline.songs import TrainedModels
+from torchsep.pretrained import model_file
 from torchsep.runtime import devices
 from torchsep.runtime.extras import torchaudio
 from torchsep.runtime.fitting import Fitting
@@ -94,15 +95,17 @@ def on_fake_cuda(monkeypatch):
         model = (
             load_model(STORED / "version-3.safetensors") if entries.startswith(("max-hmm", "nmf-loudness")) else model
         )
-        network = default_model("mask-net")
+        network = load_default(model_file("mask-net"))
         with FakeTensorMode() as mode:
 
             def faked(part):
                 return replace(part, **{k: mode.from_tensor(x) for k, x in vars(part).items() if torch.is_tensor(x)})
 
-            models = (replace(model, codebooks=[faked(book) for book in model.codebooks]),) * count
-            finder = replace(finder, _segmenter=faked(segmenter(finder)))
-            network = replace(network, _mask_net={k: mode.from_tensor(x) for k, x in network._mask_net.items()})
+            models = (replace(model, parts=[faked(book) for book in model.codebooks]),) * count
+            finder = replace(finder, parts=[faked(finder.parts[0])])
+            network = replace(
+                network, parts=[MaskNetWeights({k: mode.from_tensor(x) for k, x in network.parts[0].weights.items()})]
+            )
             waveform, first = torch.empty(2, channels, 800, device=GPU), plan.method.layers[0].needs.positions
             sources = max(count, 2) if count or "per_source" in entries else 4
             positions = None if first == "found" else Unlocated()

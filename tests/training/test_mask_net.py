@@ -16,9 +16,9 @@ from scipy.signal import resample_poly
 import torchsep
 from torchsep import ConfigError, InputError
 from torchsep.layers.voice.mask_net import find_voice
-from torchsep.models.trained import mask_net
+from torchsep.models.trained import load_default
 from torchsep.models.voice import cues
-from torchsep.pipeline.songs import default_model
+from torchsep.pretrained import model_file
 from torchsep.training import effects, muon
 from torchsep.training import mask_net as training
 from torchsep.training.corpus import Clip, measure_all
@@ -45,7 +45,7 @@ def musdb(tmp_path_factory):
 
 
 def weights_of(model):
-    return mask_net(model, torch.empty(0)).state_dict()
+    return model.parts[0].network(torch.empty(0)).state_dict()
 
 
 def excerpts_of(folder):
@@ -54,7 +54,7 @@ def excerpts_of(folder):
 
 
 def test_the_shipped_network_is_small():
-    assert 0 < sum(weight.numel() for weight in weights_of(default_model("mask-net")).values()) < 200_000
+    assert 0 < sum(weight.numel() for weight in weights_of(load_default(model_file("mask-net"))).values()) < 200_000
 
 
 def test_cues_ignore_level_and_polarity_and_are_finite_in_silence():

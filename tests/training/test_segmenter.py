@@ -14,8 +14,8 @@ from torchsep.io.labels import format_labels
 from torchsep.kernels.signal.stft import Stft
 from torchsep.kernels.voice import gaussians
 from torchsep.metrics import det_curve
-from torchsep.models.trained import FORMAT_VERSION, segmenter
-from torchsep.models.voice import spans
+from torchsep.models import activity
+from torchsep.models.trained import FORMAT_VERSION
 from torchsep.models.voice.segmenter import Segmenter, mfcc_features
 from torchsep.training.segmenter import sung_spans
 
@@ -78,7 +78,7 @@ def test_stems_and_labelled_songs_train_the_same_segmenter(tmp_path, caplog):
     soundfile.write(tmp_path / "labelled/stray.wav", song(0)[1].T, RATE)
     first, second = (torchsep.train(tmp_path / x, "segmenter", overrides=SMALL) for x in ("stems", "labelled"))
     assert "stray.wav has no stray.txt" in caplog.text
-    torch.testing.assert_close(segmenter(first).means, segmenter(second).means, rtol=0, atol=1e-3)
+    torch.testing.assert_close(first.parts[0].means, second.parts[0].means, rtol=0, atol=1e-3)
     first.save(tmp_path / "mine.safetensors")
     assert error_rate([tmp_path / "mine.safetensors"]) < error_rate([first], "segment.block_ms=0") < 0.3
     with pytest.raises(InputError, match="needs songs with label files"):
@@ -95,12 +95,12 @@ def test_the_threshold_moves_the_decision():
         torchsep.separate(song(0).sum(0), RATE, "segment", overrides=[f"segment.threshold={x}"]) for x in (-1, 1)
     )
     torch.testing.assert_close(low.vocal_scores - 2, high.vocal_scores)
-    assert spans.to_ticks(low.vocal_spans, 1400).sum() > spans.to_ticks(high.vocal_spans, 1400).sum()
+    assert activity.to_ticks(low.vocal_spans, 1400).sum() > activity.to_ticks(high.vocal_spans, 1400).sum()
 
 
 def test_det_curve_counts_errors_outside_the_tolerance():
     truth = [(2.0, 6.0)]
-    late = spans.to_ticks([(2.2, 6.2)], 1000).astype(float)
+    late = activity.to_ticks([(2.2, 6.2)], 1000).astype(float)
     assert det_curve([late], [truth]).eer == 0
     curve = det_curve([late], [truth], tolerance=0)
     np.testing.assert_allclose(curve.misses, [0, 20 / 400, 1])
@@ -114,6 +114,8 @@ def test_det_curve_counts_errors_outside_the_tolerance():
 def test_spans_survive_the_trip_through_frames():
     stft, given = Stft(400, 100), [(1.0, 2.5), (4.0, 5.0)]
     assert stft.frames(5 * RATE) == len(stft.analyse(torch.zeros(5 * RATE)))
-    shares = spans.sung_share(torch.from_numpy(spans.to_ticks(given, 500)).float(), stft, RATE, stft.frames(5 * RATE))
-    found = spans.to_spans(spans.frames_to_ticks(shares, stft, RATE, 500).numpy() > 0.5)
+    shares = activity.ticks_to_frames(
+        torch.from_numpy(activity.to_ticks(given, 500)).float(), stft, RATE, stft.frames(5 * RATE)
+    )
+    found = activity.to_spans(activity.frames_to_ticks(shares, stft, RATE, 500).numpy() > 0.5)
     np.testing.assert_allclose(found, given, atol=0.011)

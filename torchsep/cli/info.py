@@ -11,10 +11,10 @@ import torch
 import torchsep
 from torchsep.cli.status import DONE, INPUT_FAILED
 from torchsep.cli.tables import print_table
-from torchsep.config import plugins
 from torchsep.experiments import comparison
 from torchsep.kernels import fused
 from torchsep.kernels.fused import cpu, cuda
+from torchsep.runtime import plugins
 from torchsep.runtime.cores import allowed_cores
 from torchsep.runtime.devices import exact_arithmetic, gpu_fault
 

@@ -28,7 +28,7 @@ from torchsep.io.names import distinct, file_name
 from torchsep.io.reading import open_audio
 from torchsep.io.tags import read_tags
 from torchsep.io.writing import Heritage
-from torchsep.models.voice.spans import Spans
+from torchsep.models.activity import Spans
 from torchsep.pipeline import inputs
 from torchsep.pipeline import run as pipeline
 from torchsep.pipeline.estimates import estimate_files

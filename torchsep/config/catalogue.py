@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from torchsep.config import plugins
+from torchsep.runtime import plugins
 
 # The methods that most people need, in the order in which they are listed.
 MAIN_METHODS = ("auto", "voice", "panned", "room", "array", "codebooks", "refine", "hpss")

@@ -1,36 +1,22 @@
 """Between layers and their entries in a config: a name, a mapping such as {layer: gsmm, states: 16}, or an object."""
 
 import dataclasses
-import functools
-import logging
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from torchsep.config import plugins
 from torchsep.config.overrides import Config
 from torchsep.layers.base import LAYERS, Layer
+from torchsep.runtime import plugins
 from torchsep.runtime.errors import ConfigError, unknown_name
 
 # Layer classes by name: the known ones, and those of any objects in a stack.
 Kinds = dict[str, type[Layer]]
 
-log = logging.getLogger(__name__)
-
 
 def known_layers() -> Kinds:
-    _load_plugins()
+    plugins.load_all()
     return dict(LAYERS)
-
-
-@functools.cache
-def _load_plugins() -> None:
-    for package in plugins.packages():
-        before = dict(LAYERS)
-        plugins.load(package)
-        for kind in (kind for kind in before if LAYERS[kind] is not before[kind]):
-            log.warning("the layer %s of the plugin %s is left out, since that name is taken", kind, package)
-        LAYERS.update(before)
 
 
 def expand(entry: Any, kinds: Kinds) -> Config:

@@ -168,7 +168,7 @@ class CodebookTask(Task):
         )
         gain = 10 ** (setup.louder / 10)
         books = [replace(own, spectra=own.spectra * gain, mean_power=own.mean_power * gain) for own in music.codebooks]
-        return [*self.trained(setup, "speech"), replace(music, codebooks=tuple(books))]
+        return [*self.trained(setup, "speech"), replace(music, parts=tuple(books))]
 
     def _split(self, path: Path) -> tuple[Wave, Wave]:
         """What is trained on, and the end that is separated."""

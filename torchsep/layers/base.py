@@ -16,8 +16,9 @@ from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import Options, type_hints
+from torchsep.runtime.plugins import Registry
 
-LAYERS: dict[str, type["Layer"]] = {}
+LAYERS = Registry[type["Layer"]]("layer")
 # One model with a source axis, or one for each source.
 Models = Fitted | tuple[Fitted, ...]
 
@@ -89,7 +90,7 @@ class Layer(Options, ABC):
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
-            LAYERS[cls.kind] = cls
+            LAYERS.add(cls.kind, cls)
         else:  # it can still be passed as an object
             cls.kind = cls.__name__.lower()
 

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchsep.models.voice.spans import TICKS_PER_SECOND, to_ticks
+from torchsep.models.activity import TICKS_PER_SECOND, to_ticks
 from torchsep.runtime.errors import InputError
 
 

@@ -5,6 +5,7 @@ array or tensor. Leading axes are a batch, with a model for each item. `noise` i
 (..., frame, freq). A log-likelihood is the mean over points, shaped (...).
 """
 
+from torchsep.models import voice as voice  # registers the kinds of model for songs
 from torchsep.models.ar import AR
 from torchsep.models.base import Fitted
 from torchsep.models.codebooks.codebook import Codebook
@@ -13,6 +14,7 @@ from torchsep.models.gmm import GMM, GSMM
 from torchsep.models.lgm import LGM
 from torchsep.models.mnmf import MNMF
 from torchsep.models.nmf import NMF
+from torchsep.models.parts import Part
 from torchsep.models.spatial.base import Posterior
 from torchsep.models.spatial.demixed import Demixed
 from torchsep.models.spatial.full_rank import FullRank
@@ -32,6 +34,7 @@ __all__ = [
     "Fitted",
     "FullRank",
     "IldIpd",
+    "Part",
     "Posterior",
     "RankOne",
 ]

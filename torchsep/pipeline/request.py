@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torchsep.models.activity import Spans
 from torchsep.models.trained import Model
-from torchsep.models.voice.spans import Spans
 from torchsep.pipeline import inputs, songs
 from torchsep.pipeline.channels import Channels, find_repeats
 from torchsep.pipeline.estimates import Estimates

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchsep.kernels.planes import add_up
 from torchsep.layers.base import Learned, Models
+from torchsep.models.activity import TICKS_PER_SECOND, Spans, count_ticks
 from torchsep.models.base import map_tensors
 from torchsep.models.spatial.base import Unlocated
 from torchsep.models.spatial.delays import locate
 from torchsep.models.spatial.mixing import unit_columns
 from torchsep.models.spatial.rank_one import RankOne
-from torchsep.models.voice.spans import TICKS_PER_SECOND, Spans, count_ticks
 from torchsep.pipeline import bands, songs
 from torchsep.pipeline.block import BlockResult
 from torchsep.pipeline.plan import Plan

@@ -1,8 +1,6 @@
 """What the voice methods add to `separate`: their default models, the spans they are given, and their remarks."""
 
-import functools
 import logging
-from importlib.resources import as_file, files
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +9,9 @@ from torch import Tensor
 
 from torchsep.layers.needs import VOICE_AND_MUSIC
 from torchsep.layers.voice.song import MIN_PAUSE_SECONDS
-from torchsep.models.trained import Model, load_model, role
-from torchsep.models.voice import spans
+from torchsep.models import activity
+from torchsep.models.trained import Model, load_default
+from torchsep.pretrained import model_file
 from torchsep.runtime.errors import ConfigError, InputError
 
 # A stem is next to nothing with this share of the other's energy. A voice alone still leaves its room noise.
@@ -21,10 +20,8 @@ NO_VOICE, NO_MUSIC = 0.015, 0.06
 log = logging.getLogger(__name__)
 
 
-@functools.cache
 def default_model(name: str) -> Model:
-    with as_file(files("torchsep.pretrained") / f"{name}.safetensors") as path:
-        return load_model(path)
+    return load_default(model_file(name))
 
 
 class TrainedModels(NamedTuple):
@@ -36,7 +33,8 @@ class TrainedModels(NamedTuple):
 def complete(models: tuple[Model, ...]) -> TrainedModels:
     """The models of voice and music, the segmenter and the mask network: the caller's, or those of torchsep."""
     sources, segmenters, networks = (
-        tuple(model for model in models if role(model) == name) for name in ("source", "segmenter", "mask-net")
+        tuple(model for model in models if ("source" if model.codebooks else model.parts[0].kind) == name)
+        for name in ("source", "segmenter", "mask-net")
     )
     if len(sources) not in (0, 2) or len(segmenters) > 1 or len(networks) > 1:
         raise ConfigError(
@@ -45,12 +43,12 @@ def complete(models: tuple[Model, ...]) -> TrainedModels:
         )
     return TrainedModels(
         sources or tuple(map(default_model, VOICE_AND_MUSIC)),
-        segmenters[0] if segmenters else default_model("segmenter"),
-        networks[0] if networks else default_model("mask-net"),
+        segmenters[0] if segmenters else load_default(model_file("segmenter")),
+        networks[0] if networks else load_default(model_file("mask-net")),
     )
 
 
-def check_spans(given: Any, seconds: float) -> spans.Spans:
+def check_spans(given: Any, seconds: float) -> activity.Spans:
     """Vocal spans in order, joined where they touch, and cut at the audio's end."""
     try:
         table = np.asarray(given.cpu() if isinstance(given, Tensor) else given, dtype=float)
@@ -67,24 +65,24 @@ def check_spans(given: Any, seconds: float) -> spans.Spans:
         raise InputError(f"every vocal span starts after the audio's end at {seconds:.1f} s; give times in seconds")
     if len(inside) < len(pairs):
         log.warning("%d vocal spans start after the audio's end at %.1f s", len(pairs) - len(inside), seconds)
-    return spans.merged((start, end) for start, end in inside if end > start)
+    return activity.merged((start, end) for start, end in inside if end > start)
 
 
-def label_scores(given: spans.Spans, waveform: Tensor, sample_rate: float) -> Tensor:
+def label_scores(given: activity.Spans, waveform: Tensor, sample_rate: float) -> Tensor:
     """Spans as log odds (..., tick), shared by a batch."""
-    sung = torch.from_numpy(spans.to_ticks(given, spans.count_ticks(waveform.shape[-1], sample_rate)))
-    return torch.where(sung, spans.CERTAIN, -spans.CERTAIN).to(waveform).expand(*waveform.shape[:-2], -1)
+    sung = torch.from_numpy(activity.to_ticks(given, activity.count_ticks(waveform.shape[-1], sample_rate)))
+    return torch.where(sung, activity.CERTAIN, -activity.CERTAIN).to(waveform).expand(*waveform.shape[:-2], -1)
 
 
-def used_spans(scores: Tensor, given: spans.Spans | None, seconds: float) -> spans.Spans | list[spans.Spans]:
+def used_spans(scores: Tensor, given: activity.Spans | None, seconds: float) -> activity.Spans | list[activity.Spans]:
     """The spans of scores (..., tick), a list for each item of a batch."""
     if scores.ndim > 1:
         return [used_spans(row, given, seconds) for row in scores]  # type: ignore[return-value]
-    found = spans.to_spans((scores > 0).cpu().numpy()) if given is None else given
+    found = activity.to_spans((scores > 0).cpu().numpy()) if given is None else given
     return [(start, min(end, seconds)) for start, end in found]
 
 
-def warn_if_one_sided(energies: Tensor, sung: spans.Spans, labelled: bool, seconds: float, adapts: bool) -> None:
+def warn_if_one_sided(energies: Tensor, sung: activity.Spans, labelled: bool, seconds: float, adapts: bool) -> None:
     """Say so if there was little to separate, by the energies (2,) of voice and music, or no pause to adapt to."""
     voice, music = energies.tolist()
     if not voice + music:

@@ -12,13 +12,14 @@ from torchsep.layers.voice.mask_net import MaskNetLayer, find_voice
 from torchsep.models.spatial import panning
 from torchsep.models.spatial.counting import count_odds
 from torchsep.models.spatial.full_rank import FullRank, of_images
-from torchsep.models.trained import mask_net
+from torchsep.models.trained import load_default
 from torchsep.models.voice.cues import RATE
+from torchsep.models.voice.mask_net import MaskNetWeights
 from torchsep.pipeline import bands
 from torchsep.pipeline.recording import unit_level
 from torchsep.pipeline.request import Request
 from torchsep.pipeline.scene import MAX_COUNT, Scene, classify
-from torchsep.pipeline.songs import default_model
+from torchsep.pretrained import model_file
 
 # Of the excerpts in which sources are counted and pans found, voices are looked for, and a stack learns a room.
 SURVEY_SECONDS, LISTENING_SECONDS, POSITION_SECONDS = 120, 20, 45
@@ -91,7 +92,9 @@ class Survey:
     def voice_share(self) -> float:
         """How much of the sound the default mask network takes for voices, in the item where that is most."""
         waveform = unit_level(self.recording.excerpt(LISTENING_SECONDS, RATE))[0].to(self.like)
-        voice = find_voice(waveform, mask_net(default_model("mask-net"), waveform), MaskNetLayer.overlap)
+        voice = find_voice(
+            waveform, load_default(model_file("mask-net")).part(MaskNetWeights).network(waveform), MaskNetLayer.overlap
+        )
         return float((voice * waveform).mean((-2, -1)).max())
 
     def gains_of_stems(self) -> Tensor:

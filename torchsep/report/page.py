@@ -15,7 +15,7 @@ import yaml
 
 from torchsep.io.reading import open_audio
 from torchsep.io.speakers import Speakers
-from torchsep.models.voice.spans import Spans
+from torchsep.models.activity import Spans
 from torchsep.pipeline.recording import Recording
 from torchsep.pipeline.result import Findings
 from torchsep.report.places import by_speakers

@@ -17,6 +17,7 @@ from torchsep.io.folders import audio_files
 from torchsep.kernels import fused
 from torchsep.models.checks import Array
 from torchsep.models.trained import Model
+from torchsep.models.voice.mask_net import MaskNetWeights
 from torchsep.pipeline.inputs import check_shape
 from torchsep.runtime.devices import exact_arithmetic, pick_device
 from torchsep.runtime.errors import ConfigError, InputError
@@ -108,9 +109,12 @@ def train(
             for index, (learner, options) in enumerate(recipe.codebooks)
             if isinstance(learner, CodebookLearner)
         ]
+    parts = (*books, *filter(None, [segmenter, MaskNetWeights(weights) if weights else None]))
     seconds = round(sum(clip.samples / clip.rate for clip in clips), 3)
     facts = {"files": len(clips), "skipped": len(files) - len(clips), "seconds": seconds}
-    return Model(_name(files), recipe.name, run.sample_rate, settings | facts, tuple(books), segmenter, weights)
+    return Model(
+        _name(files), recipe.name, run.sample_rate, settings | facts, parts, () if books else ("voice", "music")
+    )
 
 
 def _sources(given: Any, sample_rate: Any) -> list[Source]:

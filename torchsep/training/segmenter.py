@@ -17,8 +17,8 @@ from torchsep.kernels.signal.channels import downmix
 from torchsep.kernels.signal.stft import Stft
 from torchsep.kernels.spectral.kmeans import kmeans
 from torchsep.kernels.voice import gaussians
+from torchsep.models import activity
 from torchsep.models.gmm import KMEANS_ITERATIONS, KMEANS_RESTARTS
-from torchsep.models.voice import spans
 from torchsep.models.voice.segmenter import Segmenter, mfcc_features
 from torchsep.runtime.errors import InputError
 from torchsep.runtime.fitting import Fitting
@@ -52,15 +52,17 @@ class LabelledSong:
         features, own = mfcc_features(
             (mixture / mixture.abs().max().clamp_min(1e-300)).to(like), rate, stft, sample_rate
         )
-        ticks = torch.from_numpy(spans.to_ticks(sung, spans.count_ticks(samples, rate))).to(like)
-        yield torch.cat([features, spans.sung_share(ticks, own, rate, len(features)).round().unsqueeze(-1)], -1)
+        ticks = torch.from_numpy(activity.to_ticks(sung, activity.count_ticks(samples, rate))).to(like)
+        yield torch.cat([features, activity.ticks_to_frames(ticks, own, rate, len(features)).round().unsqueeze(-1)], -1)
 
 
-def sung_spans(voice: NDArray[np.floating], rate: float) -> spans.Spans:
+def sung_spans(voice: NDArray[np.floating], rate: float) -> activity.Spans:
     """Where a clean voice (sample,) sings."""
     step = round(STEP_SECONDS * rate)
     powers = np.pad(voice, (0, -len(voice) % step), "edge").reshape(-1, step).var(1)
-    return spans.to_spans(np.repeat(powers > SUNG_POWER * powers.mean(), round(STEP_SECONDS * spans.TICKS_PER_SECOND)))
+    return activity.to_spans(
+        np.repeat(powers > SUNG_POWER * powers.mean(), round(STEP_SECONDS * activity.TICKS_PER_SECOND))
+    )
 
 
 def find_songs(clips: Sequence[Clip]) -> list[LabelledSong]:

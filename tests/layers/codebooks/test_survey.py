@@ -244,6 +244,6 @@ def test_auto_adds_the_hmm_only_where_the_models_suit_it():
             key.rpartition(".")[2] for key in torchsep.separate(IMAGES.sum(0), RATE, models=given).models if "/" in key
         ]
 
-    earlier = [dataclasses.replace(model, codebooks=model.codebooks[:2]) for model in models("auto")]
+    earlier = [dataclasses.replace(model, parts=model.codebooks[:2]) for model in models("auto")]
     assert members(models("auto")) == ["bases", "factorial", "max-hmm"]
     assert members(earlier) == members(models("auto")[:1]) == ["bases", "factorial"]

@@ -18,7 +18,7 @@ from torchsep.cli.main import main
 from torchsep.io.labels import read_labels
 from torchsep.kernels.signal.resampling import resample
 from torchsep.metrics import nsdr
-from torchsep.models.voice.spans import to_ticks
+from torchsep.models.activity import to_ticks
 from torchsep.pipeline.bands import widen, widen_stereo
 from torchsep.training.segmenter import sung_spans
 

@@ -13,7 +13,7 @@ from torchsep.layers.mixture import Mixture
 from torchsep.models import Dictionary, Fitted
 from torchsep.models.codebooks.codebook import Codebook
 from torchsep.models.gmm import StateModel
-from torchsep.models.trained import Model, role
+from torchsep.models.trained import Model
 from torchsep.runtime.errors import ConfigError, InputError
 
 # Masks from NMF magnitudes use this exponent: between the ratio of magnitudes and the Wiener filter.
@@ -26,7 +26,7 @@ def pick_codebooks(models: Sequence[Model], kinds: Sequence[str], index: int, us
     for model in models:
         fitting = [book for kind in kinds for book in model.codebooks if book.kind == kind]
         if not fitting:
-            held = " and ".join(book.kind for book in model.codebooks) or f"a {role(model)}"
+            held = " and ".join(part.kind for part in model.parts)
             raise ConfigError(
                 f"the {user} layer needs {' or '.join(kinds)} codebooks, but model {model.name} holds {held}; "
                 f"train it with model={kinds[0]}, or use method=auto"

@@ -14,9 +14,8 @@ from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import VOICE_AND_MUSIC, Needs
 from torchsep.layers.voice.stems import voice_and_music
 from torchsep.models.spatial.estimate import Estimate
-from torchsep.models.trained import mask_net
 from torchsep.models.voice.cues import EXCERPT_SECONDS, RATE, MidSide, find_cues
-from torchsep.models.voice.mask_net import MaskNet
+from torchsep.models.voice.mask_net import MaskNet, MaskNetWeights
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
 
@@ -47,7 +46,9 @@ class MaskNetLayer(Layer):
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         assert mixture.mask_net is not None
         waveform, rate = mixture.waveform, mixture.sample_rate
-        voice = find_voice(resample(waveform, rate, RATE), mask_net(mixture.mask_net, waveform), self.overlap)
+        voice = find_voice(
+            resample(waveform, rate, RATE), mixture.mask_net.part(MaskNetWeights).network(waveform), self.overlap
+        )
         fitting.tick()
         return voice_and_music(mixture, resample(voice, RATE, rate, waveform.shape[-1]))
 

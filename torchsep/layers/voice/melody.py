@@ -16,10 +16,10 @@ from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import VOICE_AND_MUSIC, Needs
 from torchsep.layers.stack import run_stack
 from torchsep.layers.voice.stems import voice_and_music
+from torchsep.models.activity import count_ticks, frames_to_ticks, ticks_to_frames
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.models.voice.melody import Melody, follow_melody, hertz_of, melody_stft
 from torchsep.models.voice.source_filter import fit_source_filter
-from torchsep.models.voice.spans import count_ticks, frames_to_ticks, sung_share
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
 
@@ -79,7 +79,7 @@ class MelodyLayer(Layer):
         guide = current if self.follow == "estimate" else None
         if mixture.vocal is not None and (guide is None or mixture.labelled):
             stft = melody_stft(rate)
-            allowed = sung_share((mixture.vocal > 0).float(), stft, rate, stft.frames(samples)) > 0
+            allowed = ticks_to_frames((mixture.vocal > 0).float(), stft, rate, stft.frames(samples)) > 0
         signal = downmix(mixture.waveform if guide is None else guide.lerp(mixture.waveform, MIXTURE_SHARE))
         melody = follow_melody(signal, rate, self.threshold, allowed, self.gate and allowed is None, guide is not None)
         fitting.tick()

@@ -6,10 +6,9 @@ from torchsep.kernels.signal.channels import downmix
 from torchsep.layers.base import Layer, Outcome
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import VOICE_AND_MUSIC, Needs
+from torchsep.models.activity import count_ticks, frames_to_ticks
 from torchsep.models.spatial.estimate import Estimate
-from torchsep.models.trained import segmenter
-from torchsep.models.voice.segmenter import mfcc_features
-from torchsep.models.voice.spans import count_ticks, frames_to_ticks
+from torchsep.models.voice.segmenter import Segmenter, mfcc_features
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
 
@@ -30,7 +29,7 @@ class SegmentLayer(Layer):
         if mixture.vocal is not None:
             return Outcome(estimate)
         assert mixture.segmenter is not None
-        model, rate = segmenter(mixture.segmenter), mixture.sample_rate
+        model, rate = mixture.segmenter.part(Segmenter), mixture.sample_rate
         features, stft = mfcc_features(downmix(mixture.waveform), rate, model.stft, mixture.segmenter.sample_rate)
         ratios = model.log_ratios(features, 2 * int(self.block_ms / 1000 * rate / stft.hop / 2) + 1)
         scores = frames_to_ticks(ratios - self.threshold, stft, rate, count_ticks(mixture.waveform.shape[-1], rate))

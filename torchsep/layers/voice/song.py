@@ -12,10 +12,10 @@ from torchsep.layers.codebooks.band import Band, pick_codebooks
 from torchsep.layers.codebooks.factorial import FactorialLayer
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import VOICE_AND_MUSIC, Needs
+from torchsep.models.activity import ticks_to_frames
 from torchsep.models.codebooks.adapted import adapt_gmm
 from torchsep.models.codebooks.codebook import Codebook
 from torchsep.models.spatial.estimate import Estimate
-from torchsep.models.voice.spans import sung_share
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
@@ -98,7 +98,7 @@ class SongLayer(FactorialLayer):
         if (scores := band.mixture.vocal) is None:
             raise ConfigError("the song layer needs to know when the voice sings; give the spans, or put segment first")
         sung = scores.sigmoid() if soft else (scores > 0).to(scores)
-        return sung_share(sung, band.stft, band.mixture.sample_rate, band.power.shape[-2])
+        return ticks_to_frames(sung, band.stft, band.mixture.sample_rate, band.power.shape[-2])
 
     def _learn_pauses(self, band: Band, fitting: Fitting) -> Codebook:
         general, paused = band.books[1], (self._sung(band, soft=False) == 0).to(band.power)

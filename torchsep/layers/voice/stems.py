@@ -9,7 +9,7 @@ from torchsep.kernels.planes import FLOOR, SILENCE
 from torchsep.kernels.signal.neighbourhood import smooth
 from torchsep.layers.base import Outcome
 from torchsep.layers.mixture import Mixture
-from torchsep.models.voice.spans import TICKS_PER_SECOND, count_ticks
+from torchsep.models.activity import TICKS_PER_SECOND, count_ticks
 
 # The voice sings where, over a short while, it has these shares of the mixture's power and of its own mean power.
 SUNG_SECONDS, SHARE_OF_MIXTURE, SHARE_OF_VOICE = 0.3, 0.03, 0.03

@@ -2,16 +2,18 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, Self, get_args
 
 from torch import Tensor
 
 from torchsep.kernels.codebooks.dictionary import Cost
 from torchsep.kernels.planes import FLOOR
 from torchsep.kernels.signal.stft import Stft
+from torchsep.kernels.signal.wavelets import Packets
 from torchsep.models.ar import AR
 from torchsep.models.dictionary import Dictionary
 from torchsep.models.gmm import GMM, GSMM
+from torchsep.models.parts import PARTS, Part
 from torchsep.runtime.options import Options, option
 
 Kind = Literal["gmm", "gsmm", "ar", "nmf", "log-gmm", "ica", "gmm-wavelet"]
@@ -20,7 +22,7 @@ BY_FREQUENCY = {"spectra", "mean_power", "log_variances"}
 
 
 @dataclass(frozen=True, eq=False)
-class Codebook(Options):
+class Codebook(Options, Part):
     """One part of a trained `Model`. Levels are those of audio at unit power, under a window of unit energy.
 
     Attributes:
@@ -47,6 +49,16 @@ class Codebook(Options):
     log_variances: Tensor | None = None
     functions: Tensor | None = None
     exponents: Tensor | None = None
+
+    @classmethod
+    def restored(cls, settings: dict[str, Any], tensors: dict[str, Tensor], sample_rate: int) -> Self:
+        book = super().restored(settings, tensors, sample_rate)
+        bins = len(Packets.of(book.stft.hop, sample_rate).widths) if book.kind == "gmm-wavelet" else book.stft.bins
+        required = {"log-gmm": (book.log_variances, book.transitions), "ica": (book.functions, book.exponents)}
+        lacks = any(tensor is None for tensor in required.get(book.kind, ()))
+        if lacks or book.spectra.shape[-1:] != (bins,) or book.spectra.ndim != 2 + (book.kind == "nmf"):
+            raise ValueError("its spectra do not fit its settings")
+        return book
 
     @property
     def model(self) -> GMM | AR | Dictionary:
@@ -77,6 +89,9 @@ class Codebook(Options):
         if scale == self.scale:
             return bases
         return bases.sqrt() if scale == "magnitude" else bases.square().clamp_min(FLOOR**2)
+
+
+PARTS.update(dict.fromkeys(get_args(Kind), Codebook))
 
 
 def on_scale(power: Tensor, scale: Scale) -> Tensor:

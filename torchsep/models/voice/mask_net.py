@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +11,7 @@ from torch.nn.functional import pad, relu
 
 from torchsep.kernels.constants import constant
 from torchsep.kernels.voice import pitch
+from torchsep.models.parts import Part
 from torchsep.models.voice.cues import BANDS, CUES, RATE, STFT, SUBFRAMES, to_bands
 from torchsep.models.voice.melody import hertz_of
 
@@ -60,6 +63,30 @@ class MaskNet(nn.Module):
         fine = fine + self.up[0](middle + relu(self.decode[0](middle)))
         odds = self.outlet(relu(self.blend(self.harmonics[1](relu(fine), combs))))[..., :frames, :]
         return odds.unflatten(1, (2, SUBFRAMES)).transpose(2, 3).flatten(2, 3).sigmoid()
+
+
+@dataclass(frozen=True, eq=False)
+class MaskNetWeights(Part):
+    """A trained `MaskNet`."""
+
+    kind = "mask-net"
+    method = "voice"
+
+    weights: dict[str, Tensor]
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        return {"cues": CUES}, self.weights
+
+    @classmethod
+    def restored(cls, settings: dict[str, Any], tensors: dict[str, Tensor], sample_rate: int) -> Self:
+        if "blend.bias" not in tensors:
+            raise ValueError("it lacks the network's weights")
+        return cls(tensors)
+
+    @constant
+    def network(self, like: Tensor) -> MaskNet:
+        """On the device and in the precision of `like`."""
+        return MaskNet.holding(self.weights, like).requires_grad_(False)
 
 
 class _Harmonics(nn.Module):

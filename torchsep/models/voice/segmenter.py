@@ -9,6 +9,7 @@ from torch.nn.functional import avg_pool1d, pad
 from torchsep.kernels.planes import FLOOR, power
 from torchsep.kernels.signal.stft import Stft
 from torchsep.kernels.voice import gaussians
+from torchsep.models.parts import Part
 from torchsep.runtime.extras import torchaudio
 
 MEL_BANDS, COEFFICIENTS = 40, 12
@@ -17,13 +18,20 @@ MEL_FLOOR = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Segmenter:
+class Segmenter(Part):
     """The first axis is the class: vocal, then non-vocal."""
+
+    kind = "segmenter"
+    method = "voice"
 
     stft: Stft
     weights: Tensor  # (2, state)
     means: Tensor  # (2, state, 39)
     variances: Tensor  # the same shape
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.stft, Stft):
+            raise ValueError(f"it has no valid STFT: {self.stft}")
 
     def log_ratios(self, features: Tensor, block: int = 1) -> Tensor:
         """The left side of eq. 13 as (..., frame), or of eq. 14 over an odd `block` of frames."""

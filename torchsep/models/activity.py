@@ -1,4 +1,4 @@
-"""When a voice sings: as spans in seconds, as log odds on a fixed clock, and on the frames of an STFT."""
+"""When a source sounds: as spans in seconds, as log odds on a fixed clock, and on the frames of an STFT."""
 
 import math
 from collections.abc import Iterable
@@ -34,25 +34,25 @@ def merged(spans: Iterable[tuple[float, float]]) -> Spans:
 
 
 def to_ticks(spans: Iterable[tuple[float, float]], ticks: int) -> NDArray[np.bool_]:
-    sung = np.zeros(ticks, bool)
+    active = np.zeros(ticks, bool)
     for start, end in spans:
-        sung[round(start * TICKS_PER_SECOND) : round(end * TICKS_PER_SECOND)] = True
-    return sung
+        active[round(start * TICKS_PER_SECOND) : round(end * TICKS_PER_SECOND)] = True
+    return active
 
 
-def to_spans(sung: NDArray[np.bool_]) -> Spans:
-    edges = np.flatnonzero(np.diff(sung, prepend=False, append=False)) / TICKS_PER_SECOND
+def to_spans(active: NDArray[np.bool_]) -> Spans:
+    edges = np.flatnonzero(np.diff(active, prepend=False, append=False)) / TICKS_PER_SECOND
     return [(start, end) for start, end in edges.reshape(-1, 2).tolist()]
 
 
-def sung_share(sung: Tensor, stft: Stft, sample_rate: float, frames: int) -> Tensor:
+def ticks_to_frames(active: Tensor, stft: Stft, sample_rate: float, frames: int) -> Tensor:
     """The mean (..., frame) under each frame's window of values (..., tick)."""
-    ends = (torch.arange(frames, dtype=torch.float64, device=sung.device) + 1) * stft.hop
+    ends = (torch.arange(frames, dtype=torch.float64, device=active.device) + 1) * stft.hop
     first, last = (edge * (TICKS_PER_SECOND / sample_rate) for edge in (ends - stft.length, ends))
-    first = first.round().clamp(0, sung.shape[-1] - 1).long()
-    last = last.round().long().clamp_max(sung.shape[-1]).maximum(first + 1)
-    sums = pad(sung.double().cumsum(-1), (1, 0))
-    return ((sums.index_select(-1, last) - sums.index_select(-1, first)) / (last - first)).to(sung.dtype)
+    first = first.round().clamp(0, active.shape[-1] - 1).long()
+    last = last.round().long().clamp_max(active.shape[-1]).maximum(first + 1)
+    sums = pad(active.double().cumsum(-1), (1, 0))
+    return ((sums.index_select(-1, last) - sums.index_select(-1, first)) / (last - first)).to(active.dtype)
 
 
 def frames_to_ticks(values: Tensor, stft: Stft, sample_rate: float, ticks: int) -> Tensor:
