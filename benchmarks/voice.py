@@ -22,7 +22,7 @@ import torchsep
 from torchsep.io.reading import read_audio
 from torchsep.metrics import nsdr
 from torchsep.models import activity
-from torchsep.training.segmenter import sung_spans
+from torchsep.training.voice.segmenter import sung_spans
 
 RATE, STATES = 16_000, 32
 

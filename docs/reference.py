@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 import torchsep
-from torchsep import functional, layers, metrics, models, nn
+from torchsep import functional, layers, metrics, models, nn, training
 from torchsep.cli.methods import as_typed
 from torchsep.kernels.parallel import lazy
 
@@ -41,7 +41,7 @@ def pages() -> dict[str, str]:
 
 def reference() -> Iterator[str]:
     yield from ("# Reference", NOTE, "What is listed here keeps working in later releases. Anything else may change.")
-    for module in (torchsep, models, functional, nn, layers, metrics):
+    for module in (torchsep, models, functional, nn, layers, training, metrics):
         yield f"## {module.__name__}"
         yield markdown(module.__doc__)
         if module is layers:

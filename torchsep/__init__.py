@@ -1,6 +1,7 @@
 """Audio source separation with statistical models.
 
-The public interface is what this module exports, and what `functional`, `layers`, `metrics`, `models` and `nn` do.
+The public interface is what this module exports, and what `functional`, `layers`, `metrics`, `models`, `nn` and
+`training` do.
 """
 
 import importlib
@@ -10,7 +11,7 @@ from torchsep import compat
 from torchsep.runtime.errors import CancelledError, ConfigError, InputError, TorchsepError
 
 if TYPE_CHECKING:
-    from torchsep import functional, layers, metrics, models, nn
+    from torchsep import functional, layers, metrics, models, nn, training
     from torchsep.api import separate
     from torchsep.models.trained import Model, load_model
     from torchsep.pipeline.result import Separation
@@ -32,6 +33,7 @@ __all__ = [
     "nn",
     "separate",
     "train",
+    "training",
 ]
 
 _HOMES = {

@@ -15,7 +15,7 @@ from torchsep.pipeline import survey
 from torchsep.pipeline.recording import in_memory
 from torchsep.pipeline.schedule import Blocks
 from torchsep.runtime.workers import in_order, own_threads
-from torchsep.training.segmenter import sung_spans
+from torchsep.training.voice.segmenter import sung_spans
 
 GAINS = pan(15, 45, 75)
 

@@ -30,12 +30,13 @@ from torchsep.pretrained import model_file
 from torchsep.runtime import devices
 from torchsep.runtime.extras import torchaudio
 from torchsep.runtime.fitting import Fitting
-from torchsep.training import mask_net, muon, remix
-from torchsep.training.learners import LEARNERS
-from torchsep.training.loop import iterate
+from torchsep.training import muon
+from torchsep.training.loop import Learner, iterate
 from torchsep.training.processes import Processes
-from torchsep.training.segmenter import SegmenterLearner
 from torchsep.training.store import Store
+from torchsep.training.trainer import TRAINERS
+from torchsep.training.voice import mask_net, remix
+from torchsep.training.voice.segmenter import SegmenterLearner
 
 GPU = torch.device("cuda:0")
 MIXTURE = band(pan(15, 45, 75), 1).sum(0)
@@ -148,10 +149,10 @@ def test_the_device_check_fails_if_a_kernel_leaves_its_device(slip, message, on_
         on_fake_cuda(2, 0, "duet, mnmf")
 
 
-@pytest.mark.parametrize("kind", LEARNERS)
+@pytest.mark.parametrize("kind", [kind for kind, trainer in TRAINERS.items() if issubclass(trainer, Learner)])
 def test_training_iterations_stay_on_their_device(kind):
     need_fake_cuda()
-    learner, memories = LEARNERS[kind](states=4 if kind == "ica" else 2), Store(1e9)
+    learner, memories = TRAINERS[kind](states=4 if kind == "ica" else 2), Store(1e9)
     with FakeTensorMode():
         power = torch.empty(20, 33, device=GPU)
         # The segmenter's start sorts frames by their labels, once.

@@ -14,10 +14,11 @@ from torchsep.kernels import blocks, fused
 from torchsep.kernels.fused import cpu
 from torchsep.runtime import devices
 from torchsep.runtime.fitting import Fitting
-from torchsep.training import loop, mask_net, muon
-from torchsep.training.learners import LEARNERS
+from torchsep.training import loop, muon
 from torchsep.training.processes import Processes
 from torchsep.training.store import Store
+from torchsep.training.trainer import TRAINERS
+from torchsep.training.voice import mask_net
 
 CPU = torch.device("cpu")
 
@@ -88,7 +89,7 @@ def short_of_memory(monkeypatch):
 @pytest.mark.parametrize("kind", ["gsmm", "ar", "nmf"])
 @torch.no_grad()
 def test_training_retries_in_smaller_blocks_and_learns_the_same(kind, short_of_memory):
-    learner = LEARNERS[kind](states=3)
+    learner = TRAINERS[kind](states=3)
     power = torch.rand(900, 33, dtype=torch.float64, generator=torch.manual_seed(0)) + 0.1
     start, features = learner.start(power, Fitting()), learner.features(power)
 

@@ -25,9 +25,9 @@ from torchsep.kernels.signal.stft import Stft
 from torchsep.kernels.spectral import gsmm
 from torchsep.runtime.fitting import Fitting
 from torchsep.training import corpus, loop
-from torchsep.training.learners import LEARNERS
 from torchsep.training.processes import Processes
 from torchsep.training.store import Store
+from torchsep.training.trainer import TRAINERS
 
 SMALL = [f"sample_rate={RATE}", "model.states=4", "model.iterations=4"]
 EVERY_KIND = "codebooks: [{kind: gmm}, {kind: gsmm}, {kind: ar}, {kind: nmf, lags: 2}]"
@@ -53,7 +53,7 @@ def test_the_fit_never_worsens_and_known_spectra_are_recovered(kind):
     states = np.repeat(rng.integers(0, 3, 300), 5)
     gains = 1 if kind == "gmm" else rng.uniform(0.2, 5, (1500, 1))
     power = torch.tensor(gains * truth[states] * (abs(complex_normal(rng, 4, 1500, 33)) ** 2).mean(0))
-    learner = LEARNERS[kind](states=3, floor=0, **{"order": 2} if kind == "ar" else {})
+    learner = TRAINERS[kind](states=3, floor=0, **{"order": 2} if kind == "ar" else {})
     parameters, features, memories = learner.start(power[:40], Fitting()), learner.features(power), Store(1e9)
     if kind == "nmf":
         memories.append(learner.first_memory(features, parameters))

@@ -29,7 +29,7 @@ from torchsep.models.trained import Model
 from torchsep.runtime.devices import pick_device
 from torchsep.runtime.errors import InputError, unknown_name
 from torchsep.training.api import train
-from torchsep.training.segmenter import sung_spans
+from torchsep.training.voice.segmenter import sung_spans
 
 __all__ = ["TASKS", "MeasuredTask", "MusdbTask", "Task", "panning"]
 

@@ -16,22 +16,17 @@ from torchsep.io.atomic import check_writable
 from torchsep.io.folders import audio_files
 from torchsep.kernels import fused
 from torchsep.models.checks import Array
-from torchsep.models.trained import Model
-from torchsep.models.voice.mask_net import MaskNetWeights
+from torchsep.models.trained import Model, are_stem_names
 from torchsep.pipeline.inputs import check_shape
 from torchsep.runtime.devices import exact_arithmetic, pick_device
 from torchsep.runtime.errors import ConfigError, InputError
 from torchsep.runtime.progress import Callback, tracking
 from torchsep.runtime.workers import own_threads, torch_threads
 from torchsep.training.checkpoints import Checkpoints
-from torchsep.training.corpus import Source, cut, measure_all
-from torchsep.training.learners import CodebookLearner
-from torchsep.training.loop import Training, fit_codebook
-from torchsep.training.mask_net import MaskNetLearner, fit_mask_net
-from torchsep.training.multitracks import find_multitracks
+from torchsep.training.corpus import Source, measure_all
 from torchsep.training.processes import join
 from torchsep.training.recipe import make_recipe
-from torchsep.training.segmenter import SegmenterLearner, find_songs, fit_segmenter
+from torchsep.training.trainer import Training
 
 PathLike = str | os.PathLike[str]
 
@@ -54,7 +49,7 @@ def train(
         paths: Sound files, folders of them, and arrays shaped (sample,) or (channel, sample), at any levels. One that
             cannot be read or is silent is logged as a warning and skipped.
         model: "auto", "gmm", "gsmm", "ar", "nmf", "log-gmm", "ica", "gmm-windows", "gmm-wavelet", "song" (for the
-            voice methods), or the path of a YAML file.
+            voice methods), a plugin's kind, or the path of a YAML file.
             "segmenter" learns instead from songs with label files, or from folders with a voice and a music stem.
             "mask-net", the network of the `voice` method, learns from a folder of stems for each song.
         sample_rate: Of the arrays, in hertz. Files have their own, and the model's is the setting `sample_rate=`.
@@ -78,43 +73,25 @@ def train(
         clips = measure_all(files, processes, round(sample_rate or 0))
     if checkpoint is not None:
         check_writable(Path(checkpoint))
-    first, stft = recipe.codebooks[0]
-    songs = find_songs(clips) if isinstance(first, SegmenterLearner) else []
-    multitracks = find_multitracks(clips) if isinstance(first, MaskNetLearner) else []
-    clips = [clip for song in songs for clip in song.clips] or clips
-    pieces = [] if songs or multitracks else cut(clips)
-    audio = [[clip.rate, clip.samples, clip.level] for clip in clips]
-    labels = [*(song.spans for song in songs), *([own.path.name for own in song.voices] for song in multitracks)]
-    identity = json.dumps([settings, audio, labels, processes.size])
-    fingerprint = hashlib.sha256(identity.encode()).hexdigest()
+    corpus = recipe.trainers[0][0].arrange(clips)  # several trainers are all of one source, and arrange it alike
+    if not are_stem_names(corpus.stems):
+        raise InputError(f"the stems {list(corpus.stems)} cannot be told apart; give each a name of its own")
+    audio = [[clip.rate, clip.samples, clip.level] for clip in corpus.clips]
+    fingerprint = hashlib.sha256(json.dumps([settings, audio, corpus.labels, processes.size]).encode()).hexdigest()
 
-    like = torch.empty(0, dtype=run.torch_dtype, device=processes.device)
-    units = len(range(processes.rank, len(songs) + len(pieces), processes.size)) + len(multitracks)
-    steps = sum(units + learner.iterations for learner, _ in recipe.codebooks)
-    divides = bool(pieces and fused.forms_for(like))  # into pieces of audio
+    like, parts = torch.empty(0, dtype=run.torch_dtype, device=processes.device), []
+    steps = sum(trainer.steps(corpus, processes) for trainer, _ in recipe.trainers)
+    # Pieces of one source's audio go to our own threads, where fused kernels take them.
+    divides = recipe.trainers[0][0].of_one_source and bool(fused.forms_for(like))
     bar = tracking(recipe.name, steps, run.progress if processes.rank == 0 else False, progress)
     with torch.no_grad(), exact_arithmetic(), own_threads(like.device), torch_threads(not divides), bar as tracked:
-
-        def context(index: int) -> Training:
+        for index, (trainer, stft) in enumerate(recipe.trainers):
             saved = None if checkpoint is None else Checkpoints(Path(checkpoint), index, fingerprint, processes)
-            return Training(run.seed + index, like, run.memory_mb * 2**20, processes, saved, tracked.tick)
-
-        segmenter = weights = None
-        if isinstance(first, SegmenterLearner):
-            segmenter = fit_segmenter(first, songs, stft.at(run.sample_rate), run.sample_rate, context(0))
-        if isinstance(first, MaskNetLearner):
-            weights = fit_mask_net(first, multitracks, context(0))
-        books = [
-            fit_codebook(learner, pieces, options.at(run.sample_rate), run.sample_rate, context(index))
-            for index, (learner, options) in enumerate(recipe.codebooks)
-            if isinstance(learner, CodebookLearner)
-        ]
-    parts = (*books, *filter(None, [segmenter, MaskNetWeights(weights) if weights else None]))
-    seconds = round(sum(clip.samples / clip.rate for clip in clips), 3)
-    facts = {"files": len(clips), "skipped": len(files) - len(clips), "seconds": seconds}
-    return Model(
-        _name(files), recipe.name, run.sample_rate, settings | facts, parts, () if books else ("voice", "music")
-    )
+            training = Training(run.seed + index, like, run.memory_mb * 2**20, processes, saved, tracked.tick)
+            parts.append(trainer.fit(corpus, stft.at(run.sample_rate), run.sample_rate, training))
+    seconds = round(sum(clip.samples / clip.rate for clip in corpus.clips), 3)
+    facts = {"files": len(corpus.clips), "skipped": len(files) - len(corpus.clips), "seconds": seconds}
+    return Model(_name(files), recipe.name, run.sample_rate, settings | facts, tuple(parts), tuple(corpus.stems))
 
 
 def _sources(given: Any, sample_rate: Any) -> list[Source]:

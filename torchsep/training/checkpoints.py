@@ -14,10 +14,10 @@ import torch
 from torchsep.io.atomic import replacing
 from torchsep.models.trained import HEADER_KEY, read_tensors
 from torchsep.runtime.errors import InputError
-from torchsep.training.learners import Tensors
 from torchsep.training.processes import Processes
 from torchsep.training.store import Store
 
+Tensors = dict[str, torch.Tensor]
 OWN_FILE = re.compile(r"rank\d+-codebook\d+-iteration(\d+)\.(safetensors|memory)")
 
 log = logging.getLogger(__name__)

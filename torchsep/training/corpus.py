@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,6 +42,7 @@ class Clip:
 
     @property
     def path(self) -> Path:
+        """Its file. An array has none, which is an InputError."""
         if not isinstance(self.source, Path):
             raise InputError(
                 "this model learns from files, whose names and folders say what they hold; save the arrays"
@@ -53,6 +55,27 @@ class Clip:
         with open_audio(self.source) as sound:
             sound.skip(start)
             return sound.read(stop - start)
+
+    def waveform(self, sample_rate: int, like: Tensor) -> Tensor:
+        """All of it as (channel, sample) at this rate and at unit power, with the device and precision of `like`."""
+        return next(Piece(self, 0, self.samples).waveforms(sample_rate, [0], like))
+
+
+@dataclass(frozen=True)
+class Corpus:
+    """The audio as a trainer has arranged it.
+
+    Attributes:
+        clips: Those that it uses. The others count as skipped.
+        stems: The names of the stems that the model tells apart; none for a model of one source.
+        units: The clips in whatever groups or pieces the trainer reads them.
+        labels: What else decides the model, as JSON can hold it. A checkpoint is resumed only if it is the same.
+    """
+
+    clips: Sequence[Clip]
+    stems: tuple[str, ...] = ()
+    units: Sequence[Any] = ()
+    labels: Sequence[Any] = ()
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,7 @@ A batch is power (frame, freq) from one stretch of audio, or from several short 
 so that the order of the batches, and their sharing among processes, hardly matters.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
@@ -15,67 +14,57 @@ from torch import Tensor
 from torchsep.kernels.codebooks import dictionary
 from torchsep.kernels.codebooks.dictionary import Cost
 from torchsep.kernels.codebooks.factorial import Statistics
-from torchsep.kernels.planes import FLOOR
+from torchsep.kernels.planes import FLOOR, sounding
 from torchsep.kernels.signal.stft import Stft
 from torchsep.models import ar
 from torchsep.models.codebooks.codebook import Codebook, Kind, Scale, on_scale
 from torchsep.models.dictionary import Dictionary, first_bases
 from torchsep.models.gmm import GMM, GSMM, kmeans_start
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import Options, option
-from torchsep.training.corpus import Piece
+from torchsep.runtime.options import option
+from torchsep.training import loop
+from torchsep.training.checkpoints import Tensors
+from torchsep.training.corpus import Clip, Corpus, Piece, cut, streamed
+from torchsep.training.loop import Learner
+from torchsep.training.trainer import Training
 
-Tensors = dict[str, Tensor]
-LEARNERS: dict[str, type["Learner"]] = {}
 # With free gains, a frame this far under the file's level would pass for a loud one.
 QUIET = 1e-3
-
-
-@dataclass(frozen=True)
-class Learner(Options, ABC):
-    """Its fields are its options, and setting `kind` makes it known under that name."""
-
-    kind: ClassVar[str]
-
-    states: int = option(16, low=1, high=1024)
-    iterations: int = option(30, low=1)
-
-    def __init_subclass__(cls) -> None:
-        if "kind" in vars(cls):
-            LEARNERS[cls.kind] = cls
-
-    @property
-    def heeds_order(self) -> bool:
-        """Whether a frame's neighbours matter, so that two stretches of audio cannot be one batch."""
-        return False
-
-    def features(self, power: Tensor) -> Tensor:
-        """What is kept of the selected frames between iterations."""
-        return power
-
-    def first_memory(self, features: Tensor, parameters: Tensors) -> Tensor | None:
-        """What a batch carries from one iteration to the next, if anything."""
-        return None
-
-    @abstractmethod
-    def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
-        """First parameters, from a sample of the selected frames."""
-
-    @abstractmethod
-    def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, Tensor | None]:
-        """One batch's statistics, and its new memory."""
-
-    @abstractmethod
-    def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
-        """The next parameters."""
 
 
 @dataclass(frozen=True)
 class CodebookLearner(Learner):
     """A learner of power spectra. Each of `shifts`, in semitones, gives a copy of the audio."""
 
+    of_one_source = True
+
     floor: float = option(0.05, low=0, high=1)
     shifts: tuple[float, ...] = option((0,), low=-24, high=24)
+
+    def arrange(self, clips: Sequence[Clip]) -> Corpus:
+        return Corpus(clips, units=cut(clips))
+
+    def fit(self, corpus: Corpus, stft: Stft, sample_rate: int, training: Training) -> Codebook:
+        pieces = corpus.units
+        # Of each piece, so that they add up in one order whichever thread read them.
+        powers = training.like.new_zeros(len(pieces), self.width(stft, sample_rate) + 1, dtype=torch.float64)
+
+        indices = {piece: index for index, piece in enumerate(pieces)}
+
+        def read(piece: Piece) -> Iterator[Tensor]:
+            index = indices[piece]
+            for frames in self.frames(piece, stft, sample_rate, training.like):
+                power = self.power(frames)
+                audible, selected = power[sounding(power)], self.select(frames)
+                if len(audible) and len(selected):
+                    powers[index, :-1] += audible.sum(0)
+                    powers[index, -1] += len(audible)
+                    yield selected
+
+        parameters = loop.fit(self, pieces, read, training, streamed)
+        total = training.processes.add_up({"power": powers.sum(0)})["power"]
+        book = self.codebook(parameters, stft, total[:-1] / total[-1])
+        return book.for_band(book.spectra.shape[-1], training.like.cpu())
 
     def width(self, stft: Stft, sample_rate: int) -> int:
         """Of its frames."""

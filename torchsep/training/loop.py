@@ -2,6 +2,7 @@
 
 import logging
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -12,17 +13,16 @@ import torch
 from torch import Tensor
 
 from torchsep.kernels.parallel import spread_lazily
-from torchsep.kernels.planes import add_up, sounding
-from torchsep.kernels.signal.stft import Stft
-from torchsep.models.codebooks.codebook import Codebook
+from torchsep.kernels.planes import add_up
 from torchsep.runtime.devices import whole_or_in_blocks
 from torchsep.runtime.errors import InputError
 from torchsep.runtime.fitting import Fitting
-from torchsep.training.checkpoints import Checkpoints
-from torchsep.training.corpus import Piece, streamed
-from torchsep.training.learners import CodebookLearner, Learner, Tensors
+from torchsep.runtime.options import option
+from torchsep.training.checkpoints import Tensors
+from torchsep.training.corpus import Corpus
 from torchsep.training.processes import Processes
 from torchsep.training.store import Store
+from torchsep.training.trainer import Trainer, Training
 
 # The start is computed from this many frames.
 SAMPLE_FRAMES = 8192
@@ -37,15 +37,39 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Training:
-    """The circumstances of one learner's fit."""
+class Learner(Trainer):
+    """A trainer whose statistics add up over batches of frames, and whose update needs only their sums."""
 
-    seed: int
-    like: Tensor  # has the device and the precision to work in
-    budget_bytes: float
-    processes: Processes
-    checkpoints: Checkpoints | None
-    tick: Callable[[], None]
+    states: int = option(16, low=1, high=1024)
+    iterations: int = option(30, low=1)
+
+    def steps(self, corpus: Corpus, processes: Processes) -> int:
+        return len(range(processes.rank, len(corpus.units), processes.size)) + self.iterations
+
+    @property
+    def heeds_order(self) -> bool:
+        """Whether a frame's neighbours matter, so that two stretches of audio cannot be one batch."""
+        return False
+
+    def features(self, power: Tensor) -> Tensor:
+        """What is kept of the selected frames between iterations."""
+        return power
+
+    def first_memory(self, features: Tensor, parameters: Tensors) -> Tensor | None:
+        """What a batch carries from one iteration to the next, if anything."""
+        return None
+
+    @abstractmethod
+    def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
+        """First parameters, from a sample of the selected frames."""
+
+    @abstractmethod
+    def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, Tensor | None]:
+        """One batch's statistics, and its new memory."""
+
+    @abstractmethod
+    def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
+        """The next parameters."""
 
 
 class Reservoir:
@@ -192,30 +216,6 @@ def _pooled(batches: Iterable[Tensor], least: int) -> Iterator[Tensor]:
 def _start(learner: Learner, sample: Tensor, seed: int) -> Tensors:
     """If a GPU has no room for that, from ever less of the sample, which is in random order."""
     return whole_or_in_blocks(lambda blocks: learner.start(sample[blocks[0]], Fitting.seeded(seed)), sample, REMEDY)
-
-
-def fit_codebook(
-    learner: CodebookLearner, pieces: Sequence[Piece], stft: Stft, sample_rate: int, training: Training
-) -> Codebook:
-    # Of each piece, so that they add up in one order whichever thread read them.
-    powers = training.like.new_zeros(len(pieces), learner.width(stft, sample_rate) + 1, dtype=torch.float64)
-
-    indices = {piece: index for index, piece in enumerate(pieces)}
-
-    def read(piece: Piece) -> Iterator[Tensor]:
-        index = indices[piece]
-        for frames in learner.frames(piece, stft, sample_rate, training.like):
-            power = learner.power(frames)
-            audible, selected = power[sounding(power)], learner.select(frames)
-            if len(audible) and len(selected):
-                powers[index, :-1] += audible.sum(0)
-                powers[index, -1] += len(audible)
-                yield selected
-
-    parameters = fit(learner, pieces, read, training, streamed)
-    total = training.processes.add_up({"power": powers.sum(0)})["power"]
-    book = learner.codebook(parameters, stft, total[:-1] / total[-1])
-    return book.for_band(book.spectra.shape[-1], training.like.cpu())
 
 
 def _moved(tensors: Tensors, device: torch.device) -> Tensors:

@@ -9,17 +9,10 @@ from typing import Any
 from torchsep.config.catalogue import builtin, is_yaml
 from torchsep.config.overrides import Config, compose_file, parse, read_yaml, set_key, split_choice
 from torchsep.config.settings import CommonOptions, StftOptions
-from torchsep.models.voice.cues import RATE, STFT
+from torchsep.runtime import plugins
 from torchsep.runtime.errors import ConfigError, unknown_name
 from torchsep.runtime.options import option
-from torchsep.training import survey_learners  # noqa: F401  (importing them makes them known)
-from torchsep.training.learners import LEARNERS, Learner
-from torchsep.training.mask_net import MaskNetLearner
-from torchsep.training.segmenter import SegmenterLearner
-
-
-def _kinds() -> dict[str, type[Learner] | type[MaskNetLearner]]:
-    return {**LEARNERS, MaskNetLearner.kind: MaskNetLearner}
+from torchsep.training.trainer import TRAINERS, Trainer
 
 
 @dataclass(frozen=True)
@@ -36,13 +29,13 @@ class Recipe:
 
     name: str
     run: TrainOptions
-    codebooks: list[tuple[Learner | MaskNetLearner, StftOptions]]
+    trainers: list[tuple[Trainer, StftOptions]]
 
     def summary(self) -> Config:
         """The settings that decide the model, as plain data."""
         entries = [
-            {"kind": learner.kind, **dataclasses.asdict(learner), "stft": dataclasses.asdict(stft)}
-            for learner, stft in self.codebooks
+            {"kind": trainer.kind, **dataclasses.asdict(trainer), "stft": dataclasses.asdict(stft)}
+            for trainer, stft in self.trainers
         ]
         return {
             "seed": self.run.seed,
@@ -55,13 +48,16 @@ class Recipe:
 def make_recipe(model: str, overrides: Sequence[str]) -> Recipe:
     """`model.states=64` and `stft.length_ms=64` reach every codebook, and `model.codebooks.0.states=64` one."""
     name, overrides = split_choice("model", model, overrides)
+    plugins.load_all()
     if is_yaml(name):
         own = read_yaml(Path(name), "a model; it needs a line such as 'codebooks: [{kind: gmm, states: 64}]'")
         name, config = Path(name).stem, compose_file("train") | {"model": own}
     elif name in builtin("model"):
         config = compose_file("train", model=name)
+    elif name in TRAINERS:
+        config = compose_file("train") | {"model": {"codebooks": [{"kind": name}]}}
     else:
-        raise unknown_name("model", name, builtin("model"))
+        raise unknown_name("model", name, builtin("model") | TRAINERS)
     entries = config["model"].get("codebooks")
     if not isinstance(entries, list) or not entries or len(config["model"]) > 1:
         raise ConfigError(f"model {name} must hold just a list of codebooks, such as 'codebooks: [{{kind: gmm}}]'")
@@ -72,30 +68,35 @@ def make_recipe(model: str, overrides: Sequence[str]) -> Recipe:
     entries = config.pop("model")["codebooks"]
     built = [_build(_expand(entry, stft)) for entry in entries]
     run = TrainOptions.from_config(config, "config")
-    for learner, options in built:
-        if len(built) > 1 and isinstance(learner, SegmenterLearner | MaskNetLearner):
+    for trainer, options in built:
+        if len(built) > 1 and not trainer.of_one_source:
             raise ConfigError(
-                f"a {learner.kind} learns from whole songs and not from one source; give it a model of its own"
+                f"a {trainer.kind} learns from several stems and not from one source; give it a model of its own"
             )
-        if isinstance(learner, MaskNetLearner) and (run.sample_rate, options.at(RATE)) != (RATE, STFT):
-            raise ConfigError("a mask-net's cues fix its sample rate and STFT; leave sample_rate and stft as they are")
+        if trainer.fixed_analysis not in (None, (run.sample_rate, options.at(run.sample_rate))):
+            raise ConfigError(f"a {trainer.kind} has a fixed sample rate and STFT; leave sample_rate and stft alone")
     return Recipe(name, run, built)
 
 
 def _expand(entry: Any, stft: Config) -> Config:
     if not isinstance(entry, dict) or not isinstance(entry.get("stft", {}), dict):
         raise ConfigError(f"a codebook is a mapping such as {{kind: gmm, stft: {{length_ms: 64}}}}, not {entry!r}")
-    if str(entry.get("kind")) not in _kinds():
-        raise unknown_name("kind of codebook", entry.get("kind"), _kinds())
-    defaults = {field.name: field.default for field in dataclasses.fields(_kinds()[entry["kind"]])}
-    if entry["kind"] == MaskNetLearner.kind:
-        stft = {"window": STFT.window, "length_ms": 1000 * STFT.length / RATE, "overlap": 1 - STFT.hop / STFT.length}
+    if str(entry.get("kind")) not in TRAINERS:
+        raise unknown_name("kind of codebook", entry.get("kind"), TRAINERS)
+    defaults = TRAINERS[entry["kind"]].defaults()
+    if analysis := TRAINERS[entry["kind"]].fixed_analysis:
+        rate, fixed = analysis
+        stft = {
+            "window": fixed.window,
+            "length_ms": 1000 * fixed.length / rate,
+            "overlap": 1 - fixed.hop / fixed.length,
+        }
     return defaults | entry | {"stft": stft | entry.get("stft", {})}
 
 
-def _build(entry: Config) -> tuple[Learner | MaskNetLearner, StftOptions]:
+def _build(entry: Config) -> tuple[Trainer, StftOptions]:
     kind, stft = entry.pop("kind"), entry.pop("stft")
-    return _kinds()[kind].from_config(entry, kind), StftOptions.from_config(stft, "stft")
+    return TRAINERS[kind].from_config(entry, kind), StftOptions.from_config(stft, "stft")
 
 
 def _apply(config: Config, path: list[str], value: Any) -> None:

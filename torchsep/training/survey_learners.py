@@ -17,8 +17,9 @@ from torchsep.kernels.voice import gaussians
 from torchsep.models.codebooks.codebook import Codebook
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
+from torchsep.training.checkpoints import Tensors
 from torchsep.training.corpus import Piece
-from torchsep.training.learners import QUIET, CodebookLearner, GmmLearner, Tensors, transitions_from
+from torchsep.training.learners import QUIET, CodebookLearner, GmmLearner, transitions_from
 
 KMEANS_RESTARTS, KMEANS_ITERATIONS = 2, 10
 # A state that saw only the floor would otherwise be sure of it. The log of a Gaussian's power has a variance of 1.64.

@@ -20,7 +20,7 @@ from torchsep.kernels.signal.resampling import resample
 from torchsep.metrics import nsdr
 from torchsep.models.activity import to_ticks
 from torchsep.pipeline.bands import widen, widen_stereo
-from torchsep.training.segmenter import sung_spans
+from torchsep.training.voice.segmenter import sung_spans
 
 SONG = song(0)
 SPANS = sung_spans(SONG[0, 0], RATE)

@@ -69,7 +69,7 @@ def find_voice(waveform: Tensor, network: MaskNet, overlap: float) -> Tensor:
         cues = find_cues(excerpts)
         # On a CPU, one item's planes stay in cache.
         items = cues.flatten(0, -4).split(1 if cues.device.type == "cpu" else count)
-        masks = torch.cat(spread(undivided(network.forward), items)).unflatten(0, cues.shape[:-3])
+        masks = torch.cat(spread(undivided(network.__call__), items)).unflatten(0, cues.shape[:-3])
         for place, part in zip(places, excerpts.masked(masks), strict=True):
             voice[..., place].addcmul_(part, fade)
             weights[place] += fade

@@ -5,23 +5,26 @@ import math
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsep.kernels.planes import FLOOR, add_up, power
-from torchsep.models.voice.cues import BANDS, SUBFRAMES, MidSide, find_cues, to_bands
-from torchsep.models.voice.mask_net import MaskNet
+from torchsep.kernels.signal.stft import Stft
+from torchsep.models.voice.cues import BANDS, RATE, STFT, SUBFRAMES, MidSide, find_cues, to_bands
+from torchsep.models.voice.mask_net import MaskNet, MaskNetWeights
+from torchsep.models.voice.stems import VOICE_AND_MUSIC
 from torchsep.runtime.devices import whole_or_in_blocks
-from torchsep.runtime.options import Options, option
+from torchsep.runtime.options import option
 from torchsep.training import muon
-from torchsep.training.learners import Tensors
-from torchsep.training.loop import Training
-from torchsep.training.multitracks import Excerpts, Multitrack
-from torchsep.training.remix import remix
+from torchsep.training.checkpoints import Tensors
+from torchsep.training.corpus import Clip, Corpus
+from torchsep.training.processes import Processes
 from torchsep.training.store import Store
+from torchsep.training.trainer import Trainer, Training
+from torchsep.training.voice.multitracks import Excerpts, Multitrack, find_multitracks
+from torchsep.training.voice.remix import remix
 
 CROP_FRAMES, REMIXES_AT_ONCE = 96, 4
 # An error this far under the mixture is as good as none, so instrumentals and solos do not swamp the rest.
@@ -34,10 +37,11 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class MaskNetLearner(Options):
+class MaskNetLearner(Trainer):
     """Each iteration makes `remixes` songs, and learns from `crops` stretches of each, `batch` at a time."""
 
-    kind: ClassVar[str] = "mask-net"
+    kind = "mask-net"
+    fixed_analysis = RATE, STFT
 
     iterations: int = option(110, low=1)
     remixes: int = option(64, low=1)
@@ -45,6 +49,16 @@ class MaskNetLearner(Options):
     batch: int = option(3, low=1)
     learning_rate: float = option(0.008, low=0, high=1)
     width: int = option(8, low=1, high=64)
+
+    def arrange(self, clips: Sequence[Clip]) -> Corpus:
+        songs = find_multitracks(clips)
+        return Corpus(clips, VOICE_AND_MUSIC, songs, [[clip.path.name for clip in song.voices] for song in songs])
+
+    def fit(self, corpus: Corpus, stft: Stft, sample_rate: int, training: Training) -> MaskNetWeights:
+        return MaskNetWeights(fit_mask_net(self, corpus.units, training))
+
+    def steps(self, corpus: Corpus, processes: Processes) -> int:
+        return len(corpus.units) + self.iterations
 
 
 def example(mixture: Tensor, voice: Tensor) -> tuple[Tensor, Tensor]:

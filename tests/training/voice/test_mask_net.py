@@ -19,13 +19,14 @@ from torchsep.layers.voice.mask_net import find_voice
 from torchsep.models.trained import load_default
 from torchsep.models.voice import cues
 from torchsep.pretrained import model_file
-from torchsep.training import effects, muon
-from torchsep.training import mask_net as training
+from torchsep.training import muon
 from torchsep.training.corpus import Clip, measure_all
-from torchsep.training.multitracks import Excerpts, find_multitracks
 from torchsep.training.processes import Processes
-from torchsep.training.remix import remix
 from torchsep.training.store import Store
+from torchsep.training.voice import effects
+from torchsep.training.voice import mask_net as training
+from torchsep.training.voice.multitracks import Excerpts, find_multitracks
+from torchsep.training.voice.remix import remix
 
 SONG = torch.tensor(produced(0, 3, 16_000))
 TINY = ["model.width=1", "model.iterations=2", "model.remixes=2", "model.crops=1", "model.batch=2"]
@@ -201,8 +202,8 @@ def test_two_processes_learn_from_other_remixes_and_agree(musdb, tmp_path):
     [
         ("vocals.wav", "seed=0", InputError, "no stem is music"),
         ("drums.wav", "seed=0", InputError, "no stem is a voice.*vocals.wav"),
-        ("*.wav", "sample_rate=8000", ConfigError, "fix its sample rate"),
-        ("*.wav", "stft.length_ms=32", ConfigError, "fix its sample rate and STFT"),
+        ("*.wav", "sample_rate=8000", ConfigError, "has a fixed sample rate"),
+        ("*.wav", "stft.length_ms=32", ConfigError, "has a fixed sample rate and STFT"),
         ("*.wav", "model.states=8", ConfigError, "unknown model option"),
     ],
 )

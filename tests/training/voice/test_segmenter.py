@@ -17,7 +17,7 @@ from torchsep.metrics import det_curve
 from torchsep.models import activity
 from torchsep.models.trained import FORMAT_VERSION
 from torchsep.models.voice.segmenter import Segmenter, mfcc_features
-from torchsep.training.segmenter import sung_spans
+from torchsep.training.voice.segmenter import sung_spans
 
 SMALL = [f"sample_rate={RATE}", "model.states=4", "model.iterations=10"]
 

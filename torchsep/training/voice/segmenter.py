@@ -20,12 +20,15 @@ from torchsep.kernels.voice import gaussians
 from torchsep.models import activity
 from torchsep.models.gmm import KMEANS_ITERATIONS, KMEANS_RESTARTS
 from torchsep.models.voice.segmenter import Segmenter, mfcc_features
+from torchsep.models.voice.stems import VOICE_AND_MUSIC
 from torchsep.runtime.errors import InputError
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
-from torchsep.training.corpus import Clip
-from torchsep.training.learners import Learner, Tensors
-from torchsep.training.loop import Training, fit
+from torchsep.training import loop
+from torchsep.training.checkpoints import Tensors
+from torchsep.training.corpus import Clip, Corpus
+from torchsep.training.loop import Learner
+from torchsep.training.trainer import Training
 
 VOICE_NAMES, MUSIC_NAMES = ("voice", "vocals"), ("music", *ACCOMPANIMENTS)
 LABEL_SUFFIXES = (".txt", ".csv", ".lab")
@@ -101,6 +104,14 @@ class SegmenterLearner(Learner):
     states: int = option(32, low=1, high=1024)
     iterations: int = option(50, low=1)
 
+    def arrange(self, clips: Sequence[Clip]) -> Corpus:
+        songs = find_songs(clips)
+        return Corpus([clip for song in songs for clip in song.clips], VOICE_AND_MUSIC, songs, [x.spans for x in songs])
+
+    def fit(self, corpus: Corpus, stft: Stft, sample_rate: int, training: Training) -> Segmenter:
+        fitted = loop.fit(self, corpus.units, lambda song: song.features(stft, sample_rate, training.like), training)
+        return Segmenter(stft, **fitted)
+
     def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
         classes = []
         for name, label in (("vocal", 1), ("non-vocal", 0)):
@@ -118,11 +129,3 @@ class SegmenterLearner(Learner):
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
         return dict(zip(PARAMETERS, gaussians.maximise(**sums), strict=True))
-
-
-def fit_segmenter(
-    learner: Learner, songs: Sequence[LabelledSong], stft: Stft, sample_rate: int, training: Training
-) -> Segmenter:
-    return Segmenter(
-        stft, **fit(learner, songs, lambda song: song.features(stft, sample_rate, training.like), training)
-    )

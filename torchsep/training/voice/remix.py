@@ -9,9 +9,9 @@ from torch.nn.functional import pad
 from torchsep.kernels.planes import add_up
 from torchsep.kernels.signal.stft import fast_length
 from torchsep.models.voice.cues import EXCERPT_SECONDS, RATE
-from torchsep.training import effects
-from torchsep.training.effects import at_unit_power, gain
-from torchsep.training.multitracks import Excerpts
+from torchsep.training.voice import effects
+from torchsep.training.voice.effects import at_unit_power, gain
+from torchsep.training.voice.multitracks import Excerpts
 
 SAMPLES = EXCERPT_SECONDS * RATE
 # Shares of the remixes.

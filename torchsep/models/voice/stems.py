@@ -1,0 +1,3 @@
+"""The stems of a song."""
+
+VOICE, MUSIC = VOICE_AND_MUSIC = ("voice", "music")
