@@ -1,5 +1,9 @@
 """Talkers before arrays in simulated rooms: eight microphones, noise, a talker who moves, and separate recorders."""
 
+import yaml
+
+from torchsep.config.catalogue import builtin_file
+
 import harness  # isort: skip
 
 import argparse
@@ -48,6 +52,14 @@ def eight_microphones(speech: np.ndarray, folder: Path) -> Iterator[bool]:
     harness.table("eight-microphones", ["length", "times real time", "peak (GB)"], rows)
 
 
+def without_noise(method: str, folder: Path) -> Path:
+    """The method's file without its noise layer."""
+    content = builtin_file("method", method)
+    content["layers"] = [entry for entry in content["layers"] if entry["layer"] != "noise"]
+    (path := folder / f"{method}.yaml").write_text(yaml.safe_dump(content))
+    return path
+
+
 def noise(speech: np.ndarray, folder: Path) -> Iterator[bool]:
     time, rows = np.arange(10 * RATE) / RATE, {}
     for channels in (2, 4):
@@ -57,7 +69,10 @@ def noise(speech: np.ndarray, folder: Path) -> Iterator[bool]:
         kinds = {"fan": room.image(diffuse[0], 50, 1.2, 9), "hum": room.image(hum, 50, 1.2, 9), "diffuse": diffuse}
         for kind, sound in kinds.items():
             mixture = heard(images) + 0.5 * sound / sound.std()
-            off = "ild-ipd.against_noise=false", "ild-ipd.after=null"
+            off = (
+                "ild-ipd.against_noise=false",
+                f"method={without_noise('room' if channels == 2 else 'array', folder)}",
+            )
             scores = (score(images, mixture, *own) for own in (off, (), ("noise.stem=true",)))
             rows[f"{kind}, {channels} microphones"] = [f"{own:.1f}" for own in scores]
             found = len(torchsep.separate(mixture, RATE).names)

@@ -1,5 +1,7 @@
 """Global against decoupled EM by number of sources (Arberet 2012, Tables 1 and 2 and Figure 5)."""
 
+from torchsep.layers.stems import numbered
+
 import harness  # isort: skip
 
 import argparse
@@ -49,7 +51,9 @@ def scene(data: Data, sources: int) -> tuple[np.ndarray, np.ndarray]:
 def iterations(images: np.ndarray, gains: np.ndarray) -> dict[str, Callable[[], object]]:
     """A first iteration of each EM, and the global one's two products on their own."""
     sources, mixing = len(images), torch.tensor(gains).float().unsqueeze(-1)
-    mixture = Mixture(torch.tensor(images.sum(0)).float(), RATE, StftOptions().at(RATE), sources, RankOne(mixing))
+    mixture = Mixture(
+        torch.tensor(images.sum(0)).float(), RATE, StftOptions().at(RATE), numbered(sources), RankOne(mixing)
+    )
     estimate = LgmLayer().apply(mixture, mixture.masked(torch.ones(sources, 1, 1) / sources), Fitting()).estimate
     standard, wiener = standardise(estimate.power, estimate.variance), spectrum_filter(mixture.spectrum, mixing)
     model, ones = kmeans_start(standard.filled(), STATES, False, Fitting())

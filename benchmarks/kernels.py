@@ -4,6 +4,8 @@ All get one thread, since NumPy's elementwise code can take no more, and float32
 given, so it has cases of its own, in which torchsep does too.
 """
 
+from torchsep.layers.stems import numbered
+
 import harness  # isort: skip
 
 import argparse
@@ -97,7 +99,7 @@ def products(like: Tensor, *shapes: tuple[int, ...]) -> tuple[str, Call]:
 def panned_cases(device: torch.device) -> Iterator[Case]:
     images, gains = harness.panned_band(SECONDS, SOURCES)
     waveform, mixing = (torch.tensor(x, dtype=torch.float32, device=device) for x in (images.sum(0), gains))
-    mixture = Mixture(waveform, RATE, Stft(2048, 1024), SOURCES, RankOne(mixing.unsqueeze(-1)))
+    mixture = Mixture(waveform, RATE, Stft(2048, 1024), numbered(SOURCES), RankOne(mixing.unsqueeze(-1)))
     estimate = run_stack([LgmLayer()], mixture, Fitting()).estimate
     spectrum, prior, (frames, bins) = mixture.spectrum, estimate.prior + 1e-4, estimate.prior.shape[-2:]
     x, v = (np.ascontiguousarray(np.moveaxis(array, 0, -1)) for array in arrays(spectrum, prior))
@@ -165,7 +167,9 @@ def panned_cases(device: torch.device) -> Iterator[Case]:
         return Loop(lambda count: replace(layer, iterations=count).apply(mixture, start, Fitting()), 8)
 
     yield Case("full rank", full_rank(mixture), library, limit)
-    double = Mixture(waveform.double(), RATE, Stft(2048, 1024), SOURCES, RankOne(mixing.double().unsqueeze(-1)))
+    double = Mixture(
+        waveform.double(), RATE, Stft(2048, 1024), numbered(SOURCES), RankOne(mixing.double().unsqueeze(-1))
+    )
     rival = Loop(lambda count: FastGaussMNMF(STATES, n_sources=SOURCES, record_loss=False)(channels_first, count), 2)
     limit = products(prior.double(), *[forward, across, down] * 2)
     yield Case("full rank, float64", full_rank(double), {"ssspy FastGaussMNMF": rival}, limit)

@@ -40,7 +40,7 @@ def estimators(scratch: Path) -> dict[str, Estimator]:
     """The baselines, each cue, and `voice` a layer at a time."""
     methods: dict[str, str | Path] = {name: name for name in ("repet-sim", "ft2d", "rpca", "centre", "melody")}
     methods["mask-net"] = "mask-net"
-    melody, song, stereo = builtin_file("method", "voice")["layers"]
+    network, melody, song, stereo = builtin_file("method", "voice")["layers"]
     stacks = {
         "mask-net, melody": [melody],
         "voice: mask-net, melody, stereo": [melody, stereo],
@@ -50,7 +50,7 @@ def estimators(scratch: Path) -> dict[str, Estimator]:
     }
     for index, (name, stack) in enumerate(stacks.items()):
         methods[name] = scratch / f"{index}.yaml"
-        methods[name].write_text(yaml.safe_dump({"layers": stack}))
+        methods[name].write_text(yaml.safe_dump({"layers": [network, *stack]}))
     baselines = {"half the mixture": lambda voice, music: (voice + music) / 2, "ideal Wiener mask": ideal_mask}
     return baselines | {name: partial(separated, method) for name, method in methods.items()}
 

@@ -15,10 +15,10 @@ from typing import Any
 import yaml
 
 from torchsep.config.overrides import compose_file
-from torchsep.experiments.intervals import Results, interval, verdict
+from torchsep.experiments.intervals import Results, interval
 from torchsep.experiments.run import run_study
 from torchsep.experiments.study import make_study
-from torchsep.experiments.summary import Table
+from torchsep.experiments.summary import Table, claims_table
 from torchsep.experiments.tasks import TASKS
 from torchsep.io.atomic import replacing
 from torchsep.runtime.errors import TorchsepError
@@ -53,15 +53,6 @@ def figures(layout: Layout, runs: Sequence[Results]) -> str:
     return Table("", [layout.get("heading", "method"), *map(str, layout["columns"])], rows).lines()
 
 
-def claims(runs: Sequence[Results]) -> str:
-    rows = {}
-    for run in runs:
-        for claim in run.study.claims or ():
-            found = run.difference(claim, TASKS[run.study.task].measures[0])
-            rows[claim.says] = found.shown(2), str(found.size), verdict(claim, found)
-    return Table("", ["claim", "difference", "pairs", "verdict"], rows).lines()
-
-
 def machines(stated: str, machine: str, scripts: Iterable[str]) -> str:
     """The table `stated` of who ran what, once `machine` has run `scripts`. The others keep their machine."""
     rows = re.findall(r"^\| (.+) \| (.+) \|$", stated.replace("\\", ""), re.MULTILINE)[2:]
@@ -92,7 +83,9 @@ def run_experiments(names: Sequence[str], data: Path, output: Path) -> bool:
         for table, layout in LAYOUTS.items():
             if name in layout["experiments"] and runs.keys() >= {*layout["experiments"]}:
                 own = [runs[experiment] for experiment in layout["experiments"]]
-                fill(DOCS.glob("*.md"), {table: figures(layout, own) if "rows" in layout else claims(own)})
+                measured = [(run, TASKS[run.study.task].measures[0]) for run in own]
+                text = figures(layout, own) if "rows" in layout else claims_table(measured, compact=True).lines()
+                fill(DOCS.glob("*.md"), {table: text})
     return len(runs) == len(names)
 
 

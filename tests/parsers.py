@@ -17,9 +17,9 @@ from torchsep import TorchsepError, load_model
 from torchsep.cli.stems import Manifest
 from torchsep.config.method import make_method
 from torchsep.io.containers import matroska, mpeg, ogg, riff, tagging
-from torchsep.io.labels import parse_labels
 from torchsep.io.mixing import parse_mixing
 from torchsep.io.reading import open_audio
+from torchsep.io.sung_labels import parse_labels
 from torchsep.io.tags import read_tags
 from torchsep.models import trained
 

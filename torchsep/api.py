@@ -1,7 +1,7 @@
 """`separate`: from a waveform, through a stack of layers, to one waveform per source."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from numpy.typing import ArrayLike
@@ -23,6 +23,7 @@ def separate(
     n_sources: int | None = None,
     mixing: ArrayLike | Tensor | None = None,
     models: Sequence[Model | str | os.PathLike[str]] | None = None,
+    spans: Mapping[str, Sequence[tuple[float, float]]] | None = None,
     vocal_spans: Sequence[tuple[float, float]] | None = None,
     references: ArrayLike | Tensor | None = None,
     estimates: ArrayLike | Tensor | None = None,
@@ -42,8 +43,11 @@ def separate(
             Sources are returned in its order.
         models: Trained models or their paths, one per source, in the order in which sources are returned. One more
             source may go without a model; it is learned from the recording, and comes last. The voice methods take
-            models of the voice and the music, a segmenter, or all three, in place of their own.
-        vocal_spans: When the voice sings, as (start, end) pairs in seconds; by default the voice methods find out.
+            models of the voice and the music, a segmenter, or all three, in place of their own. A model that names
+            its stems runs the method of its kind.
+        spans: When each stem sounds, as (start, end) pairs in seconds under its name. Where neither the method nor
+            the models name the sources, these set their count, their names and their order.
+        vocal_spans: Short for `spans={"voice": ...}` with a voice method, which otherwise finds them.
         references: The true images (..., source, channel, sample), for `alignment=oracle` and `voice-ideal`.
         estimates: Stems (..., source, channel, sample) from any separator, to start from. `auto` refines them.
         overrides: Hydra overrides, as on the command line: `["gsmm.states=16", "seed=1"]`.
@@ -55,6 +59,6 @@ def separate(
         ConfigError: A method, option or argument is unknown, missing or out of range.
         CancelledError: `progress` returned False.
     """
-    given = {"n_sources": n_sources, "mixing": mixing, "models": models, "vocal_spans": vocal_spans}
-    given |= {"references": references, "estimates": estimates}
+    given: dict[str, object] = {"n_sources": n_sources, "mixing": mixing, "models": models, "vocal_spans": vocal_spans}
+    given |= {"spans": spans, "references": references, "estimates": estimates}
     return separate_in_memory(audio, sample_rate, Settings.checked(method, overrides, device), given, progress)

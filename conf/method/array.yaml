@@ -2,12 +2,9 @@ needs: three or more microphones
 good_for: talkers or players in a room; the best quality on an array
 stft: {overlap: 0.75}
 layers:
-  - layer: ild-ipd
-    before: [{layer: wpe, iterations: 2}]
-    iterations: 0
-    against_noise: true
-    attempts: 4
-    after: [noise]
+  - {layer: wpe, iterations: 2}
+  - {layer: ild-ipd, iterations: 0, against_noise: true, attempts: 4}
+  - {layer: noise, unless_estimates: true}
   - layer: fusion
     windows: [1, 2, 4]
     overlap: 0.5

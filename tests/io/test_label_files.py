@@ -1,7 +1,8 @@
 import pytest
 
 from torchsep import InputError
-from torchsep.io.labels import format_labels, parse_labels, read_labels
+from torchsep.io.labels import format_labels
+from torchsep.io.sung_labels import parse_labels, read_labels
 
 SPANS = [(1.5, 3.0), (65.25, 70.0)]
 
@@ -9,7 +10,7 @@ SPANS = [(1.5, 3.0), (65.25, 70.0)]
 @pytest.mark.parametrize(
     "text",
     [
-        format_labels(SPANS),
+        format_labels({"voice": SPANS}),
         "1,500000\t3,000000\tverse 1\r\n\\\t100.0\t900.0\r\n9\t9\ta point\r\n65,25\t70\t\r\n",
         "1.5\t3\t1\n65.25\t70\t2\n",
         "start,end\n1.5,3\n\n65.25,70\n",

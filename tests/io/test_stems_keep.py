@@ -14,7 +14,7 @@ from media import RATE, chunk, id3_with_cover, mux, noise, place_of
 
 from torchsep.io.encodings import ENCODINGS
 from torchsep.io.reading import open_audio, read_audio
-from torchsep.io.writing import Heritage, write_stems
+from torchsep.io.writing import Metadata, write_stems
 
 SIX = ("FL", "FR", "FC", "LFE", "BL", "BR")
 TAGS = {"title": "Tâke 录音", "artist": "Band", "album": "Live", "date": "1999", "track": "3", "composer": "Anon"}
@@ -83,7 +83,7 @@ def test_stems_have_the_layout_and_positions_name_loudspeakers(form, layout, cap
 
 def test_microphones_get_no_layout():
     for name in ("flac", "wav16"):
-        write_stems([Path(name)], [tones(6)[None]], RATE, (6, RATE), ENCODINGS[name], Heritage())
+        write_stems([Path(name)], [tones(6)[None]], RATE, (6, RATE), ENCODINGS[name], Metadata())
     with open_audio(Path("wav16")) as sound:
         assert sound.speakers is None
     assert b"WAVEFORMATEXTENSIBLE_CHANNEL_MASK=0x0000" in Path("flac").read_bytes()

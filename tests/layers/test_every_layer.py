@@ -1,4 +1,4 @@
-"""Every layer must beat the estimate that it was given, and the same check must fail if it hands that estimate back."""
+"""Every layer must beat the estimate that it was given, and the same check must fail if its work is spoiled."""
 
 import dataclasses
 import functools
@@ -140,7 +140,7 @@ def unchanged(self, mixture, estimate, fitting):
     if mixture.positions is None and not self.needs.prepares:
         mixture = mixture.placed(torchsep.models.RankOne.of(torch.ones(mixture.waveform.shape[-2], mixture.sources)))
     if self.kind == "segment":
-        mixture = dataclasses.replace(mixture, vocal=torch.full((1000,), 30.0))
+        mixture = mixture.with_activity({"voice": torch.full((1000,), 30.0)})
     return Outcome(estimate, mixture=mixture)
 
 
@@ -177,7 +177,15 @@ def test_a_layer_improves_on_its_input(kind):
 
 
 @pytest.mark.parametrize("kind", CASES)
-def test_that_fails_if_it_returns_its_input(kind, monkeypatch):
-    monkeypatch.setattr(KINDS[kind], "apply", unchanged)
-    with pytest.raises(AssertionError):
-        test_a_layer_improves_on_its_input(kind)
+def test_the_check_of_a_layer_fails_if_the_layer_runs_on_the_audio_played_backwards(kind, monkeypatch):
+    """The layer still does all its work, so this shows that it gains by what it hears and by nothing else."""
+    floor, apply = idle_score(kind) + MARGIN, KINDS[kind].apply
+
+    def backwards(self, mixture, estimate, fitting):
+        reverse = dataclasses.replace(mixture, waveform=mixture.waveform.flip(-1))
+        if estimate.uninformed or mixture.positions is None:
+            return apply(self, reverse, reverse.equal_shares(), fitting)
+        return apply(self, reverse, reverse.adopt(mixture.images(estimate).flip(-1)), fitting)
+
+    monkeypatch.setattr(KINDS[kind], "apply", backwards)
+    assert score(kind) < floor

@@ -89,7 +89,7 @@ def test_talkers_in_a_room_keep_their_stems(method, channels, monkeypatch):
     assert in_blocks > min(in_one - 0.5, 15)
     alone = blocks.images[..., : 4 * RATE].square().sum((-2, -1))
     assert alone[2] > 0.9 * alone.sum()
-    assert "excerpts/0." + method.replace("room", "ild-ipd") in " ".join(blocks.log_likelihoods)
+    assert "excerpts/" + {"room": "1.ild-ipd"}.get(method, f"0.{method}") in " ".join(blocks.log_likelihoods)
 
 
 @pytest.mark.parametrize("labelled", [False, True])
@@ -125,12 +125,12 @@ def test_a_batch_in_groups_equals_one_group(method, given, two_threads, monkeypa
     one = torchsep.separate(items, RATE, method, overrides=overrides, **given)
     monkeypatch.setattr("torchsep.pipeline.schedule.CPU_GROUP_VALUES", 1)
     groups = torchsep.separate(items, RATE, method, overrides=overrides, **given)
-    for name in ("images", "variance", "mixing", "pans", "log_likelihoods", "vocal_scores"):
+    for name in ("images", "variance", "mixing", "pans", "log_likelihoods", "vocal_scores", "activity"):
         torch.testing.assert_close(getattr(groups, name), getattr(one, name), rtol=1e-5, atol=1e-5)
     assert groups.models.keys() == one.models.keys()
     for key in one.models:
         map_tensors(partial(torch.testing.assert_close, rtol=1e-4, atol=1e-4), groups.models[key], one.models[key])
-    assert (groups.names, groups.vocal_spans) == (one.names, one.vocal_spans)
+    assert (groups.names, groups.spans, groups.vocal_spans) == (one.names, one.spans, one.vocal_spans)
 
 
 def test_workers_run_only_a_little_ahead_and_stop_with_their_reader(two_threads):

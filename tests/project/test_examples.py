@@ -1,5 +1,6 @@
 """The examples run and show what they claim, and the reference says what the docstrings do."""
 
+import itertools
 import os
 import re
 import runpy
@@ -7,10 +8,15 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import soundfile
 import yaml
-from helpers import RATE, ROOT, band, pan
+from helpers import RATE, ROOT, band, pan, sdr, solo
+
+import torchsep
+from torchsep.io.labels import format_labels, spans_by_name
+from torchsep.models.activity import to_ticks
 
 EXAMPLES = ROOT / "examples"
 
@@ -31,11 +37,47 @@ def test_an_example_ends_better_than_it_starts(script, tmp_path):
     assert (tmp_path / "codebook.png").exists() == (script == "plot_codebook.py")
 
 
-def test_an_installed_package_adds_a_layer_and_a_method(tmp_path):
-    site = tmp_path / "site"
-    shutil.copytree(EXAMPLES / "plugin", tmp_path / "plugin")
-    flags = "--no-index", "--no-deps", "--no-build-isolation", "--target", site
-    python("-m", "pip", "install", *flags, "./plugin", folder=tmp_path)
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """The folder into which pip put the example plugin."""
+    folder = tmp_path_factory.mktemp("plugin")
+    shutil.copytree(EXAMPLES / "plugin", folder / "plugin")
+    flags = "--no-index", "--no-deps", "--no-build-isolation", "--target", folder / "site"
+    python("-m", "pip", "install", *flags, "./plugin", folder=folder)
+    return folder / "site"
+
+
+def test_an_installed_package_trains_three_stems_takes_labels_and_reports_spans(installed, tmp_path):
+    spans, names = {"drums": [(0, 5)], "flute": [(2, 8)], "piano": [(0, 2), (6, 8)]}, ["drums", "flute", "piano"]
+    for take, name in itertools.product("12", names):
+        (tmp_path / "takes" / take).mkdir(parents=True, exist_ok=True)
+        soundfile.write(tmp_path / f"takes/{take}/{name}.wav", 0.05 * solo(name, int(take)), RATE)
+    active = np.stack([to_ticks(spans[name], 800) for name in names])
+    truth = 0.05 * np.stack([solo(name, 0)[None, : 8 * RATE] for name in names]) * active.repeat(80, -1)[:, None]
+    soundfile.write(tmp_path / "mix.wav", truth.sum(0).T, RATE, "FLOAT")
+    (tmp_path / "who.txt").write_text(format_labels({name: spans[name] for name in ("piano", "flute")}))
+
+    def command(*words):
+        return python("-m", "torchsep", *words, folder=tmp_path, path=installed).stdout
+
+    def separated(*flags):
+        assert "by method palettes" in command("separate", "mix.wav", "--model=trio.safetensors", *flags)
+        stems = np.stack([soundfile.read(tmp_path / f"separated/mix/{name}.wav")[0] for name in names])
+        return sdr(truth, stems[:, None]).mean(), spans_by_name(tmp_path / "separated/mix/labels.txt")
+
+    command("train", "takes", "-o", "trio.safetensors", "model=palettes", "stft.length_ms=64")
+    score, found = separated("--report")
+    assert score > sdr(truth, truth.sum(0) / 3).mean() + 3
+    assert (np.stack([to_ticks(found[name], 800) for name in names]) == active).mean() > active.mean() + 0.1
+    guided, kept = separated("--labels=who.txt")
+    assert guided > score
+    assert (list(kept), kept["piano"], kept["flute"]) == (names, spans["piano"], spans["flute"])
+    with pytest.raises(torchsep.InputError, match="install the plugin"):
+        torchsep.load_model(tmp_path / "trio.safetensors")
+
+
+def test_an_installed_package_adds_a_layer_and_a_method(installed, tmp_path):
+    site = shutil.copytree(installed, tmp_path / "site")
     # Beside it, a package that fails and one that wants a name which is taken.
     (site / "broken.py").write_text("import nothing_of_this_name")
     (site / "greedy.py").write_text("from torchsep.layers import DuetLayer\nclass Other(DuetLayer):\n    kind = 'lgm'")

@@ -12,6 +12,7 @@ from torchsep.config.catalogue import builtin
 from torchsep.config.overrides import compose_file
 from torchsep.experiments.intervals import Results
 from torchsep.experiments.study import make_study
+from torchsep.experiments.summary import claims_table
 from torchsep.experiments.trials import Trial
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,7 +53,9 @@ def test_a_table_has_the_means_their_intervals_and_the_papers_figures():
     runs, layout = [Results(study, trials)], {"experiments": [], "columns": {"poly": {"kind": "poly"}}}
     # Student's t for two degrees of freedom is 4.30, and the standard error 0.577.
     assert "| lgm-gmm | 2.0 ± 2.5 (15.7) |" in tables.figures(layout | {"rows": {"lgm-gmm": {"paper": [15.7]}}}, runs)
-    assert "within 1 dB | -2.00 ± 0.00 | 3 | fails |" in tables.claims(runs)
+    assert (
+        "within 1 dB | -2.00 ± 0.00 | 3 | fails |" in claims_table([(run, "sdr") for run in runs], compact=True).lines()
+    )
     with pytest.raises(ValueError, match="scored the row lgm-nmf"):
         tables.figures(layout | {"rows": {"lgm-nmf": None}}, runs)
 

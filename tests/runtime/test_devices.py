@@ -18,6 +18,7 @@ from torchsep.kernels import blocks, fused
 from torchsep.kernels.spectral import nmf
 from torchsep.layers import Learned
 from torchsep.layers.base import LAYERS
+from torchsep.layers.chain import follow_stems
 from torchsep.layers.stack import run_stack
 from torchsep.models.spatial.base import Unlocated
 from torchsep.models.spatial.panning import all_votes, gains_from
@@ -25,7 +26,8 @@ from torchsep.models.spatial.rank_one import RankOne
 from torchsep.models.trained import load_default, load_model
 from torchsep.models.voice.mask_net import MaskNet, MaskNetWeights
 from torchsep.pipeline import block
-from torchsep.pipeline.songs import TrainedModels
+from torchsep.pipeline.naming import Naming
+from torchsep.pipeline.stack import Stack
 from torchsep.pretrained import model_file
 from torchsep.runtime import devices
 from torchsep.runtime.extras import torchaudio
@@ -112,7 +114,9 @@ def on_fake_cuda(monkeypatch):
             positions = None if first == "found" else Unlocated()
             if first == "given":
                 positions = RankOne(gains_from(all_votes(waveform, 16_000), sources))
-            plan = replace(plan, sources=sources, positions=positions, models=TrainedModels(models, finder, network))
+            trained, names = {"segmenter": finder, "mask-net": network}, list("abcd"[:sources])
+            stack = Stack(plan.method.layers, 0, models, trained, follow_stems(plan.method.layers, trained))
+            plan = replace(plan, stack=stack, naming=Naming(names, names, by_activity=False), positions=positions)
             everything, held = block.Block(slice(None), range(800), waveform), Learned()
             if first == "found":
                 mixture = block._mixture(plan, slice(None), waveform[..., ::2], None)

@@ -103,11 +103,11 @@ def _check(overrides: list[str]) -> tuple[str, Study]:
 
 def _report(name: str, study: Study, data: Path | None, output: Path) -> int:
     # What a method remarks on one song is no news in a table of many.
-    logging.getLogger("torchsep.pipeline.songs").setLevel(logging.ERROR)
+    logging.getLogger("torchsep.pipeline.result").setLevel(logging.ERROR)
     try:
         result = run_study(Path(name).name, study, data, output)
     finally:
-        logging.getLogger("torchsep.pipeline.songs").setLevel(logging.NOTSET)
+        logging.getLogger("torchsep.pipeline.result").setLevel(logging.NOTSET)
     print(f"{study.title}\n{result.note}")
     for table in result.tables:
         print(f"\n{table.title}")

@@ -109,7 +109,10 @@ def make_parser() -> Parser:
         "--model", type=Path, action="append", metavar="FILE", help="a model from `torchsep train`; one per source"
     )
     separate.add_argument(
-        "--labels", type=Path, metavar="FILE", help="when the voice sings: Audacity labels, or a CSV of starts and ends"
+        "--labels",
+        type=Path,
+        metavar="FILE",
+        help="when the voice sings, or each named stem sounds: Audacity labels or a CSV",
     )
     separate.add_argument(
         "--estimates", type=Path, metavar="DIR", help="stems from any separator, to refine or to start a method from"

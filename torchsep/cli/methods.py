@@ -9,6 +9,7 @@ import yaml
 
 from torchsep.cli.status import DONE, report
 from torchsep.cli.tables import print_table
+from torchsep.compat import frozen
 from torchsep.config.catalogue import MAIN_METHODS, builtin_file, builtin_methods, is_yaml, plugin_methods
 from torchsep.config.overrides import Config, read_yaml
 from torchsep.runtime.errors import TorchsepError
@@ -54,9 +55,10 @@ def _show(name: str) -> None:
     method, path = make_method(name), Path(name) if is_yaml(name) else plugin_methods().get(name)
     if described := read_yaml(path, "a method") if path else builtin_file("method", name):
         _list({method.name: described})
-    example = None
+    # An index into a default stack that has changed would pick a layer of the released one.
+    example, indexed = None, name not in frozen.NESTED
     for place, layer in _places("method.layers", method.layers):
-        print(f"\n{layer.kind} ({place}): {(type(layer).__doc__ or '').partition(chr(10))[0]}")
+        print(f"\n{layer.kind}{f' ({place})' * indexed}: {(type(layer).__doc__ or '').partition(chr(10))[0]}")
         options = {key: meaning for key, meaning in layer.meanings().items() if key not in layer.nested()}
         if rows := [(key, as_typed(getattr(layer, key)), meaning) for key, meaning in options.items()]:
             print_table(("option", "value", "meaning"), rows)
@@ -66,7 +68,7 @@ def _show(name: str) -> None:
     if example:
         place, kind, setting = example
         print(f"\n{method.name}.{setting} sets an option of every layer that has it,")
-        print(f"{kind}.{setting} of every layer of that kind, and {place}.{setting} of that one.")
+        print(f"{kind}.{setting} of every layer of that kind{f', and {place}.{setting} of that one' * indexed}.")
 
 
 def as_typed(value: Any) -> str:

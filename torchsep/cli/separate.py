@@ -13,6 +13,7 @@ from typing import Any, cast
 import torch
 
 from torchsep.cli import batch, joining, stdin
+from torchsep.cli.labels import GivenLabels
 from torchsep.cli.selection import select
 from torchsep.cli.status import DONE, report
 from torchsep.cli.stems import LABELS_NAME, REPORT_NAME, is_finished
@@ -22,15 +23,16 @@ from torchsep.config.method import Settings, check_opening
 from torchsep.config.overrides import split_choice
 from torchsep.io.atomic import check_writable
 from torchsep.io.encodings import ENCODINGS
-from torchsep.io.labels import format_labels, parse_labels
+from torchsep.io.labels import format_labels
 from torchsep.io.mixing import parse_mixing
 from torchsep.io.names import distinct, file_name
 from torchsep.io.reading import open_audio
 from torchsep.io.tags import read_tags
-from torchsep.io.writing import Heritage
+from torchsep.io.writing import Metadata
 from torchsep.models.activity import Spans
 from torchsep.pipeline import inputs
 from torchsep.pipeline import run as pipeline
+from torchsep.pipeline.choice import Sources
 from torchsep.pipeline.estimates import estimate_files
 from torchsep.pipeline.recorders import Joined, join
 from torchsep.pipeline.recording import Cut, Recording, in_file
@@ -80,7 +82,7 @@ class Input:
     """A file, or the joined ones, read through once."""
 
     recording: Recording
-    heritage: Heritage
+    metadata: Metadata
     start: float  # in seconds, where in the file the recording starts
     joined: Joined | None
     lines: list[str] = field(default_factory=list)  # what to say of how it was read
@@ -92,7 +94,7 @@ class Command:
 
     def __init__(self, arguments: Namespace, paths: list[Path], spool: Path | None) -> None:
         if arguments.labels and len(paths) > 1:
-            raise ConfigError("--labels describes one song; separate the inputs one at a time")
+            raise ConfigError("--labels describes one recording; separate the inputs one at a time")
         if arguments.join and (arguments.labels or arguments.estimates):
             raise ConfigError("--join takes no --labels and no --estimates, since it moves the inputs in time")
         self.joins, self.spool = (paths if arguments.join else []), spool
@@ -106,8 +108,8 @@ class Command:
             check_opening(self.settings.method)
         inputs.count_sources(arguments.sources, None)
         self.mixing = parse_mixing(arguments.mixing) if arguments.mixing else None
-        self.labels = parse_labels(arguments.labels) if arguments.labels else None
         self.models = inputs.check_models(arguments.model) or None
+        self.labels = GivenLabels.read(arguments, self.settings, self.models or ()) if arguments.labels else None
         method = split_choice("method", "auto", arguments.overrides)[0]
         stack = [Path(method)] if is_yaml(method) else []
         given = [*filter(None, [arguments.mixing, arguments.labels]), *(arguments.model or []), *stack]
@@ -132,7 +134,7 @@ class Command:
         source = self._read(path)
         with ExitStack() as stack:
             protected = self.protected | {own.resolve() for own in rough} if rough else self.protected
-            options = arguments.report, arguments.only, source.heritage, source.joined
+            options = arguments.report, arguments.only, source.metadata, source.joined
             writer = StemWriter(stack, folder, self.encoding, protected, *options)
             with _naming(path):
                 findings, _ = pipeline.run(source.recording, None, self.settings, self._given(source, rough), writer)
@@ -140,30 +142,29 @@ class Command:
             output.config = findings.config
             output.facts = {"input": None if path == self.spool else batch.address(path), "request": request}
             output.facts |= {"gain": gain} | source.facts | batch.facts(self.digest)
-            if findings.vocal_spans is not None:
-                spans = cast(Spans, findings.vocal_spans)
-                output.labels = format_labels([(start + source.start, end + source.start) for start, end in spans])
-            everywhere = places(findings, source.heritage.speakers)
+            if findings.reported:
+                found = cast(dict[str, Spans], findings.spans)
+                output.labels = format_labels(
+                    {name: [(a + source.start, b + source.start) for a, b in found[name]] for name in findings.reported}
+                )
+            everywhere = places(findings, source.metadata.speakers)
             where = ["" if index is None else everywhere[index] for index in stems.values()]
             if arguments.report:
                 from torchsep.report.page import Heard, Shown, write_report  # matplotlib takes a while to load
 
                 drafts = [output.drafts.path(name) for name in writer.files]
                 shown = list(map(Shown, stems, stems.values(), where, drafts))
-                heard = Heard(writer.whole(plan), plan.sources, source.start, gain, source.heritage.speakers)
+                heard = Heard(writer.whole(plan), plan.sources.number, source.start, gain, source.metadata.speakers)
                 write_report(output.drafts.path(REPORT_NAME), path.name, shown, findings, heard)
-        counted = plan.request.sources is None and not plan.models.sources and not plan.method.needs.stems
-        counted &= not plan.method.needs.prepares
-        first = f"{path}: {_summary(findings, plan.sources, counted)} in {time.perf_counter() - began:.1f} s"
+        first = f"{path}: {_summary(findings, plan.sources)} in {time.perf_counter() - began:.1f} s"
         lines = [*source.lines, *(f"{folder / name}  {own}" for name, own in zip(writer.files, where, strict=True))]
         if gain != 1:
             lines.append(f"every stem has a gain of {gain:.6f} ({20 * math.log10(gain):.2f} dB), or one would clip")
         if (rate := self.encoding.rate_for(round(source.recording.rate))) != source.recording.rate:
             lines.append(f"the stems are at {rate} Hz, since MP3 has no {source.recording.rate:.0f} Hz")
         if output.labels is not None:
-            lines.append(
-                f"{folder / LABELS_NAME}  when the voice sings; correct it in Audacity and pass it as --labels"
-            )
+            when = "the voice sings" if findings.reported == ["voice"] else "each stem sounds"
+            lines.append(f"{folder / LABELS_NAME}  when {when}; correct it in Audacity and pass it as --labels")
         lines += [str(folder / REPORT_NAME)] * arguments.report
         return "\n  ".join([first + (f" ({plan.heard})" if plan.heard else ""), *map(str.strip, lines)])
 
@@ -178,10 +179,10 @@ class Command:
             joined = join(joining.recorders(self.joins, self.arguments.track))
             with _naming(path):
                 joined = joined.within(self.part)
-            source = Input(joined.recording(), Heritage(tags), offset / rate, joined, joining.describe(joined))
+            source = Input(joined.recording(), Metadata(tags), offset / rate, joined, joining.describe(joined))
             source.facts["joined"] = joining.facts(joined)
         else:
-            source = Input(in_file(path, track, self.part), Heritage(tags, speakers), offset / rate, None)
+            source = Input(in_file(path, track, self.part), Metadata(tags, speakers), offset / rate, None)
         if tracks > 1 and not self.joins:
             source.facts["track"] = track
             others = "" if self.arguments.track else "; --track N takes another, and --join takes all as microphones"
@@ -202,17 +203,14 @@ class Command:
             given |= {"mixing": mixing.matrix, "names": names}
             source.lines.append(f"read {self.arguments.mixing} as {mixing.reading}")
         if self.labels:
-            spans = [(start - source.start, end - source.start) for start, end in self.labels.spans]
-            if self.part != Cut():
-                seconds = source.recording.seconds
-                spans = [(max(start, 0), min(end, seconds)) for start, end in spans if end > 0 and start < seconds]
-            given["vocal_spans"] = spans
+            given |= self.labels.as_argument(source.start, None if self.part == Cut() else source.recording.seconds)
             source.lines.append(f"read {self.arguments.labels} as {self.labels.reading}")
         return given
 
 
-def _summary(findings: Findings, sources: int, counted: bool) -> str:
-    return f"{'found ' * counted}{sources} source{'s' * (sources > 1)}, separated by method {findings.method}"
+def _summary(findings: Findings, sources: Sources) -> str:
+    count = sources.number
+    return f"{'found ' * sources.counted}{count} source{'s' * (count > 1)}, separated by method {findings.method}"
 
 
 @contextmanager

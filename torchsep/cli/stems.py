@@ -72,7 +72,9 @@ def staged_output(folder: Path, files: Sequence[str], protected: set[Path], labe
             with staged(folder) as drafts:
                 yield (output := Output(drafts))
                 # They may have been edited while the run went on.
-                digest = earlier.labels if _check_labels(folder, earlier, labelled and not given) else None
+                digest = (
+                    earlier.labels if _check_labels(folder, earlier, output.labels is not None and not given) else None
+                )
                 # If the process is killed among the renames, the next run still knows the files for its own.
                 before = config.read_bytes() if config.exists() else None
                 _write(

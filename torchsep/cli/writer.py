@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsep.cli.stems import REPORT_NAME, Output, staged_output
 from torchsep.io.encodings import Encoding
 from torchsep.io.names import ACCOMPANIMENTS, distinct, file_name, is_voice, stem_words
-from torchsep.io.writing import Heritage, write_stems
+from torchsep.io.writing import Metadata, write_stems
 from torchsep.pipeline.plan import Plan
 from torchsep.pipeline.recorders import Joined
 from torchsep.pipeline.recording import Recording
@@ -36,7 +36,7 @@ class StemWriter:
     protected: set[Path]
     report: bool
     only: str | None
-    heritage: Heritage
+    metadata: Metadata
     joined: Joined | None
     written: Written = field(init=False)
 
@@ -59,9 +59,10 @@ class StemWriter:
             stretches = (torch.stack([x[index], x[:index].sum(0) + x[index + 1 :].sum(0)]) for x in stretches)
         sounds = [name + self.encoding.suffix for name in stems]
         files = sounds + [REPORT_NAME] * self.report
-        output = self.stack.enter_context(staged_output(self.folder, files, self.protected, plan.method.for_songs))
+        labelled = plan.method.needs.activity or bool(plan.request.spans)
+        output = self.stack.enter_context(staged_output(self.folder, files, self.protected, labelled))
         drafts, arrays = [output.drafts.path(name) for name in sounds], (x.cpu().numpy() for x in stretches)
-        gain = write_stems(drafts, arrays, round(recording.rate), recording.shape, self.encoding, self.heritage)
+        gain = write_stems(drafts, arrays, round(recording.rate), recording.shape, self.encoding, self.metadata)
         self.written = Written(plan, output, gain, stems)
 
 

@@ -1,10 +1,12 @@
-"""The module paths of earlier releases. Nothing else in torchsep uses them."""
+"""What earlier releases had and today's code does without. This module keeps their module paths."""
 
 import importlib
 import sys
 from collections.abc import Sequence
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+
+from torchsep.compat.fields import deprecated
 
 # Each old module with the one that has its names now; None for a mere folder. Pickled results name those of `spectral`,
 # `audio` and `pipeline`.
@@ -22,6 +24,15 @@ MOVED = {
     "audio.stft": "kernels.signal.stft",
     "pipeline.separation": "pipeline.result",
 }
+# The public names, where the module that has them is not public itself.
+PUBLIC = {
+    "runtime.errors": "TorchsepError and its subclasses",
+    "runtime.options": "layers.option",
+    "compat.source_models": "layers.Decoupled and torchsep.layers.Fitting",
+    "models.trained": "Model",
+    "models.codebooks.codebook": "models.Codebook",
+    "pipeline.result": "Separation",
+}
 
 
 class OldPaths:
@@ -38,6 +49,7 @@ class OldPaths:
 
     def exec_module(self, module: ModuleType) -> None:
         if new := MOVED[module.__name__.partition(".")[2]]:
+            deprecated(module.__name__, f"use torchsep.{PUBLIC.get(new, new)}")
             names = vars(importlib.import_module(f"torchsep.{new}"))
             vars(module).update({name: value for name, value in names.items() if not name.startswith("_")})
 

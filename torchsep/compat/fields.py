@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from types import FrameType
 from typing import Any, TypeVar
 
 Class = TypeVar("Class", bound=type)
@@ -16,12 +17,14 @@ _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 def deprecated(old: str, advice: str) -> None:
     """Warn at the line of the caller's own code."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and (
-        frame.f_code.co_filename.startswith((_PACKAGE, "<frozen importlib"))
-        or frame.f_globals.get("__name__") in ("dataclasses", "importlib")
-    ):
-        frame, level = frame.f_back, level + 1
+    while frame.f_back and (frame.f_code.co_filename.startswith(_PACKAGE) or _is_machinery(frame)):
+        # `warnings` does not count the frames of the import system.
+        frame, level = frame.f_back, level + ("importlib._bootstrap" not in frame.f_code.co_filename)
     warnings.warn(f"{old} is deprecated; {advice}", DeprecationWarning, stacklevel=level)
+
+
+def _is_machinery(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__name__")).partition(".")[0] in ("dataclasses", "importlib")
 
 
 def former_field(

@@ -1,7 +1,6 @@
 """From a resolved config to the checked objects that carry it out."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,7 +11,8 @@ from torchsep.config.overrides import Config, split_choice
 from torchsep.config.resolve import MethodLike, resolve, resolve_top_level
 from torchsep.config.settings import RunOptions, StftOptions
 from torchsep.layers.base import Layer
-from torchsep.layers.needs import VOICE_AND_MUSIC, Needs
+from torchsep.layers.chain import follow_stems
+from torchsep.layers.needs import Needs
 from torchsep.runtime.devices import pick_device
 from torchsep.runtime.errors import ConfigError
 
@@ -34,18 +34,10 @@ class Method:
     def needs(self) -> Needs:
         return functools.reduce(Needs.including, (layer.all_needs() for layer in self.layers))
 
-    def own_stems(self, first: int = 0) -> list[str]:
-        """Those that follow the sources', if the stack is run from this index."""
-        return sorted({name for top in self.layers[first:] for layer in top.walk() if (name := layer.own_stem)})
-
     def opening(self, first: int = 0) -> Needs:
         """What the layer that opens the stack needs, if that is run from this index."""
         every = [layer.all_needs() for layer in self.layers[first:]]
         return next((needs for needs in every if not needs.prepares), every[0])
-
-    @property
-    def for_songs(self) -> bool:
-        return self.needs.stems == VOICE_AND_MUSIC
 
 
 @dataclass(frozen=True)
@@ -92,10 +84,7 @@ def make_method(
     made = Method(config, run, stft, [build(entry, kinds) for entry in config["method"]["layers"]])
     if not made.needs.stft and any(override.lstrip("+").startswith("stft.") for override in overrides):
         raise ConfigError(f"method {made.name} works on the models' own STFT; set stft options when you train them")
-    every = [layer for top in made.layers for layer in top.walk()]
-    for later in itertools.dropwhile(lambda layer: layer.kind != "noise", every):
-        if later.needs.models or later.needs.stems or later.kind == "per_source":
-            raise ConfigError(f"{later.kind} has no model for the noise; put the noise layer after it")
+    follow_stems(made.layers, {})
     return made
 
 

@@ -12,6 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from torchsep.compat import frozen
 from torchsep.config.catalogue import builtin_file, builtin_methods, is_yaml, plugin_methods
 from torchsep.config.entries import Kinds, expand_all, split_chain, walk
 from torchsep.config.overrides import Config, NoSuchChoiceError, compose_file, parse, read_yaml, set_key
@@ -22,8 +23,6 @@ from torchsep.runtime.options import plain_data
 
 METHOD_KEYS = ("name", "needs", "good_for", "stft", "layers")
 # A name or a path; a layer or a list of them; or what a method file or a saved config.yaml holds.
-# Where a method has replaced a layer, overrides that name the old one reach the new.
-SUCCESSORS = {("array", "full-rank"): "fastmnmf"}
 MethodLike = str | os.PathLike[str] | Layer | Sequence[Layer | str | Mapping[str, Any]] | Mapping[Any, Any]
 
 
@@ -32,6 +31,8 @@ def resolve(method: MethodLike, overrides: Sequence[str], kinds: Kinds, alias: s
     for_hydra = [override for override in overrides if override.lstrip("+").startswith("hydra.")]
     config = _select(method, for_hydra, kinds)
     name = str(config["method"].get("name", method))
+    if isinstance(method, str) and config["method"] == builtin_file("method", method):
+        config["method"] = frozen.stack_for(method, overrides) or config["method"]
     for key in config["method"]:
         if key not in METHOD_KEYS:
             raise unknown_name(f"key in method {name}:", key, METHOD_KEYS)
@@ -108,7 +109,7 @@ def _apply(config: Config, path: list[str], value: Any, kinds: Kinds, names: lis
             raise _unknown_option(path, list(config), entries)
         return set_key(config, path, 0, value)
     targets = [entry for entry in entries if entry["layer"] == path[0]]
-    targets = targets or [entry for entry in entries if entry["layer"] == SUCCESSORS.get((names[0], path[0]))]
+    targets = targets or [entry for entry in entries if entry["layer"] == frozen.SUCCESSORS.get((names[0], path[0]))]
     if path[0] in names and not any(path[1] in entry for entry in targets):
         options = dict.fromkeys(key for entry in entries for key in entry if key != "layer")
         if path[1] not in options:

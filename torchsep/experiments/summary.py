@@ -42,13 +42,19 @@ class Table:
         return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def claims_table(scores: Results, measure: str) -> Table:
-    """Of the claims whose rows and conditions were run."""
-    found = [(claim, scores.difference(claim, measure)) for claim in scores.study.claims or ()]
-    rows: dict[str, list[float | str]] = {
-        claim.says: [own.centre, own.reach, str(own.size), verdict(claim, own)] for claim, own in found if own.size
-    }
-    return Table("claims, by paired differences", ["claim", "difference", "+-", "pairs", "verdict"], rows)
+def claims_table(runs: Sequence[tuple[Results, str]], compact: bool = False) -> Table:
+    """Of the claims whose rows and conditions were run, each run by its measure.
+
+    If `compact`, a difference and the reach of its interval share a cell.
+    """
+    rows: dict[str, list[float | str]] = {}
+    for scores, measure in runs:
+        for claim in scores.study.claims or ():
+            if (found := scores.difference(claim, measure)).size:
+                cells: list[float | str] = [found.shown(2)] if compact else [found.centre, found.reach]
+                rows[claim.says] = [*cells, str(found.size), verdict(claim, found)]
+    header = ["claim", "difference", *["+-"] * (not compact), "pairs", "verdict"]
+    return Table("claims, by paired differences", header, rows)
 
 
 def summarise(scores: Results, measures: Sequence[str], folder: Path, note: str) -> list[Table]:
@@ -76,7 +82,7 @@ def summarise(scores: Results, measures: Sequence[str], folder: Path, note: str)
     if curves := det_curves(scores, folder):
         rates = {name: [100 * curve.eer] for name, curve in curves.items()}
         tables.insert(0, Table("equal error rate, percent", ["method", "all"], rates))
-    if (claims := claims_table(scores, measures[0])).rows:
+    if (claims := claims_table([(scores, measures[0])])).rows:
         tables.append(claims)
     with replacing(folder / "table.md") as file:
         parts = [f"# {_plain(study.title)}\n\n{_plain(note)}\n", *(table.markdown() for table in tables)]

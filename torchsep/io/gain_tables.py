@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchsep.io.text import parse_number, read_rows
+from torchsep.io.text import is_total, parse_number, read_rows
 from torchsep.runtime.errors import InputError
 
 _CHANNEL = r"(?:channel|chan|ch|microphone|mic|input)s?\.?"
@@ -20,7 +20,6 @@ PLAIN_HEADING = re.compile(rf"{_NUMBER}?|\w+ *[/\\] *\w+", re.IGNORECASE)
 NUMBERED_CHANNEL = re.compile(rf"{_CHANNEL}[ _#-]*(\d{{1,3}})", re.IGNORECASE)
 SIDE = re.compile(rf"(?:gain[ _])?(?:(l|left)|r|right)(?:[ _](?:gain|{_CHANNEL}))?", re.IGNORECASE)
 UNNAMED_SOURCE = re.compile(r"((source|src|s|column|col)[ _#-]*)?\d{0,2}", re.IGNORECASE)
-TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 MISSING = re.compile(r"\W*|[+-]?(nan|inf|infinity)|n/?a|none|null|#.*|[\W\d]+", re.IGNORECASE)
 UNIT = re.compile(r"\W*|[(\[].*[)\]]|units?|gain|linear|ratio|db", re.IGNORECASE)
 DECIBELS = re.compile(r"(.*[ _(\[])?dB(FS)?[)\]]?")
@@ -67,7 +66,7 @@ class Mixing:
 def read_gain_table(path: Path) -> Mixing:
     header, lines = _header_and_body(path)
     remarks = list[str]()
-    if len(lines) > 2 and TOTAL.fullmatch(lines[-1][1][0]):
+    if len(lines) > 2 and is_total(lines[-1][1][0]):
         remarks.append(f"the row {lines.pop()[1][0]!r} is left out")
     width = max((len(cells) for _, cells in lines), default=0)
     if width * len(lines) > 2**16:
@@ -81,7 +80,7 @@ def read_gain_table(path: Path) -> Mixing:
         return Mixing(np.zeros((0, 0)))
     header = _aligned(header, width, columns)
     labelling = [own for own in range(width) if own not in columns and all(cells[own] for cells in grid)]
-    if len(columns) > 2 and TOTAL.fullmatch(header[columns[-1]]):
+    if len(columns) > 2 and is_total(header[columns[-1]]):
         remarks.append(f"the column {header[columns.pop()]!r} is left out")
     if (numbers := _numbering_column(path, grid, header, columns, remarks)) is not None:
         columns, labelling = [own for own in columns if own != numbers], [*labelling, numbers]

@@ -1,40 +1,37 @@
-"""The spans in which a voice sings, as Audacity labels or a table of start and end times."""
+"""Labelled spans of time, as Audacity labels or a table of start and end times."""
 
 import math
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchsep.io.sections import says_sung, yes_or_no
-from torchsep.io.text import parse_number, read_rows
+from torchsep.io.text import is_total, parse_number, read_rows
 from torchsep.runtime.errors import InputError
 
 _CLOCK = re.compile(r"(?:(\d{1,9}):)?(\d{1,9}):([0-5]?\d(?:[.,]\d*)?)")
 _UNIT = re.compile(r"\s?(s|secs?|seconds?)$", re.IGNORECASE)
-_ROW_NUMBERS = re.compile(r"#|no\.?|nr\.?|number|index|id|row|unnamed: 0", re.IGNORECASE)
 _HEADERS = {
     "start": re.compile(r"(start|begin|from|onset|in\b)", re.IGNORECASE),
     "end": re.compile(r"(end|stop|to\b|until|offset|out\b)", re.IGNORECASE),
     "duration": re.compile(r"(dur|length)", re.IGNORECASE),
 }
 
-
+_NAME_HEADER = re.compile(r"label|name|stem|source|speaker|talker|who|instrument", re.IGNORECASE)
 Row = tuple[int, list[str]]
-MOST_NAMED, MOST_COLUMNS = 6, 64
+Span = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Labels:
-    spans: list[tuple[float, float]]  # (start, end) in seconds, of those that are sung
-    reading: str  # how they were told from the others, in words
+class LabelTable:
+    rows: list[Row]  # the line number and the cells of each span
+    spans: list[Span]  # (start, end) in seconds
+    header: list[str]
+    times: set[int]  # the columns that hold them
+    points: int  # how many labels of a point in time were left out
 
 
-def read_labels(path: Path) -> list[tuple[float, float]]:
-    """(start, end) in seconds. Point labels, and spans labelled as not sung, are left out."""
-    return parse_labels(path).spans
-
-
-def parse_labels(path: Path) -> Labels:
+def read_table(path: Path) -> LabelTable:
     # Audacity puts a label's frequency range on a line of its own.
     rows = [(line, cells) for line, cells in read_rows(path, parse_time, "\t;| ,-\N{EN DASH}") if cells[0] != "\\"]
     columns, header = dict[str, int](), list[str]()
@@ -47,13 +44,13 @@ def parse_labels(path: Path) -> Labels:
             columns, header = named, cells
             scale = 1e-3 if re.search(r"(\b|_)(ms|millis)", cells[named["start"]], re.IGNORECASE) else 1.0
     rows = [row for row in rows[first:] if _is_span(row[1])]
-    rows = [row for row in rows if next(filter(None, row[1])).lower().rstrip(":") not in ("total", "sum")]
+    rows = [row for row in rows if not is_total(next(filter(None, row[1])))]
     if not rows:
         if had_text and not columns:
             raise InputError(f"{path} holds no spans; each line needs a start and an end time, as in 12.5,31")
-        return Labels([], "no singing")
+        return LabelTable([], [], header, set(), 0)
     columns = columns or _guess_columns([cells for _, cells in rows])
-    timed: list[tuple[Row, tuple[float, float]]] = []
+    timed: list[tuple[Row, Span]] = []
     for line, cells in rows:
         start, second = (_time_at(path, line, cells, columns[key]) * scale for key in ("start", _second(columns)))
         end = second if "end" in columns else start + second
@@ -62,58 +59,28 @@ def parse_labels(path: Path) -> Labels:
         timed += [((line, cells), (start, end))] * (end > start)
     if not timed:
         raise InputError(f"{path} holds only points in time; select a region for each label, from its start to its end")
-    sung, how = _sung(path, [row for row, _ in timed], header, set(columns.values()))
-    spans = [span for (_, span), own in zip(timed, sung, strict=True) if own]
-    seconds, points = sum(end - start for start, end in spans), len(rows) - len(timed)
-    count = f"{len(spans)} sung span{'s' * (len(spans) != 1)} of {seconds:g} s in all"
-    return Labels(spans, "; ".join(filter(None, [count, how, f"{points} point labels left out" * bool(points)])))
+    kept, spans = map(list, zip(*timed, strict=True))
+    return LabelTable(kept, spans, header, set(columns.values()), len(rows) - len(timed))
 
 
-def _sung(path: Path, rows: list[Row], header: list[str], times: set[int]) -> tuple[list[bool], str]:
-    """By a column of yes and no if there is one, or else by the labels' words."""
-    flags: list[tuple[str, list[bool]]] = []
-    unnamed = []
-    for column in sorted(set(range(min(MOST_COLUMNS, max(len(header), *(len(own) for _, own in rows))))) - times):
-        title, cells = "".join(header[column : column + 1]), ["".join(own[column : column + 1]) for _, own in rows]
-        answers, meaning = [yes_or_no(cell) for cell in cells], says_sung(title)
-        odd = [n for n, cell in enumerate(cells) if cell and answers[n] is None]
-        if meaning is not None and (len(odd) < sum(map(bool, cells)) or any(parse_number(cells[n]) for n in odd)):
-            for n in odd:
-                raise InputError(f"{path}, line {rows[n][0]}: {cells[n]!r} under {title!r} is neither yes nor no")
-            flags.append((title, [bool(answer) == meaning for answer in answers]))
-        elif not odd and False in answers and not _ROW_NUMBERS.fullmatch(title) and (title or column > min(times)):
-            unnamed.append((column, title, cells))
-    # A column for the voice outranks one for the music, since both may sound at once.
-    if flags := [flag for flag in flags if says_sung(flag[0])] or flags:
-        join = any if says_sung(flags[0][0]) else all
-        titles = " and ".join(repr(title) for title, _ in flags)
-        return list(map(join, zip(*(own for _, own in flags), strict=True))), f"by its column {titles}"
-    for column, title, cells in unnamed:
-        if title or len(unnamed) > 1 or cells in (["0"], ["0", "1"]) or not all(cells):
-            raise InputError(
-                f"{path} is ambiguous: column {title or column + 1!r} holds yes and no, which may or may not say when "
-                "the voice sings; head it 'vocal' under a header such as start,end,vocal, or remove it"
-            )
-        return [bool(yes_or_no(cell)) for cell in cells], f"by the yes and no in its column {column + 1}"
-    names = [" ".join(cell for cell in cells if cell and parse_time(cell) is None) for _, cells in rows]
-    # A note in another column does not undo a label.
-    verdicts = [
-        {says_sung(own) for own in (cells if header else [name])} for name, (_, cells) in zip(names, rows, strict=True)
-    ]
-    sung = [
-        says_sung(name) is not False and (True in own or False not in own)
-        for name, own in zip(names, verdicts, strict=True)
-    ]
-    unsung = list(dict.fromkeys(name for name, own in zip(names, sung, strict=True) if not own))
-    listed = ", ".join(map(repr, unsung[:MOST_NAMED])) + f" and {len(unsung) - MOST_NAMED} more" * (
-        len(unsung) > MOST_NAMED
-    )
-    return sung, f"not sung: {listed}" if unsung else "every span is taken as sung"
+def spans_by_name(path: Path) -> dict[str, list[Span]]:
+    """Each label's spans, in the order in which the names first appear."""
+    table, named = read_table(path), dict[str, list[Span]]()
+    headed = [column for column, title in enumerate(table.header) if _NAME_HEADER.fullmatch(title)]
+    for (line, cells), span in zip(table.rows, table.spans, strict=True):
+        after = cells[max(table.times) + 1 :]
+        before = [cell for n, cell in enumerate(cells) if n not in table.times and parse_time(cell) is None]
+        words = cells[headed[0] : headed[0] + 1] if headed else after if any(after) else before
+        if not (name := " ".join(" ".join(words).split())):
+            raise InputError(f"{path}, line {line}: this span has no label; name the stem that sounds in it")
+        named.setdefault(name, []).append(span)
+    return named
 
 
-def format_labels(spans: list[tuple[float, float]]) -> str:
-    """The text that Audacity imports as a label track."""
-    return "".join(f"{start:.6f}\t{end:.6f}\tvoice\n" for start, end in spans)
+def format_labels(spans: Mapping[str, Sequence[Span]]) -> str:
+    """The text that Audacity imports as a label track: each name's spans in turn."""
+    rows = ((start, end, " ".join(name.split())) for name, pairs in spans.items() for start, end in pairs)
+    return "".join(f"{start:.6f}\t{end:.6f}\t{name}\n" for start, end, name in rows)
 
 
 def parse_time(cell: str) -> float | None:

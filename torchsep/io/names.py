@@ -20,7 +20,11 @@ def is_voice(name: str) -> bool:
 
 
 def file_name(name: str, portable: bool = False) -> str:
-    """The name as a file's, without its extension. On Windows, or to be `portable`, without what Windows forbids."""
+    """The name as a file's, without its extension. On Windows, or to be `portable`, without what Windows forbids.
+
+    A name that no system could give a file, as a label or a model file may hold, is always made portable.
+    """
+    portable |= bool(re.search("[/\0]", name)) or len(name.encode(errors="replace")) > 251
     if not portable and os.name != "nt":
         return name
     name = re.sub(r'[<>:"/\\|?*\x00-\x1f]', "_", name)

@@ -16,6 +16,7 @@ _MARKS = (
 )
 _COMMENT = re.compile(r"\s*#(?![,;]|N/A|[A-Z/0]+[!?])")  # but not a column's header, or a spreadsheet's error value
 _CLOSING = re.compile(r'[^"]*[^"\t;|, ]"([\t;|, ]|$)')
+_TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d+(?:[.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 
 
@@ -46,6 +47,11 @@ def parse_number(cell: str) -> float | None:
     """A number with a decimal point or comma, or None."""
     cell = cell.replace("\N{MINUS SIGN}", "-")
     return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else None
+
+
+def is_total(cell: str) -> bool:
+    """Whether it heads a row or column of sums, as a spreadsheet adds them."""
+    return bool(_TOTAL.fullmatch(cell))
 
 
 def read_rows(

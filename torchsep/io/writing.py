@@ -26,7 +26,7 @@ MAX_WAV_BYTES = 2**32 - 2**20
 
 
 @dataclass(frozen=True)
-class Heritage:
+class Metadata:
     """What stems keep of their input, beside its sound."""
 
     tags: Tags = field(default_factory=Tags)
@@ -44,41 +44,41 @@ def write_stems(
     rate: int,
     shape: Sequence[int],
     encoding: Encoding,
-    heritage: Heritage | None = None,
+    metadata: Metadata | None = None,
 ) -> float:
     """Write consecutive (source, channel, sample) to a file of `shape` (channel, sample) for each source.
 
     Returns the gain that all stems got: 1, unless integers would have clipped.
     """
-    heritage = heritage or Heritage()
+    metadata = metadata or Metadata()
     if not encoding.integers:
-        _write_floats(paths, stretches, rate, shape, heritage)
+        _write_floats(paths, stretches, rate, shape, metadata)
         return 1.0
     # The peak is not known until the last stretch, so floats are written first.
     drafts = [path.with_suffix(f".float{path.suffix}") for path in paths]
-    low, high = _write_floats(drafts, stretches, rate, shape, Heritage())
+    low, high = _write_floats(drafts, stretches, rate, shape, Metadata())
     full_scale = 2 ** (encoding.bits - 1)
     peak = max(-low, high * full_scale / (full_scale - 0.5), 1.0)
     for draft, path in zip(drafts, paths, strict=True):
         with open_audio(draft) as source:
             blocks = (chunk.astype(np.float64) / peak for chunk in chunks(source, CHUNK_SAMPLES))
             if encoding.container == "WAV":
-                with _wave(path, rate, shape, encoding, heritage) as write:
+                with _wave(path, rate, shape, encoding, metadata) as write:
                     for block in blocks:
                         write(block)
             else:
-                (_flac if encoding.container == "FLAC" else _mp3)(path, blocks, rate, shape[0], heritage)
+                (_flac if encoding.container == "FLAC" else _mp3)(path, blocks, rate, shape[0], metadata)
         draft.unlink()
     return 1 / peak
 
 
 def _write_floats(
-    paths: Sequence[Path], stretches: Iterable[Samples], rate: int, shape: Sequence[int], heritage: Heritage
+    paths: Sequence[Path], stretches: Iterable[Samples], rate: int, shape: Sequence[int], metadata: Metadata
 ) -> tuple[float, float]:
     """Returns the lowest and the highest sample."""
     low = high = 0.0
     with ExitStack() as stack:
-        writers = [stack.enter_context(_wave(path, rate, shape, ENCODINGS["float"], heritage)) for path in paths]
+        writers = [stack.enter_context(_wave(path, rate, shape, ENCODINGS["float"], metadata)) for path in paths]
         for stretch in stretches:
             low, high = float(stretch.min(initial=low)), float(stretch.max(initial=high))
             for write, stem in zip(writers, stretch, strict=True):
@@ -88,12 +88,12 @@ def _write_floats(
 
 @contextmanager
 def _wave(
-    path: Path, rate: int, shape: Sequence[int], encoding: Encoding, heritage: Heritage
+    path: Path, rate: int, shape: Sequence[int], encoding: Encoding, metadata: Metadata
 ) -> Iterator[Callable[[Samples], object]]:
     """Yield a function that appends (channel, sample). libsndfile writes neither a channel mask nor all tags."""
     (channels, samples), width = shape, encoding.bits // 8
-    head, tail = tagging.wave_chunks(heritage.tags)
-    form = riff.format_chunk(rate, channels, encoding.bits, encoding.integers, heritage.speakers)
+    head, tail = tagging.wave_chunks(metadata.tags)
+    form = riff.format_chunk(rate, channels, encoding.bits, encoding.integers, metadata.speakers)
     form += b"" if encoding.integers else riff.chunk(b"fact", struct.pack("<I", min(samples, riff.WRAP - 1)))
     size = channels * samples * width
 
@@ -110,7 +110,7 @@ def _wave(
         file.write(bytes(size % 2) + tail)
 
 
-def _flac(path: Path, blocks: Iterable[Samples], rate: int, channels: int, heritage: Heritage) -> None:
+def _flac(path: Path, blocks: Iterable[Samples], rate: int, channels: int, metadata: Metadata) -> None:
     bare, encoding = path.with_suffix(f".bare{path.suffix}"), ENCODINGS["flac"]
     try:
         with soundfile.SoundFile(native(bare), "w", rate, channels, encoding.subtype, format="FLAC") as sound:
@@ -121,17 +121,17 @@ def _flac(path: Path, blocks: Iterable[Samples], rate: int, channels: int, herit
             file.write(bytes(4096))
         raise OSError(error.error_string.rstrip(".") or "the audio could not be written") from None
     with bare.open("rb") as source, _creating(path) as target:
-        tagging.copy_flac(source, target, heritage.tags, heritage.speakers, channels)
+        tagging.copy_flac(source, target, metadata.tags, metadata.speakers, channels)
     bare.unlink()
 
 
-def _mp3(path: Path, blocks: Iterable[Samples], rate: int, channels: int, heritage: Heritage) -> None:
+def _mp3(path: Path, blocks: Iterable[Samples], rate: int, channels: int, metadata: Metadata) -> None:
     from torchsep.io.mp3 import encode_mp3  # PyAV takes a while to load
 
     bare = path.with_suffix(f".bare{path.suffix}")
     with bare.open("w+b") as source, _creating(path) as target:
         encode_mp3(source, blocks, rate, channels)
-        target.write(tagging.id3(heritage.tags.resampled(ENCODINGS["mp3"].rate_for(rate) / rate)))
+        target.write(tagging.id3(metadata.tags.resampled(ENCODINGS["mp3"].rate_for(rate) / rate)))
         source.seek(0)
         shutil.copyfileobj(source, target)
     bare.unlink()

@@ -30,6 +30,7 @@ from torchsep.layers.rooms.demixing import AuxivaLayer, FastmnmfLayer, IlrmaLaye
 from torchsep.layers.rooms.full_rank import FullRankLayer
 from torchsep.layers.rooms.noise import NoiseLayer
 from torchsep.layers.rooms.wpe import WpeLayer
+from torchsep.layers.stems import Stem
 from torchsep.layers.voice.classic import CentreLayer, Ft2dLayer, HpssLayer, RepetSimLayer, RpcaLayer
 from torchsep.layers.voice.mask_net import MaskNetLayer
 from torchsep.layers.voice.melody import MelodyLayer
@@ -90,6 +91,7 @@ __all__ = [
     "ScaledLayer",
     "SegmentLayer",
     "SongLayer",
+    "Stem",
     "StereoLayer",
     "WpeLayer",
     "option",

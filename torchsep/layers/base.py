@@ -3,14 +3,18 @@
 import functools
 import typing
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
+from torchsep.compat import layers as released_layers
 from torchsep.layers.mixture import Mixture
-from torchsep.layers.needs import Needs
+from torchsep.layers.needs import Needs, Supplied
+from torchsep.layers.stems import Stem
+from torchsep.models.activity import Spans
 from torchsep.models.base import Fitted
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.errors import ConfigError
@@ -36,7 +40,8 @@ class Learned:
     histories: dict[str, Tensor] = field(default_factory=dict)
     models: dict[str, Models] = field(default_factory=dict)
     positions: dict[Hashable, Tensor] = field(default_factory=dict)
-    noiseless: frozenset[str] = frozenset()  # the models that were fitted before the noise became a source
+    noiseless: frozenset[str] = frozenset()  # the labels of models that were fitted before the noise became a source
+    unordered: frozenset[str] = frozenset()  # the labels of models that have no axis for today's sources
 
     @staticmethod
     def of(history: Tensor | None, model: Models | None = None) -> "Learned":
@@ -46,14 +51,19 @@ class Learned:
     def under(self, label: str) -> "Learned":
         """With `label` before every label."""
 
-        def prefixed(values: dict[str, Any]) -> dict[str, Any]:
-            return {f"{label}/{key}" if key else label: value for key, value in values.items()}
+        def prefixed(key: str) -> str:
+            return f"{label}/{key}" if key else label
 
-        return Learned(prefixed(self.histories), prefixed(self.models), self.positions)
+        return Learned(
+            {prefixed(key): history for key, history in self.histories.items()},
+            {prefixed(key): model for key, model in self.models.items()},
+            self.positions,
+            unordered=frozenset(map(prefixed, self.unordered)),
+        )
 
     def over_sources(self) -> "Learned":
         # With the means of histories (..., source, iteration).
-        return Learned({key: own.mean(-2) for key, own in self.histories.items()}, self.models, self.positions)
+        return replace(self, histories={key: history.mean(-2) for key, history in self.histories.items()})
 
     def __or__(self, other: "Learned") -> "Learned":
         return Learned(*(own | theirs for own, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
@@ -76,6 +86,16 @@ class Outcome:
     order: Tensor | None = None
 
 
+class Separated(NamedTuple):
+    """The whole of one recording's result, in brief."""
+
+    energies: dict[str, float]  # of each stem
+    spans: dict[str, Spans]  # of the stems for which they were given or reported
+    labelled: frozenset[str]  # the stems for which they were given
+    seconds: float
+    channels: int
+
+
 @dataclass(frozen=True)
 class Layer(Options, ABC):
     """A step of a stack, as a frozen dataclass whose fields are its options. A field may hold a tuple of layers.
@@ -83,16 +103,20 @@ class Layer(Options, ABC):
     Attributes:
         kind: Setting it makes the layer known under that name, in every stack and override.
         needs: Its `Needs`.
+        default_models: The files to use where the caller gives no model: under a kind in `Needs.trained`, or under
+            a stem's name for `Needs.models`. A file is read only if a layer that will run needs it.
     """
 
     kind: ClassVar[str]
     needs: ClassVar[Needs] = Needs()
+    default_models: ClassVar[Mapping[str, Path]] = {}
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
             LAYERS.add(cls.kind, cls)
         else:  # it can still be passed as an object
             cls.kind = cls.__name__.lower()
+        released_layers.adopt(cls)
 
     @abstractmethod
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
@@ -113,8 +137,28 @@ class Layer(Options, ABC):
         return self.needs.estimate
 
     @property
-    def own_stem(self) -> str | None:
-        # The name of a stem that it adds to the sources'.
+    def takes(self) -> tuple[str, ...]:
+        """The names of the sources that it refines; none if any will do. `Needs.stems` are those that it returns."""
+        return ()
+
+    @property
+    def takes_noise(self) -> bool:
+        """Whether a stem of noise may follow the sources. By default only if it knows nothing of what they are."""
+        return not (self.needs.models or self.needs.trained or self.needs.stems)
+
+    @property
+    def adds(self) -> Stem | None:
+        """The stem of noise or reverberation that it sets apart, by `Mixture.with_stem`."""
+        return None
+
+    def planned(self, supplied: Supplied) -> "Layer | None":
+        # The layer as it will run, or None if it has nothing to do.
+        nested = {name: members for name in self.nested() if (members := getattr(self, name))}
+        changes = {name: tuple(x.planned(supplied) or x for x in members) for name, members in nested.items()}
+        return self if changes == nested else replace(self, **changes)
+
+    def remark(self, result: Separated) -> str | None:
+        # A warning about the result of a stack in which it ran, if there is one that the user can act on.
         return None
 
     @classmethod

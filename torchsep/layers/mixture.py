@@ -1,20 +1,24 @@
 """What a layer works on: the mixture, with what is known of where its sources are."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cache, partial
 
 import torch
 from torch import Tensor
 
+from torchsep.compat.mixture import released_mixture
 from torchsep.kernels.parallel import lazy, spread
 from torchsep.kernels.planes import FLOOR, summed_power
 from torchsep.kernels.signal.stft import Stft
-from torchsep.models.spatial.base import Spatial
+from torchsep.layers.stems import Role, Stem, extended
+from torchsep.models.activity import count_ticks, frames_to_ticks, ticks_to_frames
+from torchsep.models.spatial.base import Spatial, Unlocated
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.models.trained import Model
 
 
+@released_mixture
 @dataclass(frozen=True)
 class Mixture:
     """One block of the recording, and what is known of it.
@@ -23,9 +27,14 @@ class Mixture:
         waveform: (..., channel, sample), at a mean power of 1.
         sample_rate: Of the band that the stack models.
         stft: Has `analyse(signal)` and `synthesise(spectrum, samples)`.
-        sources: Their number.
+        stems: Each `Stem`: the sources, then any noise, then any reverberation.
         positions: A spatial model; None until a layer has found one.
         models: The trained models of the first sources.
+        ordered: Whether the estimate's sources are in the order of `stems`, and not in that of a blind search.
+        trained: The models that tell stems apart, by their kind.
+        activity: For each stem's name, the log odds (..., tick) that it sounds, every 10 ms, once they are given or
+            a layer has found them.
+        labelled: The names whose activity the caller gave.
         held: The `Learned.positions` of the run on excerpts, which a layer keeps to or starts from. A block in which a
             source is silent would otherwise hand that source's stem to another.
     """
@@ -33,20 +42,66 @@ class Mixture:
     waveform: Tensor
     sample_rate: float
     stft: Stft
-    sources: int
+    stems: tuple[Stem, ...]
     positions: Spatial | None = None
     references: Tensor | None = None  # true images (..., source, channel, sample), for oracle diagnosis alone
     models: tuple[Model, ...] = ()
-    ordered: bool = False  # whether the sources are in the caller's order, and not in that of a blind search
-    segmenter: Model | None = None
-    mask_net: Model | None = None
-    own_models: bool = False  # whether `models` are the caller's, and not the default ones
-    vocal: Tensor | None = None  # (..., tick), the log odds of singing, once they are given or found
-    labelled: bool = False  # whether they were given
+    ordered: bool = False
+    _: KW_ONLY
+    trained: Mapping[str, Model] = field(default_factory=dict)
+    activity: Mapping[str, Tensor] = field(default_factory=dict)
+    labelled: frozenset[str] = frozenset()
     estimates: Tensor | None = None  # the caller's stems (..., source, channel, sample)
-    noisy: bool = False  # whether the last source is steady noise, which a `noise` layer added
-    late: Tensor | None = None  # (..., channel, sample), the reverberation that `wpe` took out of the waveform
+    removed: Mapping[Role, Tensor] = field(default_factory=dict)  # what was taken out of the waveform, in its shape
     held: Mapping[Hashable, Tensor] = field(default_factory=dict)
+
+    @property
+    def sources(self) -> int:
+        """The length of an estimate's source axis: the stems that are still in the waveform, with any noise."""
+        return sum(stem.role not in self.removed for stem in self.stems)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the stems whose role is "source"."""
+        return tuple(stem.name for stem in self.stems if stem.role == "source")
+
+    def has(self, role: Role) -> bool:
+        """Whether a stem has this role."""
+        return any(stem.role == role for stem in self.stems)
+
+    def with_stem(self, stem: Stem, waveform: Tensor | None = None) -> "Mixture":
+        """With a stem of noise, which becomes the last source, or of reverberation, whose waveform is taken out."""
+        mixture = replace(self, stems=extended(self.stems, stem))
+        if waveform is None:
+            return mixture
+        removed = self.removed[stem.role] + waveform if stem.role in self.removed else waveform
+        return replace(mixture, waveform=self.waveform - waveform, removed={**self.removed, stem.role: removed})
+
+    def with_activity(self, found: Mapping[str, Tensor]) -> "Mixture":
+        """With these log odds (..., tick), except for stems whose activity the caller gave."""
+        news = {name: log_odds for name, log_odds in found.items() if name not in self.labelled}
+        return replace(self, activity={**self.activity, **news})
+
+    def per_frame(self, values: Tensor) -> Tensor:
+        """Values (..., tick) as their means (..., frame) under the STFT's windows."""
+        return ticks_to_frames(values, self.stft, self.sample_rate, self.frames)
+
+    def per_tick(self, values: Tensor) -> Tensor:
+        """Values (..., frame) as (..., tick)."""
+        ticks = count_ticks(self.waveform.shape[-1], self.sample_rate)
+        return frames_to_ticks(values, self.stft, self.sample_rate, ticks)
+
+    def named(self, names: tuple[str, ...]) -> "Mixture":
+        # With other sources. What was found of the earlier ones is dropped, and so are positions for another count.
+        if not names or names == self.names:
+            return self
+        gone = {*self.names} - {*names} - self.labelled
+        return replace(
+            self,
+            stems=(*map(Stem, names), *self.stems[len(self.names) :]),
+            activity={name: log_odds for name, log_odds in self.activity.items() if name not in gone},
+            positions=self.positions if len(names) == len(self.names) else Unlocated(),
+        )
 
     @property
     def spatial(self) -> Spatial:
@@ -112,7 +167,7 @@ class Mixture:
         )
 
     def equal_shares(self) -> Estimate:
-        return replace(self.masked(self.waveform.new_full((self.sources, 1, 1), 1 / self.sources)), vacant=True)
+        return replace(self.masked(self.waveform.new_full((self.sources, 1, 1), 1 / self.sources)), uninformed=True)
 
     def images(self, estimate: Estimate) -> Tensor:
         """The estimate's waveforms, (..., source, channel, sample)."""

@@ -1,11 +1,9 @@
 """What a layer needs of the recording, the caller and the stack."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from torchsep.compat.fields import retired
-
-VOICE_AND_MUSIC = ("voice", "music")
 
 
 @retired("torch_threads", True, "the plan chooses the threads")
@@ -17,8 +15,11 @@ class Needs:
         estimate: An earlier estimate, without which it cannot open a stack.
         positions: "given" if it tells sources apart by known positions, "found" if it finds them itself.
         stereo: Channels that differ, though no positions.
-        models: Trained models, as `Mixture.models`.
-        stems: That the sources are these. For ("voice", "music") there are default models.
+        models: A trained model of each source, as `Mixture.models`.
+        trained: The kinds of trained model that tell stems apart, as `Mixture.trained`.
+        stems: The names of the sources that it returns. Without any, they are those of its `trained` model, or else
+            they stay as they are.
+        activity: It reports when its stems sound, so the command writes labels for them.
         prepares: Nothing of the sources. It changes the audio, and leaves the next layer to open the stack.
         stft: The config's STFT. If false, it works on its models' or a fixed one.
         excerpts: On a long recording, a first run on excerpts from all over it. The `Learned.positions` of that run
@@ -32,7 +33,9 @@ class Needs:
     positions: Literal["unused", "given", "found"] = "unused"
     stereo: bool = False
     models: bool = False
+    trained: tuple[str, ...] = ()
     stems: tuple[str, ...] = ()
+    activity: bool = False
     prepares: bool = False
     stft: bool = True
     excerpts: bool = False
@@ -48,10 +51,20 @@ class Needs:
             positions=inner.positions if self.positions == "unused" else self.positions,
             stereo=self.stereo or inner.stereo,
             models=self.models or inner.models,
-            stems=inner.stems if self.prepares or inner.stems == VOICE_AND_MUSIC else self.stems,
+            trained=tuple(dict.fromkeys(self.trained + inner.trained)),
+            stems=self.stems or inner.stems,
+            activity=self.activity or inner.activity,
             stft=self.stft or inner.stft,
             excerpts=self.excerpts or inner.excerpts,
             sample_rate=max(self.sample_rate, inner.sample_rate),
-            block_seconds=self.block_seconds or inner.block_seconds,
+            block_seconds=min(filter(None, [self.block_seconds, inner.block_seconds]), default=None),
             stereo_top=self.stereo_top or inner.stereo_top,
         )
+
+
+class Supplied(NamedTuple):
+    """What the caller gave beside the audio."""
+
+    models: bool  # of each source
+    estimates: bool
+    spans: frozenset[str]  # the names of the stems that have some

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from torchsep.kernels import fused
 from torchsep.layers.base import Layer, Learned, Models, Outcome
+from torchsep.layers.chain import follow_stems
 from torchsep.layers.mixture import Mixture
 from torchsep.models.base import Fitted
+from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.workers import torch_threads
 
@@ -17,27 +19,45 @@ StackCache = dict[Hashable, tuple[Outcome, Tensor]]
 
 
 def run_stack(
-    layers: Sequence[Layer], mixture: Mixture, fitting: Fitting, first: int = 0, cache: StackCache | None = None
+    layers: Sequence[Layer | None], mixture: Mixture, fitting: Fitting, cache: StackCache | None = None
 ) -> Outcome:
-    """Apply the layers from index `first` on, starting from the caller's estimates or from equal shares."""
+    """Apply the layers in turn, starting from the caller's estimates or from equal shares.
+
+    None holds the place of a layer that is passed over, so that the others keep their labels.
+    """
     estimate = mixture.equal_shares() if mixture.estimates is None else mixture.adopt(mixture.estimates)
     learned, setting = Learned(), (mixture.stft, mixture.waveform.dtype, fitting.generator.initial_seed())
-    for index, layer in enumerate(layers[first:], first):
+    for index, layer in enumerate(layers):
+        if layer is None:
+            continue
         key = (*setting, *layers[: index + 1])
         if cache and key in cache:
             outcome, random_state = cache[key]
             fitting.generator.set_state(random_state)
         else:
-            with torch_threads(not _divides_its_work(layer, mixture)):
-                outcome = layer.apply(mixture, estimate, fitting)
+            outcome = _apply(layer, mixture, estimate, fitting)
             if cache is not None:
                 cache[key] = outcome, fitting.generator.get_state()
+        after = outcome.mixture or mixture
         learned = learned if outcome.order is None else reordered(learned, outcome.order)
+        if len(after.names) != len(mixture.names):
+            learned = replace(learned, unordered=frozenset(learned.models))
         learned |= outcome.learned.under(f"{index}.{layer.kind}")
-        if outcome.mixture and outcome.mixture.noisy > mixture.noisy:
+        if after.has("noise") and not mixture.has("noise"):
             learned = replace(learned, noiseless=frozenset(learned.models))
-        estimate, mixture = outcome.estimate, outcome.mixture or mixture
+        estimate, mixture = outcome.estimate, after
     return Outcome(estimate, learned, mixture)
+
+
+def _apply(layer: Layer, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
+    """The layer gets sources with the names that it takes, and they leave with those that it returns."""
+    chain = follow_stems([layer], mixture.trained)
+    given = mixture.named(chain.first)
+    if given.sources != mixture.sources:  # the chain allows this only for a layer that starts afresh
+        estimate = given.equal_shares()
+    with torch_threads(not _divides_its_work(layer, mixture)):
+        outcome = layer.apply(given, estimate, fitting)
+    return replace(outcome, mixture=(outcome.mixture or given).named(chain.last))
 
 
 def _divides_its_work(layer: Layer, mixture: Mixture) -> bool:
@@ -53,7 +73,7 @@ def reordered(learned: Learned, order: Tensor) -> Learned:
     """With source order[..., n] in place n of every model that has a source axis."""
 
     def turned(key: str, model: Models) -> Models:
-        if not isinstance(model, Fitted) or ".per_source/" in key:
+        if not isinstance(model, Fitted) or key in learned.unordered:
             return model
         return model.reordered(order[..., :-1] if key in learned.noiseless else order)
 

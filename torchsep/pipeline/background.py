@@ -1,37 +1,44 @@
 """What a stack set apart, the noise and the late reverberation: each goes back to the sources, or into a stem."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.layers.mixture import Mixture
-from torchsep.layers.rooms.wpe import reverberated
+from torchsep.models.reverberation import frames_at, late_of_each
 from torchsep.models.spatial.base import Spatial, Unlocated
 from torchsep.models.spatial.full_rank import of_images, of_scatter
 
 
-def settle(
-    mixture: Mixture, own_stems: Sequence[str], images: Tensor, spatial: Spatial, variance: Tensor | None
+def place_background(
+    mixture: Mixture, images: Tensor, spatial: Spatial, variance: Tensor | None
 ) -> tuple[Tensor, Spatial, Tensor | None]:
-    """The stems (..., stem, channel, sample), with their positions and variances, from those of a stack's sources."""
-    if mixture.late is not None and "reverb" not in own_stems:
-        images = reverberated(mixture, images)
-    if mixture.noisy and "noise" not in own_stems:
+    """The kept stems (..., stem, channel, sample), with their positions and variances, from a stack's sources."""
+    kept, late = {stem.role for stem in mixture.stems if stem.kept}, mixture.removed.get("reverberation")
+    if late is not None and "reverberation" not in kept:
+        images = _reverberated(images, late, mixture.sample_rate)
+    if mixture.has("noise") and "noise" not in kept:
         # Equal shares keep the noise steady, and the error in the stems least.
-        images = images[..., :-1, :, :] + images[..., -1:, :, :] / (mixture.sources - 1)
+        images = images[..., :-1, :, :] + images[..., -1:, :, :] / len(mixture.names)
         spatial = of_scatter(spatial.covariances()[..., :-1, :, :])
         variance = None if variance is None else variance[..., :-1, :, :]
-    if mixture.late is not None and "reverb" in own_stems:
-        images = torch.cat([images, mixture.late.unsqueeze(-3)], -3)
-        spatial = _with_reverberation(spatial, mixture, mixture.late)
+    if late is not None and "reverberation" in kept:
+        images = torch.cat([images, late.unsqueeze(-3)], -3)
+        spatial = _with_reverberation(spatial, mixture, late)
         variance = None if variance is None else pad(variance, (0, 0, 0, 0, 0, 1))
     return images, spatial, variance
+
+
+def _reverberated(images: Tensor, late: Tensor, sample_rate: float) -> Tensor:
+    """Dry images (..., source, channel, sample), each with its part of the late sound (..., channel, sample)."""
+    stft, loudest = frames_at(sample_rate), images.square().sum(-1, keepdim=True).argmax(-2, keepdim=True)
+    parts = late_of_each(stft.analyse(late), stft.analyse(images.take_along_dim(loudest, -2).squeeze(-2)))
+    return stft.synthesise(parts, images.shape[-1]).add_(images)
 
 
 def _with_reverberation(spatial: Spatial, mixture: Mixture, late: Tensor) -> Spatial:
     if isinstance(spatial, Unlocated):
         return spatial
-    own = of_images(mixture.stft.analyse(late.unsqueeze(-3))).covariances()
-    return of_scatter(torch.cat([spatial.covariances().expand(*own.shape[:-3], -1, -1, own.shape[-1]), own], -3))
+    diffuse = of_images(mixture.stft.analyse(late.unsqueeze(-3))).covariances()
+    sources = spatial.covariances().expand(*diffuse.shape[:-3], -1, -1, diffuse.shape[-1])
+    return of_scatter(torch.cat([sources, diffuse], -3))

@@ -1,8 +1,9 @@
 """Running a plan's stack on one block of a recording, at any level and rate."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import torch
@@ -13,19 +14,23 @@ from torchsep.kernels.spatial.assignment import reorder
 from torchsep.layers.base import Learned, Models, Outcome
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.stack import StackCache, reordered, run_stack
+from torchsep.layers.stems import Stem
+from torchsep.models.activity import order_by_activity, tick_power
 from torchsep.models.base import map_tensors
 from torchsep.models.spatial.base import Spatial, Unlocated
 from torchsep.models.spatial.delays import order_left_to_right
 from torchsep.models.spatial.full_rank import FullRank
-from torchsep.pipeline import bands, masking, songs
-from torchsep.pipeline.background import settle
+from torchsep.pipeline import bands, masking
+from torchsep.pipeline.background import place_background
 from torchsep.pipeline.plan import Plan
 from torchsep.pipeline.recording import unit_level
+from torchsep.pipeline.spans import activity_from, activity_in_seconds
+from torchsep.pipeline.survey import Excerpt
 from torchsep.runtime.devices import exact_arithmetic, within_memory
 from torchsep.runtime.fitting import Fitting
 
 Result = TypeVar("Result")
-# An offset with this much of the sound's power is taken out first. A smaller one may well belong to a source.
+# A constant offset is taken out first if it has this share of the sound's power. A smaller one may belong to a source.
 LARGE_OFFSET = 0.03
 # Keys of what the excerpts hold for every block.
 ORDER, COVARIANCES = "order", "covariances"
@@ -46,7 +51,8 @@ class BlockResult:
     histories: dict[str, Tensor]
     spatial: Spatial | None  # of the first block only, since all have the same
     energies: Tensor  # (..., source, channel), of the stems without their offsets, in float64
-    vocal: Tensor | None  # (..., tick)
+    powers: Tensor  # (..., source, tick), of the same
+    activity: Mapping[str, Tensor]  # (..., tick), as it was given or a layer found it
     variance: Tensor | None  # (..., source, frame, freq); this and the models only if details were asked for
     models: dict[str, Models]
 
@@ -58,16 +64,21 @@ def read_blocks(plan: Plan, items: slice) -> Iterator[Block]:
         yield Block(items, *block)
 
 
-def learn_positions(
-    plan: Plan, items: slice, excerpts: tuple[Tensor, Tensor | None], tick: Callable[[], None]
-) -> Learned:
-    """Run the stack on excerpts from the whole recording, for what it learns of the positions."""
-    mixture = _mixture(plan, items, *map_tensors(lambda excerpt: excerpt[items], excerpts))
-    outcome = _on_device(plan, tick, lambda run: run_stack(plan.method.layers, mixture, run, plan.first))
+def learn_positions(plan: Plan, items: slice, excerpt: Excerpt, tick: Callable[[], None]) -> Learned:
+    """Run the stack on excerpts from the whole recording, for what it learns of the positions and the order."""
+    waveform, estimates, seconds = map_tensors(lambda tensor: tensor[items], excerpt)
+    if seconds is None:
+        activity = activity_from(plan.request.spans, 0, waveform, plan.rate)
+    else:
+        activity = activity_in_seconds(plan.request.spans, seconds, waveform)
+    mixture = replace(_mixture(plan, items, waveform, estimates), activity=activity)
+    outcome = _on_device(plan, tick, lambda run: run_stack(plan.stack.layers, mixture, run))
     learned, last = outcome.learned, outcome.mixture
     assert last is not None
+    if (order := _order(plan, last, partial(last.images, outcome.estimate))) is not None:
+        learned |= Learned(positions={ORDER: order})
     if last.spatial.per_frequency:  # each block moves them a little, and may not hear every source
-        learned |= Learned(positions={ORDER: _order(last), COVARIANCES: last.spatial.covariances()})
+        learned |= Learned(positions={COVARIANCES: last.spatial.covariances()})
     return replace(learned, models={}).under("excerpts")
 
 
@@ -96,13 +107,12 @@ def _mixture(plan: Plan, items: slice, waveform: Tensor, estimates: Tensor | Non
         waveform,
         plan.rate,
         plan.stft,
-        plan.sources,
+        tuple(map(Stem, plan.naming.first)),
         plan.positions if shared else map_tensors(lambda tensor: tensor[items], plan.positions),
-        models=plan.models.sources,
+        models=plan.stack.models,
         ordered=plan.ordered,
-        segmenter=plan.models.segmenter,
-        mask_net=plan.models.mask_net,
-        own_models=any(model.codebooks for model in plan.request.models),
+        trained=plan.stack.trained,
+        labelled=frozenset(plan.request.spans),
         estimates=estimates,
     )
 
@@ -114,7 +124,7 @@ def _separate(
     audio = block.audio if channels is None else block.audio[..., channels.kept, :]
     waveform, level = (x.to(plan.device, plan.method.run.torch_dtype) for x in unit_level(audio))
     images, result = _separate_live(plan, block, waveform, level.unsqueeze(-1), held, fitting, details, cache)
-    images = masking.tamed(images, waveform, rate)
+    images = masking.without_cancellation(images, waveform, rate)
     if channels:
         spread, waveform = channels.part(block.items).spread.to(images), block.audio.to(images) / level
         widened = spread.unsqueeze(-3) @ images
@@ -142,12 +152,10 @@ def _separate_live(
     if request.references is not None:
         truth = request.references[block.items].to(waveform) / level
         mixture = replace(mixture, references=resample(truth, rate, plan.rate))
-    if request.spans is not None:
-        now = block.samples.start / rate
-        spans = [(max(start - now, 0), end - now) for start, end in request.spans if end > now]
-        mixture = replace(mixture, vocal=songs.label_scores(spans, mixture.waveform, plan.rate), labelled=True)
-    outcome = run_stack(plan.method.layers, mixture, fitting, plan.first, cache)
-    images, result = _conclude(outcome, plan.method.own_stems(plan.first), level, details)
+    start = block.samples.start / rate
+    mixture = replace(mixture, activity=activity_from(request.spans, start, mixture.waveform, plan.rate))
+    outcome = run_stack(plan.stack.layers, mixture, fitting, cache)
+    images, result = _conclude(plan, outcome, level, details)
     if plan.rate != rate:
         assert result.spatial is not None
         if rough is not None:  # above the band, the caller's stems stay as they are
@@ -160,29 +168,46 @@ def _separate_live(
     return images, result
 
 
-def _conclude(outcome: Outcome, own_stems: list[str], level: Tensor, details: bool) -> tuple[Tensor, BlockResult]:
-    """The stems of level 1, left to right unless the caller set the order."""
+def _conclude(plan: Plan, outcome: Outcome, level: Tensor, details: bool) -> tuple[Tensor, BlockResult]:
+    """The stems of level 1, in the order of their names."""
     mixture = outcome.mixture
     assert mixture is not None
-    images, spatial = mixture.images(outcome.estimate), mixture.spatial
+    images, learned = mixture.images(outcome.estimate), outcome.learned
+    spatial = FullRank(mixture.held[COVARIANCES]) if COVARIANCES in mixture.held else mixture.spatial
     variance = outcome.estimate.variance * level.square() if details else None
-    order = (mixture.held[ORDER] if ORDER in mixture.held else _order(mixture)).expand(images.shape[:-2])
-    spatial = FullRank(mixture.held[COVARIANCES]) if COVARIANCES in mixture.held else spatial
-    if spatial.per_frequency and not mixture.ordered:
+    order = mixture.held[ORDER] if ORDER in mixture.held else _order(plan, mixture, lambda: images)
+    if order is not None:
+        order = order.expand(images.shape[:-2])
         images, spatial = reorder(images, order), spatial.reordered(order)
         variance = None if variance is None else reorder(variance, order)
-    images, spatial, variance = settle(mixture, own_stems, images, spatial, variance)
-    norms = torch.linalg.vector_norm(images - images.mean(-1, keepdim=True), dim=-1)
-    energies = (norms.double() * level.squeeze(-1)).square()
-    models = reordered(outcome.learned, order).models if details else {}
-    return images, BlockResult(outcome.learned.histories, spatial, energies, mixture.vocal, variance, models)
+    images, spatial, variance = place_background(mixture, images, spatial, variance)
+    centred, scale = images - images.mean(-1, keepdim=True), level.squeeze(-1).double().square()
+    energies = torch.linalg.vector_norm(centred, dim=-1).double().square() * scale
+    powers = tick_power(centred, mixture.sample_rate) * scale
+    # Reordering also gives a shared mixing the batch's axes, so it is done even if nothing moves.
+    unmoved = torch.arange(mixture.sources, device=images.device).expand(*images.shape[:-3], -1)
+    models = reordered(learned, unmoved if order is None else order).models if details else {}
+    return images, BlockResult(learned.histories, spatial, energies, powers, mixture.activity, variance, models)
 
 
-def _order(mixture: Mixture) -> Tensor:
-    """Later layers may have moved two close sources past each other. Any noise stays last."""
-    order = torch.arange(mixture.sources, device=mixture.waveform.device)
-    if not mixture.spatial.per_frequency or mixture.ordered:
-        return order
-    placed = mixture.sources - mixture.noisy
-    found = order_left_to_right(mixture.spatial.covariances()[..., :placed, :, :], mixture.sample_rate)
-    return torch.cat([found, order[placed:].expand(*found.shape[:-1], -1)], -1)
+def _order(plan: Plan, mixture: Mixture, images: Callable[[], Tensor]) -> Tensor | None:
+    """Which source (..., place) goes where: by the given spans, or else left to right. Any noise stays last.
+
+    None if they are in order. Later layers may have moved two close sources in a room past each other.
+    """
+    if mixture.ordered or not (mixture.spatial.per_frequency or plan.naming.by_activity):
+        return None
+    count, batch = len(mixture.names), mixture.waveform.shape[:-2]
+    places = torch.arange(mixture.sources, device=mixture.waveform.device).expand(*batch, -1)
+    order = places[..., :count]
+    if mixture.spatial.per_frequency:
+        order = order_left_to_right(mixture.spatial.covariances()[..., :count, :, :], mixture.sample_rate)
+        order = order.expand(*batch, -1)
+    if plan.naming.by_activity:
+        powers = reorder(tick_power(images()[..., :count, :, :], mixture.sample_rate), order)
+        active = torch.zeros_like(powers)
+        for place, name in enumerate(mixture.names):
+            if name in mixture.labelled:
+                active[..., place, :] = mixture.activity[name][..., : powers.shape[-1]] > 0
+        order = order.gather(-1, order_by_activity(active, powers))
+    return torch.cat([order, places[..., count:]], -1)

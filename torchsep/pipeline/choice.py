@@ -1,16 +1,19 @@
 """Settling the method and the number of sources, with a survey of the audio where the caller left them open."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
 from torchsep.config.method import Method, Settings
+from torchsep.layers.chain import listed
+from torchsep.layers.voice import listening
 from torchsep.models.trained import Model
 from torchsep.pipeline import inputs
 from torchsep.pipeline.recorders import warn_if_out_of_step
 from torchsep.pipeline.request import Request
+from torchsep.pipeline.stack import Stack, plan_stack
 from torchsep.pipeline.survey import Survey
 from torchsep.runtime.errors import ConfigError, InputError
 
@@ -23,43 +26,65 @@ DECODERS |= {"log-gmm": "max-hmm-soft", "gmm-wavelet": "gmm-wavelet", "ica": "ic
 log = logging.getLogger(__name__)
 
 
+class Sources(NamedTuple):
+    number: int
+    counted: bool = False  # whether the number was found in the audio
+    room: bool = False  # whether the audio was surveyed, and is of a room
+
+
 class Choice(NamedTuple):
     method: Method
-    sources: int
+    stack: Stack
+    sources: Sources
     heard: str | None  # what `auto` took the audio for and how to overrule that, if it had to listen
 
 
 def choose(request: Request, settings: Settings, survey: Survey) -> Choice:
     if settings.method:
-        choice = Choice(settings.method, _check_needs(request, settings.method, survey), None)
+        choice = _with_method(request, settings.method, survey)
     else:
         choice = _choose_auto(request, settings, survey)
         log.info("auto picked the method %s", choice.method.name)
+    method, stack, (sources, _, room), _ = choice
     if request.channels and request.recording.channels > 1:
         log.warning("%s, so %d channels count", " and ".join(request.channels.faults), request.recording.channels)
-    # The scene is known only if something asked for it.
-    in_room = choice.method.needs.positions == "found" or ("scene" in vars(survey) and survey.scene.room)
-    if in_room and not request.microphones:
+    if (room or method.needs.positions == "found") and not request.microphones:
         warn_if_out_of_step(request.recording)
-    if choice.sources == 1 and not choice.method.own_stems():
+    if sources == 1 and not any(stem.kept for stem in stack.chain.added):
         log.warning("with one source, the stem is a copy of the input; give more sources, or use method=voice")
-    for layer in choice.method.layers:
-        layer.check(choice.sources)
-    if request.references is not None and (count := request.references.shape[-3]) != choice.sources:
-        raise ConfigError(f"there are {count} references for {choice.sources} sources; set n_sources to match")
+    for layer in method.layers:
+        layer.check(sources)
+    if request.references is not None and (count := request.references.shape[-3]) != sources:
+        raise ConfigError(f"there are {count} references for {sources} sources; set n_sources to match")
     return choice
 
 
+def _with_method(request: Request, method: Method, survey: Survey) -> Choice:
+    stack = plan_stack(method, request)
+    return Choice(method, stack, _check_needs(request, method, stack, survey), None)
+
+
 def _choose_auto(request: Request, settings: Settings, survey: Survey) -> Choice:
-    name, heard = _pick_by_arguments(request), None
-    if name is None and request.sources is None:
+    if name := _pick_by_arguments(request):
+        return _with_method(request, settings.picked(name), survey)
+    asked, heard = _asked(request), None
+    if asked is None:
         name, heard = _listen(survey)
         log.info("%s", heard)
-    if name is not None:
-        method = settings.picked(name)
-        return Choice(method, _check_needs(request, method, survey), heard)
-    sources, room = _count(request, survey, verify=request.mixing is None)
-    return Choice(settings.picked(_pick_by_positions(request, sources, room)), sources, heard)
+    if name:
+        choice = _with_method(request, settings.picked(name), survey)
+        return choice._replace(sources=choice.sources._replace(room=survey.scene.room), heard=heard)
+    sources = _count(request, asked, survey, verify=request.mixing is None)
+    method = settings.picked(_pick_by_positions(request, sources.number, sources.room))
+    return Choice(method, plan_stack(method, request), sources, heard)
+
+
+def _asked(request: Request, taken: Collection[str] = ()) -> int | None:
+    """How many sources the caller asks for: by a count, or else by the names in the spans."""
+    named = len(request.names_in_spans(taken))
+    if request.sources and request.sources < named:
+        raise ConfigError(f"the spans name {named} sources, but there are only {request.sources}; make them agree")
+    return inputs.count_sources(request.sources or named or None, None)
 
 
 def _pick_by_positions(request: Request, sources: int, room: bool) -> str:
@@ -90,24 +115,27 @@ def _pick_by_arguments(request: Request) -> str | None:
     """What `auto` stands for, unless that depends on where the sources are."""
     if request.estimates:
         return "refine"
-    if request.spans is not None or not all(model.codebooks for model in request.models):
+    for model in (model for model in request.models if not model.codebooks):
+        if not model.parts[0].method:
+            raise ConfigError(f"auto knows no method for {model.name}, which is a {model.parts[0].kind}; set method=")
+        return model.parts[0].method
+    two_stems = request.mixing is None and request.sources in (None, 2)
+    if request.spans and (not request.spans_name_sources or (two_stems and request.spans.keys() <= {"voice", "music"})):
         return "voice"
     if request.models:
         return _pick_decoder(request.models) if request.mixing is None else "lgm-priors"
-    recording = request.recording
-    if recording.channels == 1:
-        if request.mixing is not None or request.sources not in (None, 2):
-            return None
-        if request.channels:
-            log.warning("%s (mono saved as stereo), so it is split into voice and music", _faults(request))
-        return "voice"
-    return "voice" if request.sources is None and not recording.loudness.any() else None
+    if request.spans or not two_stems:
+        return None
+    if request.recording.channels == 1 and request.channels:
+        log.warning("%s (mono saved as stereo), so it is split into voice and music", _faults(request))
+    silent = request.sources is None and not request.recording.loudness.any()
+    return "voice" if request.recording.channels == 1 or silent else None
 
 
 def _listen(survey: Survey) -> tuple[str | None, str]:
     """The method, unless two or more sources stand in places of their own; and what was heard."""
     scene = survey.scene
-    if scene.is_song(survey.voice_share):
+    if listening.is_song(scene, survey.short_excerpt):
         heard = "a produced song" if scene.room or scene.sources > 1 else "a produced song, or sound in one position"
     elif survey.count.sources == 1:
         heard = "a room with one position"
@@ -117,62 +145,57 @@ def _listen(survey: Survey) -> tuple[str | None, str]:
     return "voice", f"heard {heard}; to separate it by position, give --sources"
 
 
-def _check_needs(request: Request, method: Method, survey: Survey) -> int:
-    """Refuse what the method lacks or cannot use, and return the number of sources."""
-    needs = method.needs
+def _check_needs(request: Request, method: Method, stack: Stack, survey: Survey) -> Sources:
+    """Refuse what the method lacks or cannot use."""
+    needs, chain = method.needs, stack.chain
+    if not request.spans_name_sources and not request.spans.keys() <= {*chain.last}:
+        raise ConfigError(f"method {method.name} takes no vocal spans; leave them out, or use method=voice")
     if needs.stereo:
         _check_spatial(request)
-    if needs.stems and (request.sources not in (None, len(needs.stems)) or request.mixing is not None):
-        names = " and ".join(needs.stems)
-        raise ConfigError(f"method {method.name} makes two stems, {names}; give no mixing and no other count")
-    if method.for_songs:
-        return len(needs.stems)
-    if request.spans is not None:
-        raise ConfigError(f"method {method.name} takes no vocal spans; leave them out, or use method=voice")
-    if needs.models != bool(request.models):
-        lack = "needs a trained model of each source; give them" if needs.models else "takes no models; leave them out"
-        raise ConfigError(f"method {method.name} {lack}, or use method=auto")
-    if needs.stems:
-        return len(needs.stems)
+    if chain.last:
+        names = chain.first if request.estimates else chain.last
+        opener_names = method.opening().stems or method.opening().trained
+        if request.sources not in (None, len(names)) or (request.mixing is not None and opener_names):
+            raise ConfigError(f"method {method.name} has the stems {listed(names)}; give no mixing and no other count")
+        return Sources(len(chain.last))
     if needs.prepares:
         if request.sources not in (None, 1) or request.mixing is not None:
             raise ConfigError(
                 f"method {method.name} separates no sources; add a layer that does, as in method=wpe-ilrma"
             )
-        return 1
-    if request.estimates and needs.positions == "unused" and not request.models:
-        return request.estimates.sources
-    if not request.models and needs.positions == "unused" and request.mixing is None:
-        return request.sources or 2  # it goes by sound alone, which tells no count
-    if not request.models:
-        return _count(request, survey, verify=False)[0]
-    if needs.positions != "unused" or request.mixing is not None:
-        _check_spatial(request)
-    return inputs.count_modelled(request.sources, len(request.models))
+        return Sources(1)
+    if stack.models:
+        if needs.positions != "unused" or request.mixing is not None:
+            _check_spatial(request)
+        return Sources(inputs.count_modelled(request.sources, len(stack.models)))
+    asked = _asked(request, [stem.name for stem in chain.added if stem.kept])
+    if needs.positions == "unused" and (request.estimates or request.mixing is None):
+        return Sources(asked or 2)  # it goes by sound alone, which tells no count
+    return _count(request, asked, survey, verify=False)
 
 
-def _count(request: Request, survey: Survey, verify: bool) -> tuple[int, bool]:
-    """How many sources stand in places of their own, and whether in a room. With `verify`, a given count is checked."""
+def _count(request: Request, asked: int | None, survey: Survey, verify: bool) -> Sources:
+    """The sources that stand in places of their own. With `verify`, a count that was asked for is checked."""
     _check_spatial(request)
-    if request.sources and not verify:
-        return request.sources, False
+    if asked and not verify:
+        return Sources(asked)
     scene = survey.scene
-    if request.sources is None:
+    if asked is None:
         sources, otherwise = survey.count
         log.info("found %d sources in a %s", sources, "room recording" if scene.room else "panned mix")
         if otherwise:
             log.warning(
                 "the count of %d sources is doubtful, and may be %d; if you know it, give --sources", sources, otherwise
             )
-        return sources, scene.room
+        return Sources(sources, True, scene.room)
     # In a room, directions alone often miss a source or two.
-    if request.sources > scene.sources + 2 * scene.room:
+    if asked > scene.sources + 2 * scene.room:
         log.warning(
             "%d sources were asked for, but only %d stand out by direction; if stems are empty or alike, ask for fewer",
-            request.sources,
+            asked,
             scene.sources,
         )
-    return request.sources, scene.room
+    return Sources(asked, False, scene.room)
 
 
 def _check_spatial(request: Request) -> None:

@@ -17,21 +17,21 @@ def shared_out(sound: Tensor, stems: Tensor, rate: float) -> Tensor:
     return stft.synthesise(_masked(stft.analyse(sound), summed_power(stft.analyse(stems).unbind(-3))), sound.shape[-1])
 
 
-def tamed(stems: Tensor, mixture: Tensor, rate: float) -> Tensor:
+def without_cancellation(stems: Tensor, mixture: Tensor, rate: float) -> Tensor:
     """Stems that are not far louder than their mixture (..., channel, sample), of level 1.
 
     If they were, the points at which they cancel each other are masked out of the mixture instead.
     """
     lowest, highest = stems.flatten(-3).aminmax(dim=-1)
-    wild = highest.maximum(-lowest) > LOUDEST * mixture.abs().amax((-2, -1)) + FLOOR
-    if wild.is_cpu and not wild.any():  # asking would make a GPU wait
+    too_loud = highest.maximum(-lowest) > LOUDEST * mixture.abs().amax((-2, -1)) + FLOOR
+    if too_loud.is_cpu and not too_loud.any():  # asking would make a GPU wait
         return stems
     stft = Stft.lasting(WINDOW_MS, rate)
     spectra, spectrum = stft.analyse(stems), stft.analyse(mixture)
     powers = summed_power(spectra.unbind(-3))
     cancelling = powers.sum(-3) > LOUDEST * summed_power(spectrum.unbind(-3))
     spectra = torch.where(cancelling[..., None, None, :, :], _masked(spectrum, powers), spectra)
-    return torch.where(wild[..., None, None, None], stft.synthesise(spectra, stems.shape[-1]), stems)
+    return torch.where(too_loud[..., None, None, None], stft.synthesise(spectra, stems.shape[-1]), stems)
 
 
 def _masked(spectrum: Tensor, powers: Tensor) -> Tensor:

@@ -1,25 +1,25 @@
 """All that is settled before any block is separated. Making a plan raises whatever can be known by then."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
 from torchsep.config.method import Method, Settings, check_opening
-from torchsep.io.names import distinct
 from torchsep.kernels.signal.stft import Stft
 from torchsep.layers.needs import Needs
 from torchsep.models.spatial import panning
 from torchsep.models.spatial.base import Spatial, Unlocated
 from torchsep.models.spatial.mixing import resample, unit_columns
 from torchsep.models.spatial.rank_one import RankOne
-from torchsep.models.trained import Model
-from torchsep.pipeline import inputs, songs
-from torchsep.pipeline.choice import choose
+from torchsep.pipeline import inputs
+from torchsep.pipeline.choice import Sources, choose
 from torchsep.pipeline.estimates import warn_if_unrelated
+from torchsep.pipeline.naming import Naming, name_stems
 from torchsep.pipeline.recording import Recording
 from torchsep.pipeline.request import Request
 from torchsep.pipeline.schedule import Blocks, group_items
+from torchsep.pipeline.stack import Stack
 from torchsep.pipeline.survey import Survey
 from torchsep.runtime.errors import ConfigError, InputError
 
@@ -33,14 +33,14 @@ MANY_CHANNELS = 7
 class Plan:
     request: Request
     method: Method
-    first: int  # the layer that runs first
-    sources: int
+    stack: Stack
+    sources: Sources
+    naming: Naming
     heard: str | None  # what `auto` took the audio for
     device: torch.device
     rate: float  # at which the stack works
     positions: Spatial | None  # None if the first layer finds them
-    ordered: bool  # whether the caller set the sources' order
-    models: songs.TrainedModels
+    ordered: bool  # whether the sources are in their names' order from the start
     blocks: Blocks
     groups: list[slice]  # of a batch's items
 
@@ -50,31 +50,18 @@ class Plan:
 
     @property
     def names(self) -> list[str]:
-        """Of the stems: the sources, then any of the noise and the reverberation."""
-        return distinct([*self._source_names(), *self.method.own_stems(self.first)])
-
-    def _source_names(self) -> list[str]:
-        if self.method.needs.prepares:
-            return ["direct"]
-        if self.method.needs.stems:
-            return list(self.method.needs.stems)
-        if self.request.estimates and self.request.estimates.names:
-            return self.request.estimates.names
-        if self.models.sources:
-            return distinct([*(model.name for model in self.models.sources), "rest"])[: self.sources]
-        return self.request.names or [f"source_{number}" for number in range(1, self.sources + 1)]
+        return self.naming.last
 
     @property
     def learns_positions(self) -> bool:
-        """Whether the stack first runs on excerpts, so that all blocks share what it learns of the positions."""
-        return len(self.blocks.ranges) > 1 and any(
-            layer.all_needs().excerpts for layer in self.method.layers[self.first :]
-        )
+        """Whether the stack first runs on excerpts, so that all blocks share the positions and the order."""
+        asks = self.naming.by_activity or any(layer.needs.excerpts for layer in self.stack.running())
+        return asks and len(self.blocks.ranges) > 1
 
     @property
     def steps(self) -> int:
         runs = (len(self.blocks.ranges) + self.learns_positions) * len(self.groups)
-        return runs * sum(layer.steps for layer in self.method.layers[self.first :])
+        return runs * sum(layer.steps for layer in self.stack.layers if layer)
 
     @property
     def parallel(self) -> bool:
@@ -84,67 +71,57 @@ class Plan:
 def make_plan(request: Request, settings: Settings, survey: Survey) -> Plan:
     if settings.method and not request.estimates:
         check_opening(settings.method)
-    method, sources, heard = choose(request, settings, survey)
-    recording, first = request.recording, _first_layer(method, request)
-    models = songs.complete(request.models) if method.for_songs else songs.TrainedModels(request.models)
-    opening = method.opening(first)
-    by_sound = request.mixing is None and opening.positions == "unused" and not _located_stems(request, method, survey)
-    if by_sound and method.needs.positions != "unused":
-        raise ConfigError(f"method {method.name} uses positions that its first layer does not find; give the mixing")
-    rate = min(
-        recording.rate,
-        max(_sound_rate(method, opening, models.sources) if by_sound else survey.rate, opening.sample_rate),
-    )
-    stft = method.stft.at(rate)
-    _check_length(recording, stft.length / rate, " or a smaller stft.length_ms" * method.needs.stft)
+    method, stack, sources, heard = choose(request, settings, survey)
+    naming, opening = name_stems(request, method, stack, sources.number), _opening(method, stack)
+
+    by_sound = _goes_by_sound(request, method, stack, survey)
+    rate = _sound_rate(opening, method, stack) if by_sound else max(survey.rate, opening.sample_rate)
+    stft = method.stft.at(rate := min(rate, request.recording.rate))
+    _check_length(request.recording, stft.length / rate, " or a smaller stft.length_ms" * method.needs.stft)
     if request.estimates:
         warn_if_unrelated(survey.excerpt, survey.stems)
-    positions = Unlocated() if by_sound else _positions(request, opening, sources, survey, stft, rate)
+    positions = Unlocated() if by_sound else _positions(request, opening, len(naming.first), survey, stft, rate)
     given = request.mixing is not None or request.estimates is not None
-    ordered = by_sound or given or (request.references is not None and not models.sources)
-    blocks = Blocks.of(recording.samples, recording.rate, _block_seconds(request, method, opening, sources))
-    groups = [slice(None)]
-    if len(recording.shape) > 2:
-        values = sources * recording.channels * len(blocks.ranges[0]) * rate / recording.rate
-        groups = group_items(recording.shape[0], values, settings.device)
+    ordered = not naming.by_activity and (by_sound or given or (request.references is not None and not stack.models))
+
+    most = max(sources.number, len(naming.first))
+    blocks = Blocks.of(
+        request.recording.samples, request.recording.rate, _block_seconds(request, method, opening, most)
+    )
+    groups = _groups(request.recording, most * len(blocks.ranges[0]) * rate / request.recording.rate, settings.device)
     return Plan(
-        request,
-        method,
-        first,
-        sources,
-        heard,
-        settings.device,
-        rate,
-        positions,
-        ordered,
-        models,
-        blocks,
-        groups,
+        request, method, stack, sources, naming, heard, settings.device, rate, positions, ordered, blocks, groups
     )
 
 
-def _first_layer(method: Method, request: Request) -> int:
-    """The caller's estimates take the place of an opening layer that would ignore them."""
-    if not request.estimates:
-        return 0
-    first = next((index for index, layer in enumerate(method.layers) if not layer.needs.prepares), 0)
-    reads = [layer.reads_estimate for layer in method.layers[first:]]
-    if reads[0]:
-        return 0
-    if reads[1:2] == [True]:
-        return first + 1
-    if method.layers[first].needs.positions == "unused":
-        raise ConfigError(f"method {method.name} starts afresh and would ignore the estimates; use method=auto")
-    return 0
+def _opening(method: Method, stack: Stack) -> Needs:
+    """Those of the first layer that separates. Estimates keep the rate and the blocks of the layer they stand for."""
+    running, written = method.opening(stack.first), method.opening()
+    return replace(
+        running,
+        sample_rate=max(running.sample_rate, written.sample_rate),
+        block_seconds=written.block_seconds or running.block_seconds,
+    )
 
 
-def _located_stems(request: Request, method: Method, survey: Survey) -> bool:
-    """Whether positions are taken from the estimates: if a layer needs them, or if the mix is cleanly panned."""
-    if not request.estimates or method.needs.positions != "unused":
-        return request.estimates is not None
-    if method.needs.stems or request.recording.channels == 1 or (request.recording.width < inputs.MONO_WIDTH).any():
+def _goes_by_sound(request: Request, method: Method, stack: Stack, survey: Survey) -> bool:
+    """Whether the stack starts without positions. Estimates give some if a layer needs them, or in a panned mix."""
+    if request.mixing is not None or method.opening(stack.first).positions != "unused":
         return False
-    return survey.scene.is_panned
+    if method.needs.positions != "unused":
+        if request.estimates:
+            return False
+        raise ConfigError(f"method {method.name} uses positions that its first layer does not find; give the mixing")
+    if not request.estimates or stack.chain.last or request.recording.channels == 1:
+        return True
+    return bool((request.recording.width < inputs.MONO_WIDTH).any()) or not survey.scene.is_panned
+
+
+def _groups(recording: Recording, samples: float, device: torch.device) -> list[slice]:
+    """For stems that have this many samples in each channel of a block."""
+    if len(recording.shape) == 2:
+        return [slice(None)]
+    return group_items(recording.shape[0], recording.channels * samples, device)
 
 
 def _positions(
@@ -158,9 +135,14 @@ def _positions(
     return None if opening.positions == "found" else RankOne(panning.gains_from(survey.votes, sources))
 
 
-def _sound_rate(method: Method, opening: Needs, models: tuple[Model, ...]) -> float:
+def _sound_rate(opening: Needs, method: Method, stack: Stack) -> float:
     """The highest sample rate that a stack which separates by sound can use."""
-    return math.inf if not models or (opening.stft and not method.needs.models) else models[0].sample_rate
+    if stack.models and (method.needs.models or not opening.stft):
+        return max(stack.models[0].sample_rate, opening.sample_rate)
+    if opening.stft and not opening.trained:
+        return math.inf
+    trained = (stack.trained[kind].sample_rate for kind in opening.trained if kind in stack.trained)
+    return max([opening.sample_rate, *trained]) or math.inf
 
 
 def _block_seconds(request: Request, method: Method, opening: Needs, sources: int) -> float:
@@ -169,12 +151,8 @@ def _block_seconds(request: Request, method: Method, opening: Needs, sources: in
         return math.inf
     if seconds != "auto":
         return max(seconds, 4 * method.stft.length_ms / 1000)
-    # Blind models do best on short stretches, adapted ones need more, and a song's pauses may be anywhere.
-    usual = {
-        "found": 15 if recording.channels < MANY_CHANNELS else 10,
-        "given": 10,
-        "unused": 120 if method.for_songs else 60,
-    }[opening.positions]
+    # Blind models do best on short stretches, and adapted ones need more.
+    usual = {"found": 15 if recording.channels < MANY_CHANNELS else 10, "given": 10, "unused": 60}[opening.positions]
     affordable = BLOCK_VALUES / (sources * request.whole.channels * recording.rate)
     return min(opening.block_seconds or usual, max(affordable, SHORTEST_SECONDS))
 

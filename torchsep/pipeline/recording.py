@@ -111,7 +111,7 @@ class Recording:
         if seconds >= self.seconds:
             whole = next(self.stretches([range(self.samples)]))
             return resample(whole - self.offset.to(whole), self.rate, rate)
-        picks = self._pick(seconds).reshape(-1, seconds).tolist()
+        picks = self.pick_seconds(seconds).reshape(-1, seconds).tolist()
         wanted = {index for row in picks for index in row}
 
         def piece(pair: tuple[int, Tensor]) -> tuple[int, Tensor]:
@@ -123,13 +123,13 @@ class Recording:
         items = [torch.cat([pieces[index][item] for index in row], -1) for item, row in enumerate(picks)]
         return torch.stack(items).view(*self.shape[:-1], -1)
 
-    def _pick(self, count: int) -> Tensor:
+    def pick_seconds(self, count: int) -> Tensor:
         """Whole seconds (..., count), evenly spread, but less often where it is quiet and never in silence."""
         loudness = self.loudness[..., : self.samples // round(self.rate)]
         relative = loudness / loudness.mean(-1, keepdim=True).clamp_min(torch.finfo(loudness.dtype).tiny)
-        odds = (relative.clamp_max(1).pow(0.25) * (relative > SILENCE) + SILENCE**2).cumsum(-1)
-        marks = (torch.arange(count, dtype=odds.dtype) + 0.5) / count
-        return torch.searchsorted(odds, marks * odds[..., -1:])
+        cumulative = (relative.clamp_max(1).pow(0.25) * (relative > SILENCE) + SILENCE**2).cumsum(-1)
+        marks = (torch.arange(count, dtype=cumulative.dtype) + 0.5) / count
+        return torch.searchsorted(cumulative, marks * cumulative[..., -1:])
 
 
 def read_recording(audio: Any, sample_rate: float | None) -> Recording:

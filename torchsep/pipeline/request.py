@@ -1,5 +1,6 @@
 """What the caller knows of a recording, checked against it."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,10 +8,11 @@ from torch import Tensor
 
 from torchsep.models.activity import Spans
 from torchsep.models.trained import Model
-from torchsep.pipeline import inputs, songs
+from torchsep.pipeline import inputs
 from torchsep.pipeline.channels import Channels, find_repeats
 from torchsep.pipeline.estimates import Estimates
 from torchsep.pipeline.recording import WHOLE, Cut, Recording
+from torchsep.pipeline.spans import check_spans
 from torchsep.runtime.errors import ConfigError
 
 
@@ -24,11 +26,12 @@ class Request:
     sources: int | None
     mixing: Tensor | None  # (channel, source, freq or 1)
     models: tuple[Model, ...]
-    spans: Spans | None
+    spans: dict[str, Spans]
     references: Tensor | None  # (..., source, channel, sample)
     estimates: Estimates | None
     microphones: bool  # whether the channels are known to be microphones in a room, and in step
     names: list[str] | None  # of the mixing's sources
+    spans_name_sources: bool  # false if the spans can only label a stem that the method names
 
     @staticmethod
     def checked(
@@ -37,12 +40,17 @@ class Request:
         mixing: Any = None,
         models: Any = None,
         vocal_spans: Any = None,
+        spans: Any = None,
         references: Any = None,
         estimates: Any = None,
         microphones: bool = False,
         names: list[str] | None = None,
         part: Cut = WHOLE,
     ) -> "Request":
+        if vocal_spans is not None:
+            if spans is not None:
+                raise ConfigError("vocal_spans is short for spans={'voice': ...}; give only one of the two")
+            spans = {"voice": vocal_spans}
         matrix = None if mixing is None else inputs.check_mixing(mixing, recording.channels)
         sources = inputs.count_sources(n_sources, matrix)
         stems = None if estimates is None else Estimates.checked(estimates, recording, part)
@@ -64,12 +72,17 @@ class Request:
             stems.sources if stems else sources,
             matrix,
             inputs.check_models(models),
-            None if vocal_spans is None else songs.check_spans(vocal_spans, recording.seconds),
+            {} if spans is None else check_spans(spans, recording.seconds),
             None if references is None else inputs.check_references(references, recording.shape),
             stems,
             microphones,
             names,
+            vocal_spans is None,
         )
+
+    def names_in_spans(self, taken: Collection[str] = ()) -> list[str]:
+        """What the spans call the sources. Names that are `taken` are of other stems."""
+        return [name for name in self.spans if self.spans_name_sources and name not in taken]
 
     @property
     def per_frequency(self) -> bool:

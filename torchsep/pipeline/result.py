@@ -1,5 +1,6 @@
 """The result of a separation, and how the blocks' results become one."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, cast
@@ -7,17 +8,21 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from torchsep.compat import results as released
 from torchsep.kernels.planes import add_up
-from torchsep.layers.base import Learned, Models
-from torchsep.models.activity import TICKS_PER_SECOND, Spans, count_ticks
+from torchsep.layers.base import Learned, Models, Separated
+from torchsep.models.activity import TICKS_PER_SECOND, Spans, activity_by_level, count_ticks
 from torchsep.models.base import map_tensors
 from torchsep.models.spatial.base import Unlocated
 from torchsep.models.spatial.delays import locate
 from torchsep.models.spatial.mixing import unit_columns
 from torchsep.models.spatial.rank_one import RankOne
-from torchsep.pipeline import bands, songs
+from torchsep.pipeline import bands
 from torchsep.pipeline.block import BlockResult
 from torchsep.pipeline.plan import Plan
+from torchsep.pipeline.spans import spans_of_items
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,6 +37,9 @@ class Findings:
     band_hz: float
     log_likelihoods: dict[str, Tensor] = field(repr=False)
     config: dict[str, Any] = field(repr=False)
+    spans: dict[str, Spans] | list[dict[str, Spans]] = field(repr=False)
+    activity: dict[str, Tensor] = field(repr=False)
+    reported: list[str] = field(repr=False)
     vocal_spans: Spans | list[Spans] | None = field(repr=False)
     vocal_scores: Tensor | None = field(repr=False)
 
@@ -53,9 +61,12 @@ class Separation(Findings):
         log_likelihoods: For each layer, such as "1.mnmf", the mean log-likelihood per time-frequency point before
             each iteration, (..., iteration), for the input scaled to unit power.
         config: The resolved config, with every option spelled out.
-        vocal_spans: From a voice method, the (start, end) pairs in seconds that it was given or found; a list of them
-            for each item of a batch.
-        vocal_scores: (..., tick), every 10 ms, positive within those spans and rising with the evidence for singing.
+        spans: Under each stem's name, the (start, end) pairs in seconds in which it sounds. For a batch, a list with
+            such a mapping for each item.
+        activity: Under each name, (..., tick) log odds every 10 ms, which are positive within the spans.
+        reported: The names whose spans were given, or found by a layer. The others' are measured by their stems' level.
+        vocal_spans: The `spans` of "voice" if they are reported, and otherwise None.
+        vocal_scores: The same view of its `activity`.
         models: What each layer fitted, under the keys of `log_likelihoods` and in its units: a model of
             `torchsep.models` with the axes (..., source), or a tuple with one for each source. For a recording in
             blocks, those of the first block.
@@ -66,6 +77,9 @@ class Separation(Findings):
     variance: Tensor = field(repr=False)
     models: dict[str, Any] = field(default_factory=dict, repr=False)
     block_models: dict[tuple[float, float], dict[str, Any]] = field(default_factory=dict, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(released.migrated_pickle(state))
 
 
 @dataclass(frozen=True)
@@ -99,7 +113,7 @@ def gather(
 
 
 def _findings(plan: Plan, items: slice, results: Sequence[BlockResult], held: Learned) -> Findings:
-    request, blocks, rate, spatial = plan.request, plan.blocks, plan.rate, results[0].spatial
+    request, rate, spatial = plan.request, plan.rate, results[0].spatial
     assert spatial is not None
     recording, energies = request.recording.part(items), add_up(result.energies for result in results)
     if isinstance(spatial, Unlocated):
@@ -112,16 +126,12 @@ def _findings(plan: Plan, items: slice, results: Sequence[BlockResult], held: Le
     )
     if mixing.shape[-1] > 1 and rate != recording.rate:
         mixing = bands.widen_responses(mixing, rate, recording.rate, plan.method.stft.at(recording.rate).bins)
-    scores = spans = None
-    if ticks := [result.vocal for result in results if result.vocal is not None]:
-        count = count_ticks(recording.samples, recording.rate)
-        scores = blocks.splice(ticks, TICKS_PER_SECOND / recording.rate, count, -1)
-        spans = songs.used_spans(scores, request.spans, recording.seconds)
-        pairs = zip(energies.sum(-1).view(-1, 2), spans if scores.ndim > 1 else [spans], strict=True)
-        for own, sung in pairs:
-            songs.warn_if_one_sided(
-                own, cast(Spans, sung), request.spans is not None, recording.seconds, plan.method.needs.models
-            )
+    activity, reported = _activity(plan, results)
+    spans = spans_of_items(activity, request.spans, recording.seconds)
+    for item, totals in zip(spans, energies.sum(-1).view(len(spans), -1).tolist(), strict=True):
+        _remark(plan, {name: item[name] for name in reported}, totals)
+    named, batched = [{name: item[name] for name in plan.names} for item in spans], len(recording.shape) > 2
+    sung = [item["voice"] for item in spans] if "voice" in reported else None
     histories = {key: torch.stack([x.histories[key] for x in results]).mean(0) for key in results[0].histories}
     pans, delays = locate(covariances, rate)
     return Findings(
@@ -133,18 +143,45 @@ def _findings(plan: Plan, items: slice, results: Sequence[BlockResult], held: Le
         band_hz=rate / 2,
         log_likelihoods=held.histories | histories,
         config=plan.method.config,
-        vocal_spans=spans,
-        vocal_scores=scores,
+        spans=named if batched else named[0],
+        activity={name: activity[name] for name in plan.names},
+        reported=[name for name in plan.names if name in reported],
+        vocal_spans=sung if batched or sung is None else sung[0],
+        vocal_scores=None if sung is None else activity["voice"],
     )
+
+
+def _activity(plan: Plan, results: Sequence[BlockResult]) -> tuple[dict[str, Tensor], list[str]]:
+    """Every stem's log odds (..., tick), and the names of those that were given or found and not measured."""
+    recording = plan.request.recording
+
+    def spliced(parts: list[Tensor]) -> Tensor:
+        ticks = count_ticks(recording.samples, recording.rate)
+        return plan.blocks.splice(parts, TICKS_PER_SECOND / recording.rate, ticks, -1)
+
+    reported = [name for name in results[0].activity if all(name in result.activity for result in results)]
+    measured = activity_by_level(spliced([result.powers for result in results])).to(plan.method.run.torch_dtype)
+    found = {name: spliced([result.activity[name] for result in results]) for name in reported}
+    return dict(zip(plan.names, measured.unbind(-2), strict=True)) | found, reported
+
+
+def _remark(plan: Plan, spans: dict[str, Spans], energies: list[float]) -> None:
+    """Of the layers that ran, the last with something to say is heard."""
+    recording, labelled = plan.request.recording, frozenset(plan.request.spans)
+    brief = Separated(
+        dict(zip(plan.names, energies, strict=True)), spans, labelled, recording.seconds, recording.channels
+    )
+    if remarks := [remark for layer in plan.stack.running() if (remark := layer.remark(brief))]:
+        log.warning("%s", remarks[-1])
 
 
 def _joined(name: str, parts: Sequence[Any]) -> Any:
     """One field of the groups' results."""
     if len(parts) == 1:
         return parts[0]
-    if name in ("log_likelihoods", "models"):
+    if name in ("log_likelihoods", "models", "activity"):
         return {key: map_tensors(_concatenated, *(part[key] for part in parts)) for key in parts[0]}
-    if name == "vocal_spans" and parts[0] is not None:
+    if name.endswith("spans") and parts[0] is not None:
         return [spans for part in parts for spans in part]
     return _concatenated(*parts) if isinstance(parts[0], Tensor) else parts[0]
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsep.compat.results import with_released_keys
 from torchsep.config.method import Settings
 from torchsep.layers.base import Learned
 from torchsep.layers.stack import StackCache
@@ -94,9 +95,8 @@ def separate_in_memory(
 
     findings, details = run(audio, sample_rate, settings, given, write, details=True, callback=callback, cache=cache)
     assert details is not None
-    return Separation(
-        images=images, models=next(iter(details.block_models.values())), **vars(findings), **vars(details)
-    )
+    fields = {"images": images, "models": next(iter(details.block_models.values()))} | vars(findings) | vars(details)
+    return Separation(**with_released_keys(findings.method, fields))
 
 
 def _stems(separated: Iterator[tuple[Tensor, BlockResult]], results: list[BlockResult]) -> Iterator[Tensor]:

@@ -8,27 +8,30 @@ from torch import Tensor
 from torchsep.config.method import Settings
 from torchsep.kernels.parallel import lazy
 from torchsep.kernels.signal.stft import Stft
-from torchsep.layers.voice.mask_net import MaskNetLayer, find_voice
 from torchsep.models.spatial import panning
-from torchsep.models.spatial.counting import count_odds
+from torchsep.models.spatial.counting import count_probabilities
 from torchsep.models.spatial.full_rank import FullRank, of_images
-from torchsep.models.trained import load_default
-from torchsep.models.voice.cues import RATE
-from torchsep.models.voice.mask_net import MaskNetWeights
+from torchsep.models.spatial.scene import MAX_COUNT, Scene, classify
 from torchsep.pipeline import bands
 from torchsep.pipeline.recording import unit_level
 from torchsep.pipeline.request import Request
-from torchsep.pipeline.scene import MAX_COUNT, Scene, classify
-from torchsep.pretrained import model_file
 
-# Of the excerpts in which sources are counted and pans found, voices are looked for, and a stack learns a room.
-SURVEY_SECONDS, LISTENING_SECONDS, POSITION_SECONDS = 120, 20, 45
+# The lengths of the excerpts in which sources are counted and pans found, and in which a stack learns a room.
+SURVEY_SECONDS, POSITION_SECONDS = 120, 45
 # Covariances grow as the square of the channels, so an array of more gets shorter excerpts, down to this share.
 FEW_CHANNELS, LEAST_SHARE = 4, 0.25
-# Sources in a room are counted by clustering this much. Less than the second is too little for that.
+# Sources in a room are counted in an excerpt of the first length. A recording under the second is too short for that.
 COUNTING_SECONDS, LEAST_COUNTING_SECONDS = 30, 3
-# A count is doubtful: in a room, under this probability; in a panned mix, if limits this much stricter would change it.
-SURE, DOUBT = 0.75, 1.5
+# A count in a room is doubtful if its probability is under this.
+SURE = 0.75
+# A count in a panned mix is doubtful if making its limits this many times stricter or laxer changes it.
+DOUBT = 1.5
+
+
+class Excerpt(NamedTuple):
+    waveform: Tensor  # (..., channel, sample), at unit level
+    estimates: Tensor | None  # (..., source, channel, sample)
+    seconds: Tensor | None  # (..., count), which whole seconds it is made of; None if it is the whole recording
 
 
 class Count(NamedTuple):
@@ -61,12 +64,15 @@ class Survey:
         if self.recording.seconds < LEAST_COUNTING_SECONDS:
             return Count(scene.sources, scene.sources + (1 if scene.sources < 3 else -1))
         excerpt = (
-            self.excerpt if self.recording.seconds <= COUNTING_SECONDS else self._cut(COUNTING_SECONDS, self.rate)[0]
+            self.excerpt
+            if self.recording.seconds <= COUNTING_SECONDS
+            else self._cut(COUNTING_SECONDS, self.rate).waveform
         )
-        items = zip(excerpt.reshape(-1, *excerpt.shape[-2:]), scene.each, strict=True)
-        odds = max((count_odds(item, self.rate, delays, MAX_COUNT) for item, delays in items), key=Tensor.argmax)
-        best, second = (odds.topk(2).indices + 1).tolist()
-        return Count(best, second if odds.max() < SURE else None)
+        items = zip(excerpt.reshape(-1, *excerpt.shape[-2:]), scene.items, strict=True)
+        each = (count_probabilities(row, self.rate, item.sources, MAX_COUNT) for row, item in items)
+        probabilities = max(each, key=Tensor.argmax)
+        best, second = (probabilities.topk(2).indices + 1).tolist()
+        return Count(best, second if probabilities.max() < SURE else None)
 
     @lazy
     def votes(self) -> panning.Votes:
@@ -75,27 +81,23 @@ class Survey:
     @lazy
     def excerpt(self) -> Tensor:
         """(..., channel, sample) at unit level."""
-        return self._excerpts[0]
+        return self._excerpt.waveform
 
     @property
     def stems(self) -> Tensor:
         """The caller's estimates in that excerpt, (..., source, channel, sample)."""
-        assert self._excerpts[1] is not None
-        return self._excerpts[1]
+        assert self._excerpt.estimates is not None
+        return self._excerpt.estimates
 
-    def for_positions(self, rate: float) -> tuple[Tensor, Tensor | None]:
-        """The shorter excerpt on which a stack learns the positions, and any estimates in it."""
+    def for_positions(self, rate: float) -> Excerpt:
+        """The shorter excerpt on which a stack learns the positions."""
         if self._seconds(POSITION_SECONDS) >= self.recording.seconds and rate == self.rate:
-            return self._excerpts
+            return self._excerpt
         return self._cut(POSITION_SECONDS, rate)
 
-    def voice_share(self) -> float:
-        """How much of the sound the default mask network takes for voices, in the item where that is most."""
-        waveform = unit_level(self.recording.excerpt(LISTENING_SECONDS, RATE))[0].to(self.like)
-        voice = find_voice(
-            waveform, load_default(model_file("mask-net")).part(MaskNetWeights).network(waveform), MaskNetLayer.overlap
-        )
-        return float((voice * waveform).mean((-2, -1)).max())
+    def short_excerpt(self, seconds: int, rate: float) -> Tensor:
+        """(..., channel, sample) at unit level, of this length whatever the number of channels."""
+        return unit_level(self.recording.excerpt(seconds, rate))[0].to(self.like)
 
     def gains_of_stems(self) -> Tensor:
         """The mixture's directions (..., channel, source, 1) that are nearest to those of the estimates."""
@@ -105,20 +107,20 @@ class Survey:
         return panning.gains_near(principal.mT.unsqueeze(-1), self.votes)
 
     def covariances_of_stems(self, stft: Stft, rate: float) -> FullRank:
-        stems = self.for_positions(rate)[1]
+        stems = self.for_positions(rate).estimates
         assert stems is not None
         return of_images(stft.analyse(stems))
 
     @lazy
-    def _excerpts(self) -> tuple[Tensor, Tensor | None]:
+    def _excerpt(self) -> Excerpt:
         return self._cut(SURVEY_SECONDS, self.rate)
 
     def _seconds(self, most: int) -> int:
         return round(most * min(1, max(LEAST_SHARE, (FEW_CHANNELS / self.recording.channels) ** 2)))
 
-    def _cut(self, most: int, rate: float) -> tuple[Tensor, Tensor | None]:
-        waveform, level = unit_level(self.recording.excerpt(self._seconds(most), rate))
-        if self.estimates is None:
-            return waveform.to(self.like), None
-        stems = self.estimates.excerpt(self._seconds(most), rate) / level.unsqueeze(-1)
-        return waveform.to(self.like), stems.to(self.like)
+    def _cut(self, most: int, rate: float) -> Excerpt:
+        length = self._seconds(most)
+        waveform, level = unit_level(self.recording.excerpt(length, rate))
+        stems = (self.estimates.excerpt(length, rate) / level.unsqueeze(-1)).to(self.like) if self.estimates else None
+        seconds = self.recording.pick_seconds(length) if length < self.recording.seconds else None
+        return Excerpt(waveform.to(self.like), stems, seconds)

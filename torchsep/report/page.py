@@ -79,7 +79,7 @@ def write_report(path: Path, title: str, stems: Sequence[Shown], findings: Findi
 
 
 def _found(stems: Sequence[Shown], tracks: Sequence[Track], findings: Findings, heard: Heard) -> str:
-    if findings.vocal_spans is not None:
+    if findings.vocal_spans is not None and findings.names[:2] == ["voice", "music"] and heard.sources == 2:
         sung = sum(end - start for start, end in cast(Spans, findings.vocal_spans))
         if not sung:
             return "No singing was found, so next to all of the sound is in the music."

@@ -14,6 +14,7 @@ from torchsep.kernels.spectral.nmf import multichannel_step
 from torchsep.layers import DuetLayer
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.stack import run_stack
+from torchsep.layers.stems import numbered
 from torchsep.models.spatial.rank_one import RankOne
 from torchsep.runtime.fitting import Fitting
 
@@ -110,7 +111,7 @@ def test_duet_projects_each_point_on_the_closest_direction(bins):
     rng = np.random.default_rng(0)
     mixing = random_mixing(rng, 2, 3, bins)
     mixture = Mixture(
-        torch.from_numpy(rng.standard_normal((2, 60))), 100, Stft(16, 8), 3, RankOne(torch.from_numpy(mixing))
+        torch.from_numpy(rng.standard_normal((2, 60))), 100, Stft(16, 8), numbered(3), RankOne(torch.from_numpy(mixing))
     )
     spectra = run_stack([DuetLayer()], mixture, Fitting()).estimate.spectra()
     for t, f in np.ndindex(spectra.shape[2:]):

@@ -103,6 +103,7 @@ def test_a_talker_who_moves_is_followed(monkeypatch):
     assert (followed > held).all()
 
 
+@pytest.mark.filterwarnings("ignore:the override method.layers")
 def test_overrides_of_the_earlier_stacks_still_apply():
     overrides = ["full-rank.iterations=3", "method.layers.0.restarts=2", "method.layers.1.windows=[1]"]
     opening, fusion = plan_of(heard(scene()[1]), RATE, "array", overrides, n_sources=2).method.layers
@@ -128,7 +129,7 @@ def test_a_misplaced_layer_is_named(stack, said):
 
 
 def test_the_demo_has_four_sources():
-    assert plan_of(sum(stereo_images(22_050).values()), 22_050).sources == 4
+    assert plan_of(sum(stereo_images(22_050).values()), 22_050).sources.number == 4
 
 
 @pytest.mark.parametrize("kind", ["hum", "fan"])
@@ -140,11 +141,11 @@ def test_steady_noise_is_not_counted(kind, data):
         [room.image(x, angle, 1.2, n) for n, (x, angle) in enumerate(zip([*voices, sound], (-45, 10, 60), strict=True))]
     )
     images *= np.array([1, 1, 0.5])[:, None, None] / images.std((1, 2), keepdims=True)
-    assert plan_of(heard(images), 16_000).sources == 2
+    assert plan_of(heard(images), 16_000).sources.number == 2
 
 
 def test_a_doubtful_count_is_called_so(caplog):
-    assert plan_of(talk((-40, 30), seconds=8, rt60=0.3).sum(0), RATE).sources == 2
+    assert plan_of(talk((-40, 30), seconds=8, rt60=0.3).sum(0), RATE).sources.number == 2
     assert "doubtful" not in caplog.text
     plan_of(talk((-40, 30), seconds=2).sum(0), RATE, "room")
     assert "is doubtful, and may be" in caplog.text

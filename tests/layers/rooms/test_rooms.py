@@ -13,7 +13,7 @@ import torchsep
 from torchsep import ConfigError, InputError
 from torchsep.cli.main import main
 from torchsep.models.spatial.panning import all_votes
-from torchsep.pipeline.scene import Scene, classify, prominent_peaks
+from torchsep.models.spatial.scene import Scene, classify, prominent_peaks
 
 
 def separate(images, method="auto", *overrides, **given):

@@ -15,7 +15,7 @@ from scipy.signal import resample_poly
 import torchsep
 from torchsep import ConfigError, InputError
 from torchsep.cli.main import main
-from torchsep.io.labels import read_labels
+from torchsep.io.sung_labels import read_labels
 from torchsep.kernels.signal.resampling import resample
 from torchsep.metrics import nsdr
 from torchsep.models.activity import to_ticks
@@ -72,7 +72,7 @@ def test_relevance_runs_from_retraining_to_the_general_model():
 def test_a_song_without_a_pause_keeps_the_general_model_and_says_so(caplog):
     paper = torchsep.separate(SONG.sum(0), RATE, "voice-acoustic", vocal_spans=[(0, 7), (6.5, 99), (200, 300)])
     assert "no instrumental passage" in caplog.text
-    assert "1 vocal spans start after" in caplog.text
+    assert "before 1 of the spans" in caplog.text
     assert paper.vocal_spans == [(0, 14)]
     torch.testing.assert_close(paper.images, run("voice-general")[0].images, rtol=0, atol=1e-4)
     caplog.clear()
@@ -149,7 +149,8 @@ def test_settings_of_the_first_release_still_reach_their_layers():
         "method.layers.0.rank=8",
         "method.layers.1.share=0.3",
     ]
-    result = torchsep.separate(SONG.sum(0)[:, : 2 * RATE], RATE, "voice", overrides=overrides)
+    with pytest.deprecated_call():
+        result = torchsep.separate(SONG.sum(0)[:, : 2 * RATE], RATE, "voice", overrides=overrides)
     melody, adapted, _ = result.config["method"]["layers"]
     assert (melody["rank"], adapted["share"]) == (8, 0.3)
     assert "1.song" in result.log_likelihoods
@@ -172,7 +173,7 @@ def test_users_models_take_the_place_of_the_default_ones(tmp_path):
         result = torchsep.separate(SONG.sum(0), RATE, method, models=models)
         assert result.names == ["voice", "music"]
         assert sdr(SONG, result.images)[0] > sdr(SONG, run(method)[0].images)[0]
-    with pytest.raises(ConfigError, match="a model of the voice and then one of the music"):
+    with pytest.raises(ConfigError, match="a model of each of voice and music"):
         torchsep.separate(SONG.sum(0), RATE, "voice", models=models[:1])
 
 
@@ -183,7 +184,7 @@ def test_users_models_take_the_place_of_the_default_ones(tmp_path):
         ("voice", {"vocal_spans": [(3, 2)]}, InputError, "cannot run from 3 s to 2 s"),
         ("voice", {"vocal_spans": [(0, np.nan)]}, InputError, "cannot run"),
         ("voice", {"vocal_spans": [(8000, 16_000)]}, InputError, "after the audio's end.*in seconds"),
-        ("voice", {"n_sources": 3}, ConfigError, "two stems"),
+        ("voice", {"n_sources": 3}, ConfigError, "has the stems voice and music"),
         ("lgm", {"vocal_spans": [(0, 1)]}, ConfigError, "takes no vocal spans"),
         ("voice-ideal", {}, ConfigError, "pass references"),
         ("song", {}, ConfigError, "put segment first"),

@@ -74,7 +74,7 @@ def test_stems_and_labelled_songs_train_the_same_segmenter(tmp_path, caplog):
             (f"../../labelled/{seed}", song(seed).sum(0)),
         ):
             soundfile.write(folder / f"{name}.wav", wave.T, RATE, "DOUBLE")
-        (tmp_path / f"labelled/{seed}.txt").write_text(format_labels(sung_spans(song(seed)[0, 0], RATE)))
+        (tmp_path / f"labelled/{seed}.txt").write_text(format_labels({"voice": sung_spans(song(seed)[0, 0], RATE)}))
     soundfile.write(tmp_path / "labelled/stray.wav", song(0)[1].T, RATE)
     first, second = (torchsep.train(tmp_path / x, "segmenter", overrides=SMALL) for x in ("stems", "labelled"))
     assert "stray.wav has no stray.txt" in caplog.text

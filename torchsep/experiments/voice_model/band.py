@@ -13,7 +13,7 @@ from numpy.random import Generator
 from scipy.signal import butter, resample_poly, sosfilt
 
 from torchsep.experiments.instruments import Wave
-from torchsep.experiments.voice_model.score import Harmony, Part
+from torchsep.experiments.voice_model.score import Harmony, Staff
 
 # A tick is a millisecond. Parts are played one after another, at twice the rate so that distortion aliases less.
 TICKS_PER_BEAT, GAP_SECONDS, OVERSAMPLING = 500, 1, 2
@@ -22,7 +22,7 @@ LEVELS_DB = {"drums": -2, "bass": -2, "chords": -2, "driven": -1, "lead": -5}
 
 
 def play(
-    harmony: Harmony, parts: Sequence[Part], font: Path, seconds: int, rate: int, rng: Generator
+    harmony: Harmony, parts: Sequence[Staff], font: Path, seconds: int, rate: int, rng: Generator
 ) -> dict[str, Wave]:
     """Stereo stems (channel, sample) by name."""
     slot, fast = seconds + GAP_SECONDS, OVERSAMPLING * rate
@@ -50,7 +50,7 @@ def play(
     return stems
 
 
-def _perform(part: Part, beat: float, seconds: int, rng: Generator) -> Iterator[tuple[float, mido.Message]]:
+def _perform(part: Staff, beat: float, seconds: int, rng: Generator) -> Iterator[tuple[float, mido.Message]]:
     """With a player's slips of time and touch, and on a lead some bends and vibrato."""
     channel, slop, touch = DRUM_CHANNEL * (part.role == "drums"), rng.uniform(0, 0.012), rng.uniform(0.7, 1.1)
     expressive = part.role == "lead" and part.program > 21 and rng.random() < 0.5

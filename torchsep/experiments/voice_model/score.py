@@ -30,7 +30,7 @@ class Note(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Part:
+class Staff:
     role: Literal["drums", "bass", "chords", "driven", "lead"]
     program: int
     notes: list[Note]
@@ -77,24 +77,24 @@ class Harmony:
         return round((pitch - self.key) * 7 / 12)
 
 
-def arrange(harmony: Harmony, rng: Generator) -> list[Part]:
+def arrange(harmony: Harmony, rng: Generator) -> list[Staff]:
     """A rock band, a pop band, an ensemble without drums, or one or two instruments alone."""
     style = rng.choice(["rock", "pop", "ensemble", "solo"], p=[0.36, 0.34, 0.12, 0.18])
     parts = []
     if style in ("rock", "pop"):
-        parts.append(Part("drums", rng.choice(KITS), list(_drums(harmony, rng))))
+        parts.append(Staff("drums", rng.choice(KITS), list(_drums(harmony, rng))))
     if style != "solo":
-        parts.append(Part("bass", rng.choice(BASSES), list(_bass(harmony, rng))))
+        parts.append(Staff("bass", rng.choice(BASSES), list(_bass(harmony, rng))))
     if style == "rock":
         riff = list(_power_chords(harmony, rng) if rng.random() < 0.65 else _strums(harmony, rng))
-        parts += [Part("driven", rng.choice(DRIVEN), riff) for _ in range(rng.choice([1, 2, 2]))]
+        parts += [Staff("driven", rng.choice(DRIVEN), riff) for _ in range(rng.choice([1, 2, 2]))]
     players = ((_strums, STRUMMED), (_comping, KEYBOARDS), (_arpeggios, PICKED), (_pad, HELD))
     odds = {"solo": [0.45, 0.2, 0.33, 0.02], "ensemble": [0.2, 0.15, 0.25, 0.4]}.get(style, [0.3, 0.22, 0.23, 0.25])
     for index in rng.choice(4, rng.integers(*{"rock": (0, 3), "solo": (1, 3)}.get(style, (1, 4))), p=odds):
         play, programs = players[index]
-        parts.append(Part("chords", rng.choice(programs), list(play(harmony, rng))))
+        parts.append(Staff("chords", rng.choice(programs), list(play(harmony, rng))))
     if rng.random() < 0.4:
-        parts.append(Part("lead", rng.choice(LEADS), list(_lead(harmony, rng))))
+        parts.append(Staff("lead", rng.choice(LEADS), list(_lead(harmony, rng))))
     return parts
 
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import torch
@@ -122,6 +122,10 @@ class PerSourceLayer(Layer):
     def steps(self) -> int:
         return sum(model.steps for model in self.models)
 
+    @property
+    def takes_noise(self) -> bool:
+        return False
+
     def check(self, sources: int) -> None:
         if len(self.models) != sources:
             raise ConfigError(f"per_source lists {len(self.models)} models for {sources} sources; give one for each")
@@ -132,4 +136,6 @@ class PerSourceLayer(Layer):
             prior, own = model.learn(mixture, estimate, fitting, source)
             priors.append(prior)
             learned |= own.under(f"{source}.{model.kind}")
-        return Outcome(mixture.posterior(torch.stack(priors, -3)), learned)
+        return Outcome(
+            mixture.posterior(torch.stack(priors, -3)), replace(learned, unordered=frozenset(learned.models))
+        )

@@ -48,7 +48,7 @@ class FusionLayer(Layer):
         for member in self.members:
             if member.needs.positions == "found" and not member.reads_estimate:
                 raise ConfigError(f"{member.kind} finds its own order of sources; put it before the fusion")
-            if any(own.kind in ("wpe", "noise") for own in member.walk()):
+            if any(inner.adds for inner in member.walk()):
                 raise ConfigError(f"{member.kind} changes the mixture for all later layers; put it before the fusion")
 
     @property

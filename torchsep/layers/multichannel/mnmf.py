@@ -32,8 +32,8 @@ class MnmfLayer(Layer):
         return self.start_iterations + self.iterations
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
-        start = self.first_model(mixture.spatial, estimate, fitting, mixture.noisy)
-        model = fit_mnmf(mixture.spectrum, start, self.iterations, fitting, self.emphasis, steady=mixture.noisy)
+        start = self.first_model(mixture.spatial, estimate, fitting, mixture.has("noise"))
+        model = fit_mnmf(mixture.spectrum, start, self.iterations, fitting, self.emphasis, steady=mixture.has("noise"))
         return Outcome(mixture.posterior(model.variances()), Learned.of(model.history, model))
 
     def first_model(self, spatial: Spatial, estimate: Estimate, fitting: Fitting, steady: bool) -> MNMF:

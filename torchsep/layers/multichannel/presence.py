@@ -25,6 +25,6 @@ class PresenceLayer(Layer):
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         gates = presence(estimate.prior, self.seconds * mixture.sample_rate / mixture.stft.hop, self.threshold)
-        if mixture.noisy:
+        if mixture.has("noise"):
             gates[..., -1, :] = 1
         return Outcome(mixture.refiltered(estimate, estimate.prior * gates.unsqueeze(-1)))

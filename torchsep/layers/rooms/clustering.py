@@ -20,6 +20,7 @@ from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs
 from torchsep.layers.rooms.noise import NoiseLayer
 from torchsep.layers.rooms.wpe import WpeLayer
+from torchsep.layers.stems import Stem
 from torchsep.models.spatial import clustering
 from torchsep.models.spatial.alignment import ALIGNERS, BinClusters
 from torchsep.models.spatial.delays import order_left_to_right
@@ -191,7 +192,7 @@ class IldIpdLayer(Clustering):
     def _beside_noise(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> list[Tensor]:
         """An attempt with a spare cluster, without which a loud fan takes a talker's. It wins if that finds noise."""
         assert bins.noise is not None
-        clusters, masks, histories = self._fit(replace(mixture, sources=mixture.sources + 1), bins, fitting)
+        clusters, masks, histories = self._fit(replace(mixture, stems=(*mixture.stems, Stem("spare"))), bins, fitting)
         energy = mixture.energy + FLOOR
         steadiest, noisy = noise_cluster(masks, energy, energy / (energy + bins.spectrum.shape[-3] * bins.noise))
         others = torch.arange(mixture.sources, device=masks.device)

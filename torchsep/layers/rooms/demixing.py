@@ -62,9 +62,9 @@ class Demixer(Layer):
 
     def guide(self, mixture: Mixture, estimate: Estimate) -> Tensor | None:
         """What is known of the sources' powers (..., source, frame, freq), if anything is."""
-        if estimate.vacant and mixture.positions is None:
+        if estimate.uninformed and mixture.positions is None:
             return None
-        powers = (mixture.posterior(estimate.prior) if estimate.vacant else estimate).power
+        powers = (mixture.posterior(estimate.prior) if estimate.uninformed else estimate).power
         return powers + (LEAST_SHARE * powers.sum(-3, keepdim=True) + FLOOR)
 
     def positions(self, mixture: Mixture, state: Demixing) -> Learned:
@@ -132,7 +132,7 @@ class Factorising(Demixer):
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         spectrum, sources, weights = mixture.spectrum, mixture.sources, emphasised(mixture.spectrum, self.emphasis)
         start = self._start(mixture, estimate, weights, fitting)
-        steady = mixture.noisy or start.gains.shape[-3] > sources
+        steady = mixture.has("noise") or start.gains.shape[-3] > sources
         fitted, history = fits.fit_factorised(spectrum, start, self.update, self.iterations, fitting, weights, steady)
         state, gains = fitted.state, fitted.gains
         activations, bases = (factor[..., :sources, :, :] for factor in (fitted.activations, fitted.bases))
@@ -164,7 +164,7 @@ class Factorising(Demixer):
             # The gains would follow rows that have not found their sources yet.
             update = self.update if 2 * step >= GUIDED_STEPS else "fixed"
             state, gains = fits.project_under(spectrum, state, gains, guide, update, weights)
-        steady = mixture.noisy or gains.shape[-3] > mixture.sources
+        steady = mixture.has("noise") or gains.shape[-3] > mixture.sources
         factors = first_factors(guide, self.rank, self.start_iterations, fitting, self.start == "magnitude", steady)
         return Factorised(state, gains, factors.activations, factors.bases)
 

@@ -36,10 +36,10 @@ class FullRankLayer(MnmfLayer):
             placed = mixture.placed(FullRank(held))
             return replace(super().apply(placed, estimate, fitting), mixture=placed)
         start = self.first_model(
-            of_images(estimate.spectra()) if held is None else FullRank(held), estimate, fitting, mixture.noisy
+            of_images(estimate.spectra()) if held is None else FullRank(held), estimate, fitting, mixture.has("noise")
         )
         model = fit_full_rank_nmf(
-            mixture.spectrum, start, self.iterations, fitting, self.emphasis, steady=mixture.noisy
+            mixture.spectrum, start, self.iterations, fitting, self.emphasis, steady=mixture.has("noise")
         )
         placed, positions = (
             mixture.placed(model.spatial),

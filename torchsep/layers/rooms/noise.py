@@ -1,16 +1,16 @@
 """Steady noise as a source of its own. This goes beyond the papers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 
 from torchsep.layers.base import Layer, Outcome
 from torchsep.layers.mixture import Mixture
-from torchsep.layers.needs import Needs
+from torchsep.layers.needs import Needs, Supplied
+from torchsep.layers.stems import Stem
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.models.spatial.full_rank import of_scatter
 from torchsep.models.spatial.noise import noise_covariance, noise_share
-from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
 
@@ -27,19 +27,19 @@ class NoiseLayer(Layer):
     needs = Needs(positions="given")
 
     stem: bool = option(False, "The noise gets a stem of its own, named noise")
+    unless_estimates: bool = option(False, "The layer is passed over if the stack starts from given estimates")
 
     @property
-    def own_stem(self) -> str | None:
-        return "noise" if self.stem else None
+    def adds(self) -> Stem:
+        return Stem("noise", "noise", kept=self.stem)
+
+    def planned(self, supplied: Supplied) -> Layer | None:
+        return None if self.unless_estimates and supplied.estimates else self
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
-        if mixture.noisy:
-            raise ConfigError("a stack can have only one noise layer")
         share = noise_share(mixture.energy).unsqueeze(-3)
         masks = torch.cat([estimate.prior / estimate.prior.sum(-3, keepdim=True) * (1 - share), share], -3)
         own = noise_covariance(mixture.spectrum, share.squeeze(-3)).mT.unsqueeze(-3)
         others = mixture.spatial.covariances().expand(*own.shape[:-3], -1, -1, own.shape[-1])
-        noisy = replace(
-            mixture, sources=mixture.sources + 1, noisy=True, positions=of_scatter(torch.cat([others, own], -3))
-        )
+        noisy = mixture.with_stem(self.adds).placed(of_scatter(torch.cat([others, own], -3)))
         return Outcome(noisy.masked(masks), mixture=noisy)

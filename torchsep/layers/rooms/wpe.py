@@ -1,13 +1,12 @@
 """Taking the late reverberation out before a stack separates, and giving it back after."""
 
-from dataclasses import dataclass, replace
-
-from torch import Tensor
+from dataclasses import dataclass
 
 from torchsep.layers.base import Layer, Learned, Outcome
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs
-from torchsep.models.reverberation import frames_at, late_of_each, late_waveform
+from torchsep.layers.stems import Stem
+from torchsep.models.reverberation import late_waveform
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
@@ -36,24 +35,14 @@ class WpeLayer(Layer):
         return self.iterations
 
     @property
-    def own_stem(self) -> str | None:
-        return "reverb" if self.stem else None
+    def adds(self) -> Stem:
+        return Stem("reverb", "reverberation", kept=self.stem)
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         late, history = late_waveform(
             mixture.waveform, mixture.sample_rate, self.taps, self.delay, self.iterations, fitting
         )
-        dry = replace(
-            mixture, waveform=mixture.waveform - late, late=late if mixture.late is None else mixture.late + late
-        )
+        dry = mixture.with_stem(self.adds, late)
         return Outcome(
-            dry.equal_shares() if estimate.vacant else dry.posterior(estimate.prior), Learned.of(history), dry
+            dry.equal_shares() if estimate.uninformed else dry.posterior(estimate.prior), Learned.of(history), dry
         )
-
-
-def reverberated(mixture: Mixture, images: Tensor) -> Tensor:
-    """Images (..., source, channel, sample) of a dereverberated mixture, each with its part of the `late` sound."""
-    assert mixture.late is not None
-    stft, loudest = frames_at(mixture.sample_rate), images.square().sum(-1, keepdim=True).argmax(-2, keepdim=True)
-    parts = late_of_each(stft.analyse(mixture.late), stft.analyse(images.take_along_dim(loudest, -2).squeeze(-2)))
-    return stft.synthesise(parts, images.shape[-1]).add_(images)

@@ -1,7 +1,7 @@
 """The classic methods that each follow one cue. They need no model, and mask all channels alike but for `centre`."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,9 +12,11 @@ from torchsep.kernels.voice.hpss import percussive_share
 from torchsep.kernels.voice.rpca import low_rank_part
 from torchsep.layers.base import Layer, Outcome
 from torchsep.layers.mixture import Mixture
-from torchsep.layers.needs import VOICE_AND_MUSIC, Needs
+from torchsep.layers.needs import Needs
+from torchsep.layers.voice.base import SONG, VoiceLayer
 from torchsep.layers.voice.stems import voice_and_music
 from torchsep.models.spatial.estimate import Estimate
+from torchsep.models.voice.cues import MidSide
 from torchsep.models.voice.melody import hertz_of
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
@@ -41,10 +43,9 @@ class HpssLayer(Layer):
 
 
 @dataclass(frozen=True)
-class SingleCueLayer(Layer):
+class SingleCueLayer(VoiceLayer):
     """What lies under `low_cut_hz` is music, whatever the cue says."""
 
-    needs = Needs(estimate=False, stems=VOICE_AND_MUSIC)
     low_cut_hz: float = option(160.0, "What lies under it is music", low=0)
 
     @abstractmethod
@@ -124,16 +125,16 @@ class CentreLayer(SingleCueLayer):
     """The voice is the mid channel wherever that is `weight` times as strong as the sides."""
 
     kind = "centre"
-    needs = Needs(estimate=False, stems=VOICE_AND_MUSIC, stereo=True)
+    needs = replace(SONG, stereo=True)
 
     weight: float = option(8.0, "How many times the sides' power is taken off the mid's", low=0)
     neighbourhood: tuple[int, int] = option((3, 3), "The [frames, bins] over which both are averaged", low=1)
 
     def voice(self, mixture: Mixture) -> Tensor:
-        basis = centre.basis(centre.centre_direction(mixture.waveform - mixture.waveform.mean(-1, keepdim=True)))
-        mid, *sides = mixture.stft.analyse(basis.mT @ mixture.waveform).unbind(-3)
+        turned = MidSide.of(mixture.waveform, mixture.stft)
+        mid, *sides = turned.spectrum.unbind(-3)
         share = centre.centre_share(power(mid), summed_power(sides) / len(sides), self.weight, self.neighbourhood)
-        return basis[..., :1, None] * (mid * share).unsqueeze(-3)
+        return turned.basis[..., :1, None] * (mid * share * turned.level).unsqueeze(-3)
 
 
 def _check_odd(**sizes: int) -> None:

@@ -1,7 +1,7 @@
 """The voice by the network that joins the cues. This goes beyond the papers."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,9 +9,9 @@ from torch import Tensor
 from torchsep.kernels.blocks import block_bytes
 from torchsep.kernels.parallel import spread, undivided
 from torchsep.kernels.signal.resampling import resample
-from torchsep.layers.base import Layer, Outcome
+from torchsep.layers.base import Outcome
 from torchsep.layers.mixture import Mixture
-from torchsep.layers.needs import VOICE_AND_MUSIC, Needs
+from torchsep.layers.voice.base import SONG, VoiceLayer
 from torchsep.layers.voice.stems import voice_and_music
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.models.voice.cues import EXCERPT_SECONDS, RATE, MidSide, find_cues
@@ -24,18 +24,11 @@ LEAST_EXCERPTS = 4
 
 
 @dataclass(frozen=True)
-class MaskNetLayer(Layer):
+class MaskNetLayer(VoiceLayer):
     """A small network estimates masks of the voice, for the mid and side channels, from features of the song."""
 
     kind = "mask-net"
-    needs = Needs(
-        estimate=False,
-        stems=VOICE_AND_MUSIC,
-        stft=False,
-        sample_rate=RATE,
-        block_seconds=15,
-        stereo_top=True,
-    )
+    needs = replace(SONG, trained=("mask-net",), stft=False, sample_rate=RATE, block_seconds=15, stereo_top=True)
 
     overlap: float = option(0.15, "Of its 8 s excerpts; more is slower and cleaner", low=0.02, high=0.9)
 
@@ -44,11 +37,9 @@ class MaskNetLayer(Layer):
         return 1
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
-        assert mixture.mask_net is not None
         waveform, rate = mixture.waveform, mixture.sample_rate
-        voice = find_voice(
-            resample(waveform, rate, RATE), mixture.mask_net.part(MaskNetWeights).network(waveform), self.overlap
-        )
+        network = mixture.trained["mask-net"].part(MaskNetWeights).network(waveform)
+        voice = find_voice(resample(waveform, rate, RATE), network, self.overlap)
         fitting.tick()
         return voice_and_music(mixture, resample(voice, RATE, rate, waveform.shape[-1]))
 

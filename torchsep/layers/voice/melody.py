@@ -13,13 +13,16 @@ from torchsep.kernels.voice import pitch
 from torchsep.layers.base import Layer, Outcome
 from torchsep.layers.codebooks.band import SHARPNESS, masked_images, wiener_masks
 from torchsep.layers.mixture import Mixture
-from torchsep.layers.needs import VOICE_AND_MUSIC, Needs
+from torchsep.layers.needs import Supplied
 from torchsep.layers.stack import run_stack
+from torchsep.layers.voice.base import SONG, VoiceLayer
 from torchsep.layers.voice.stems import voice_and_music
 from torchsep.models.activity import count_ticks, frames_to_ticks, ticks_to_frames
 from torchsep.models.spatial.estimate import Estimate
+from torchsep.models.voice.cues import RATE
 from torchsep.models.voice.melody import Melody, follow_melody, hertz_of, melody_stft
 from torchsep.models.voice.source_filter import fit_source_filter
+from torchsep.models.voice.stems import VOICE
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
 
@@ -36,7 +39,7 @@ PHRASE_SECONDS, SUNG = 0.5, 0.4
 
 
 @dataclass(frozen=True)
-class MelodyLayer(Layer):
+class MelodyLayer(VoiceLayer):
     """Follows the melody, then fits its harmonics and a music model of rank `rank` to the mixture, under each window.
 
     Known spans confine the melody. Otherwise it finds them, and with `gate` it leaves out an instrument's melody.
@@ -44,7 +47,7 @@ class MelodyLayer(Layer):
     """
 
     kind = "melody"
-    needs = Needs(estimate=False, stems=VOICE_AND_MUSIC, stft=False)
+    needs = replace(SONG, stft=False, sample_rate=RATE)
 
     threshold: float = option(4.7, "The salience at which a pitch is as likely as silence")
     gate: bool = option(True, "Drop a melody that does not move as a voice does")
@@ -67,9 +70,13 @@ class MelodyLayer(Layer):
     def reads_estimate(self) -> bool:
         return self.follow == "estimate" or self.share < 1
 
+    def planned(self, supplied: Supplied) -> Layer | None:
+        return replace(self, start=None) if supplied.estimates else super().planned(supplied)
+
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
-        starts = self.start if mixture.estimates is None else None
-        first = run_stack(starts, mixture, fitting) if starts else Outcome(estimate)
+        first = (
+            run_stack(self.start, mixture, fitting) if self.start and mixture.estimates is None else Outcome(estimate)
+        )
         outcome = self._follow(first.mixture or mixture, first.estimate, fitting)
         return replace(outcome, learned=first.learned)
 
@@ -77,18 +84,20 @@ class MelodyLayer(Layer):
         rate, samples, allowed = mixture.sample_rate, mixture.waveform.shape[-1], None
         current = mixture.images(estimate)[..., 0, :, :] if self.reads_estimate else None
         guide = current if self.follow == "estimate" else None
-        if mixture.vocal is not None and (guide is None or mixture.labelled):
+        if VOICE in mixture.activity and (guide is None or VOICE in mixture.labelled):
             stft = melody_stft(rate)
-            allowed = ticks_to_frames((mixture.vocal > 0).float(), stft, rate, stft.frames(samples)) > 0
+            allowed = ticks_to_frames((mixture.activity[VOICE] > 0).float(), stft, rate, stft.frames(samples)) > 0
         signal = downmix(mixture.waveform if guide is None else guide.lerp(mixture.waveform, MIXTURE_SHARE))
         melody = follow_melody(signal, rate, self.threshold, allowed, self.gate and allowed is None, guide is not None)
         fitting.tick()
         voice = add_up(self._separate(mixture, melody, guide, window, fitting) for window in self.windows)
         voice /= len(self.windows)
-        if mixture.vocal is None:
+        if VOICE not in mixture.activity:
             sung = smooth(melody.posterior.sum(-1), PHRASE_SECONDS * rate / melody.stft.hop)
-            odds = sung.logit(1e-6) - torch.full_like(sung, SUNG).logit()
-            mixture = replace(mixture, vocal=frames_to_ticks(odds, melody.stft, rate, count_ticks(samples, rate)))
+            log_odds = sung.logit(1e-6) - torch.full_like(sung, SUNG).logit()
+            mixture = mixture.with_activity(
+                {VOICE: frames_to_ticks(log_odds, melody.stft, rate, count_ticks(samples, rate))}
+            )
         return voice_and_music(mixture, voice if current is None else current.lerp(voice, self.share))
 
     def _separate(

@@ -7,15 +7,17 @@ import torch
 from torch import Tensor
 
 from torchsep.kernels.planes import FLOOR
-from torchsep.layers.base import Learned, Outcome
+from torchsep.layers.base import Layer, Learned, Separated
 from torchsep.layers.codebooks.band import Band, pick_codebooks
 from torchsep.layers.codebooks.factorial import FactorialLayer
 from torchsep.layers.mixture import Mixture
-from torchsep.layers.needs import VOICE_AND_MUSIC, Needs
+from torchsep.layers.needs import Supplied
+from torchsep.layers.voice.base import SONG, VoiceLayer
 from torchsep.models.activity import ticks_to_frames
 from torchsep.models.codebooks.adapted import adapt_gmm
 from torchsep.models.codebooks.codebook import Codebook
 from torchsep.models.spatial.estimate import Estimate
+from torchsep.models.voice.stems import VOICE
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
@@ -25,14 +27,14 @@ MIN_PAUSE_SECONDS = 3.0
 
 
 @dataclass(frozen=True)
-class SongLayer(FactorialLayer):
+class SongLayer(VoiceLayer, FactorialLayer):
     """Adapts GMMs of voice and music to the song, and masks with them (Ozerov 2007, eqs. 15, 22 and 8).
 
     With your own models, only given spans mute the voice.
     """
 
     kind = "song"
-    needs = Needs(estimate=False, stems=VOICE_AND_MUSIC, models=True, stft=False)
+    needs = replace(SONG, models=True, stft=False)
 
     rounds: int = option(5, low=0)
     filters: bool | tuple[bool, ...] = (True, False)
@@ -60,17 +62,19 @@ class SongLayer(FactorialLayer):
     def reads_estimate(self) -> bool:
         return self.learn_from == "estimate" or self.share < 1
 
-    def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
-        if mixture.own_models and self.own_share is not None:
+    def planned(self, supplied: Supplied) -> Layer | None:
+        if supplied.models and self.own_share is not None:
             # Such models may hear singing that the earlier layers missed, so only given spans mute them.
-            mute = self.mute and mixture.labelled
-            heeded = replace(self, share=max(self.share, self.own_share), own_share=None, mute=mute)
-            return heeded.apply(mixture, estimate, fitting)
-        if self.share:
-            return super().apply(mixture, estimate, fitting)
-        for _ in range(self.steps):
-            fitting.tick()
-        return Outcome(estimate, Learned.of(mixture.waveform.new_zeros(*mixture.waveform.shape[:-2], 0)))
+            mute = self.mute and VOICE in supplied.spans
+            return replace(self, share=max(self.share, self.own_share), own_share=None, mute=mute).planned(supplied)
+        return self if self.share else None
+
+    def remark(self, result: Separated) -> str | None:
+        if (general := super().remark(result)) or self.learn_from != "pauses" or VOICE not in result.spans:
+            return general
+        if result.seconds - sum(end - start for start, end in result.spans[VOICE]) >= MIN_PAUSE_SECONDS:
+            return None
+        return "the song has no instrumental passage to learn the music from; method=voice needs none"
 
     def separate(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> tuple[Tensor, Learned]:
         band = Band.of(mixture, pick_codebooks(mixture.models, self.accepts, self.codebook, self.kind), self.overlap)
@@ -95,7 +99,7 @@ class SongLayer(FactorialLayer):
 
     def _sung(self, band: Band, soft: bool) -> Tensor:
         """How much of each frame (..., frame) is sung."""
-        if (scores := band.mixture.vocal) is None:
+        if (scores := band.mixture.activity.get(VOICE)) is None:
             raise ConfigError("the song layer needs to know when the voice sings; give the spans, or put segment first")
         sung = scores.sigmoid() if soft else (scores > 0).to(scores)
         return ticks_to_frames(sung, band.stft, band.mixture.sample_rate, band.power.shape[-2])

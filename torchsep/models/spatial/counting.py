@@ -54,7 +54,7 @@ class Activity(NamedTuple):
     noisy: bool  # whether one of the clusters is steady noise
 
 
-def count_odds(waveform: Tensor, sample_rate: float, delays: int, most: int) -> Tensor:
+def count_probabilities(waveform: Tensor, sample_rate: float, delays: int, most: int) -> Tensor:
     """The probabilities (count,) of 1, 2, ... sources in (channel, sample), in which this many `delays` stand out."""
     rate = min(RATE, sample_rate)
     waveform = resample(waveform, sample_rate, rate)

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchsep.compat.fields import renamed
 from torchsep.kernels.parallel import lazy
 
 
+@renamed("vacant", "uninformed")
 @dataclass(frozen=True)
 class Estimate:
     """Every source's posterior moments (Arberet 2012, eqs. 18 and 19).
@@ -21,7 +23,7 @@ class Estimate:
     find_prior: Callable[[], Tensor]
     spectra: Callable[[], Tensor]  # the images (..., source, channel, frame, freq), which sum to the mixture
     waveforms: Tensor | None = None  # the images (..., source, channel, sample), if they came first
-    vacant: bool = False  # whether it is the equal shares that a stack starts from
+    uninformed: bool = False  # whether it is the equal shares that a stack starts from
 
     @lazy
     def power(self) -> Tensor:

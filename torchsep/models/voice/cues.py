@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchsep.kernels.parallel import together
 from torchsep.kernels.planes import FLOOR, power, sounding
+from torchsep.kernels.signal.stft import Stft
 from torchsep.kernels.voice import centre, pitch, repetition
 from torchsep.kernels.voice.hpss import percussive_share
 from torchsep.kernels.voice.rpca import low_rank_part
@@ -42,27 +43,28 @@ class MidSide:
     level: Tensor  # (..., 1, 1)
     mid: Tensor  # (..., sample)
     spectrum: Tensor  # (..., channel, frame, freq)
+    stft: Stft
 
     @staticmethod
-    def of(waveform: Tensor) -> "MidSide":
-        """For (..., channel, sample) at RATE. Any offset is left out."""
+    def of(waveform: Tensor, stft: Stft = STFT) -> "MidSide":
+        """For (..., channel, sample). Any offset is left out."""
         centred = waveform - waveform.mean(-1, keepdim=True)
         level = centred.square().sum(-2, keepdim=True).mean(-1, keepdim=True).clamp_min(FLOOR).sqrt()
         centred = centred / level
         basis = centre.basis(centre.centre_direction(centred))
         turned = basis.mT @ centred
-        return MidSide(basis, level, turned[..., 0, :], STFT.analyse(turned))
+        return MidSide(basis, level, turned[..., 0, :], stft.analyse(turned), stft)
 
     def analyse(self, part: Tensor) -> Tensor:
         """A part (..., channel, sample) of the excerpt, in the terms of `spectrum`."""
-        return STFT.analyse(self.basis.mT @ (part - part.mean(-1, keepdim=True)) / self.level)
+        return self.stft.analyse(self.basis.mT @ (part - part.mean(-1, keepdim=True)) / self.level)
 
     def masked(self, masks: Tensor) -> Tensor:
         """The waveform (..., channel, sample) under masks (..., 2, frame, band) for the mid and the sides."""
         channels, frames = self.spectrum.shape[-3:-1]
         masks = to_bins(masks[..., :frames, :])
         masks = masks.index_select(-3, torch.arange(channels, device=masks.device).clamp_max(1))
-        return self.basis @ STFT.synthesise(self.spectrum * masks, self.mid.shape[-1]) * self.level
+        return self.basis @ self.stft.synthesise(self.spectrum * masks, self.mid.shape[-1]) * self.level
 
 
 def to_bands(values: Tensor) -> Tensor:

@@ -10,9 +10,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchsep.io.labels import read_labels
 from torchsep.io.names import ACCOMPANIMENTS
 from torchsep.io.reading import read_audio
+from torchsep.io.sung_labels import read_labels
 from torchsep.kernels.signal.channels import downmix
 from torchsep.kernels.signal.stft import Stft
 from torchsep.kernels.spectral.kmeans import kmeans

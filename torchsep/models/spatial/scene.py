@@ -1,4 +1,4 @@
-"""Classifying a recording: was it panned, produced or made in a room, and how many sources stand out?"""
+"""Classifying a recording: was it panned or made in a room, and how many sources stand out?"""
 
 import math
 from collections.abc import Callable
@@ -21,50 +21,33 @@ from torchsep.models.spatial.delays import BAND_HZ, UPSAMPLING, correlate
 from torchsep.models.spatial.panning import CORE, Votes, count_pans, gains_from
 
 MAX_COUNT = 8
-# Realness under the first is a room, and over the second a panned mix. Between them, any delayed source means a room.
+# Realness is how nearly the channels are in phase. Under the first value the recording is of a room, and over the
+# second it is a panned mix. Between the two, it is a room if any source reaches one channel later than another.
 ROOM_BELOW, PANNED_ABOVE = 0.7, 0.95
+# A source with a smaller delay than this counts as having none.
 NO_DELAY_SECONDS = 15e-6
-# Of a close microphone, its neighbour leaves less than this share unexplained.
+# Two microphones are close if one explains all but this share of the other's energy.
 CLOSE_SHARE = 0.1
-# Onsets vote for delays: they are heard before the room answers.
+# Delays are measured at onsets, which arrive before their reflections. The strongest frames each vote for one delay.
 ONSET_WINDOW_MS, ONSET_FRAMES = 32, 1500
 VOTE_WIDTH_SAMPLES = 0.055
-# How far a peak of votes must stand out, with the votes' density and their total both under a square root.
+# A peak of votes is a source if it stands out by this share of the square root of all votes.
 PROMINENCE = 0.07
-# A hiss can vote one of its periods off. A peak this many samples from one this much higher is such a side lobe.
+# Hiss can vote for a delay that is one period off. So a peak is dropped if, this many samples away, there is one
+# that is this many times higher.
 SIDE_LOBE_SAMPLES, SIDE_LOBE_RATIO = (2, 3), 4
-# A studio puts the voice, the bass and the drums in the centre, where onsets have no delay to within rounding. In a
-# room few have, and all have a direct path. By their share it is a room; a room unless it is sung; doubtful; or none.
-EXACT_SECONDS, CENTRED_SHARES, DIRECT_PATH = 6e-6, (0.25, 0.5, 0.8), 0.22
-# A clean panned mix is this real if its centre is empty, and this real if all its sound is there.
+# An onset with a smaller delay than this is exactly in the centre, which is usual in a studio mix and rare in a room.
+EXACT_SECONDS = 6e-6
+# If more than this share of the onsets is exactly in the centre, the channels are not microphones.
+MOSTLY_CENTRED = 0.8
+# The realness that a cleanly panned mix needs: the first if its centre is empty, the second if all its sound is there.
 CLEAN_REALNESS = (0.84, 0.94)
-# It also has a second direction with this share of votes that are this sharp, which reverberation would blur.
+# Such a mix also needs a second direction, which this share of the votes hits to within SHARP. Reverberation would
+# scatter those votes.
 SECOND_SUPPORT, SHARP = 2e-3, 5e-4
-# Sines of angles from the centre. A song's centre has shoulders, so if nothing lies beyond them it takes more realness.
-CENTRE_SINE, SHOULDER_SINE, NARROW_REALNESS = 0.035, 0.28, 0.97
-# Shares of the sound that are voices: under the first nobody sings, and over the second nobody plays.
-SOME_VOICE, NEARLY_ALL = 0.12, 0.85
-Shares = tuple[float, float]
-NEVER, ALWAYS = (math.inf, -math.inf), (-math.inf, math.inf)
-
-
-@dataclass(frozen=True)
-class Scene:
-    """It is a produced song if the share of its sound that is voices lies between the two `song_shares`."""
-
-    room: bool
-    sources: int  # by direction alone
-    song_shares: Shares = field(default=NEVER, compare=False)
-    each: tuple[int, ...] = field(default=(), compare=False)  # the `sources` of a batch's items
-
-    @property
-    def is_panned(self) -> bool:
-        return not self.room and self.song_shares == NEVER
-
-    def is_song(self, voice_share: Callable[[], float]) -> bool:
-        """The voices are looked for only where positions leave a doubt."""
-        low, high = self.song_shares
-        return low < (0 if self.song_shares in (NEVER, ALWAYS) else voice_share()) < high
+# Directions are given as the sine of their angle from the centre. Under the first a source is in the centre. If all
+# are under the second, they may be one wide source in the centre, so the mix needs NARROW_REALNESS to count as clean.
+CENTRE_SINE, NARROW_SINE, NARROW_REALNESS = 0.035, 0.28, 0.97
 
 
 class Onsets(NamedTuple):
@@ -73,64 +56,78 @@ class Onsets(NamedTuple):
     direct: float  # how far their bins agree on a delay, from 0 to 1
 
 
+class Pans(NamedTuple):
+    realness: float
+    centred: float  # the share of the sources' votes that is for the centre
+    sharp: bool  # whether a second direction is sharp
+    narrow: bool  # whether all directions are in the centre or near it
+
+    @property
+    def clean(self) -> bool:
+        least = NARROW_REALNESS if self.narrow else np.interp(self.centred, (0, 1), CLEAN_REALNESS)
+        return self.sharp and bool(self.realness > least)
+
+
+class Item(NamedTuple):
+    """What the channels of one recording show."""
+
+    room: bool
+    sources: int
+    onsets: Onsets | None = None  # if some of them are delayed
+    pans: Pans | None = None  # if it is no room, and has two or more directions
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A batch counts as a room if any item is one, and has as many sources as its fullest item."""
+
+    room: bool
+    sources: int  # by direction alone
+    items: tuple[Item, ...] = field(default=(), compare=False)
+    microphones: bool = field(default=False, compare=False)  # whether the caller said that it is a room
+
+    @property
+    def is_panned(self) -> bool:
+        return not self.room and any(item.pans and item.pans.clean for item in self.items)
+
+
 def classify(waveform: Tensor, sample_rate: float, votes: Callable[[], Votes], microphones: bool = False) -> Scene:
-    """For (..., channel, sample) of level about 1. A batch counts as a room if any item is, and by its fullest item.
+    """For (..., channel, sample) of level about 1.
 
     `votes` gives the waveform's votes for pans, which a room does not need. The channels may be known to be
     `microphones` in one.
     """
-    items = waveform.reshape(-1, *waveform.shape[-2:])
-    scenes = [_classify(item, sample_rate, partial(_own_votes, votes, index)) for index, item in enumerate(items)]
-    room, sources = any(scene.room for scene in scenes), max(scene.sources for scene in scenes)
-    lows, highs = zip(*(scene.song_shares for scene in scenes), strict=True)
-    each = tuple(scene.sources for scene in scenes)
-    return Scene(True, sources, NEVER, each) if microphones else Scene(room, sources, (max(lows), min(highs)), each)
+    rows = enumerate(waveform.reshape(-1, *waveform.shape[-2:]))
+    items = tuple(_classify(row, sample_rate, partial(_votes_of_item, votes, index)) for index, row in rows)
+    room = microphones or any(item.room for item in items)
+    return Scene(room, max(item.sources for item in items), items, microphones)
 
 
-def _own_votes(votes: Callable[[], Votes], index: int) -> Votes:
+def _votes_of_item(votes: Callable[[], Votes], index: int) -> Votes:
     return votes().item(index)
 
 
-def _classify(waveform: Tensor, sample_rate: float, votes: Callable[[], Votes]) -> Scene:
+def _classify(waveform: Tensor, sample_rate: float, find_votes: Callable[[], Votes]) -> Item:
     realness = _realness(waveform[[0, -1]], sample_rate)
     close = _are_close_microphones(waveform[[0, -1]], sample_rate)
     if realness < PANNED_ABOVE or close:
         pairs = parallel.spread(lambda other: _onsets(waveform[[0, other]], sample_rate), range(1, len(waveform)))
-        onsets = max(pairs, key=lambda own: np.abs(own.delays).sum())  # the widest pair resolves the most
-        delayed = (np.abs(onsets.delays) > NO_DELAY_SECONDS).any() or (close and onsets.centred < CENTRED_SHARES[2])
+        onsets = max(pairs, key=lambda pair: np.abs(pair.delays).sum())  # the widest pair resolves the most
+        delayed = (np.abs(onsets.delays) > NO_DELAY_SECONDS).any() or (close and onsets.centred < MOSTLY_CENTRED)
         if delayed or realness < ROOM_BELOW:
-            sources = min(max(len(onsets.delays), 1), MAX_COUNT)
-            return Scene(True, sources, _room_song_shares(onsets) if delayed else ALWAYS)
-    sources = int(count_pans(own := votes(), MAX_COUNT))
-    return Scene(False, sources, _panned_song_shares(own, sources, realness) if sources > 1 else ALWAYS)
+            return Item(True, min(max(len(onsets.delays), 1), MAX_COUNT), onsets if delayed else None)
+    sources = int(count_pans(votes := find_votes(), MAX_COUNT))
+    return Item(False, sources, pans=_pans(votes, sources, realness) if sources > 1 else None)
 
 
-def _room_song_shares(onsets: Onsets) -> Shares:
-    """Spaced microphones and doubled parts give songs delays too, and in a room a source may be straight ahead."""
-    few, half, many = CENTRED_SHARES
-    direct = onsets.direct > DIRECT_PATH
-    if onsets.centred > many:
-        return ALWAYS
-    if direct and onsets.centred < few:
-        return NEVER
-    return SOME_VOICE if direct and onsets.centred < half else -math.inf, NEARLY_ALL * (1 + onsets.centred / many) / 2
-
-
-def _panned_song_shares(votes: Votes, sources: int, realness: float) -> Shares:
-    """Talkers before coincident microphones are panned too, though not cleanly."""
+def _pans(votes: Votes, sources: int, realness: float) -> Pans:
     gains = gains_from(votes, sources)[..., 0].mT
     distances = votes.offsets(gains) + votes.spread
     support, sharp = ((core / (core + distances)).square().mean(-1) for core in (CORE, SHARP))
     sines = (1 - gains.abs().sum(-1).square() / gains.shape[-1]).clamp_min(0).sqrt()
     centred = float(support[sines < CENTRE_SINE].sum() / support.sum().clamp_min(FLOOR))
     second = float(sharp.topk(2).values[1]) > SECOND_SUPPORT
-    narrow = centred > 0 and bool(sines.max() < SHOULDER_SINE)
-    if second and realness > (NARROW_REALNESS if narrow else np.interp(centred, (0, 1), CLEAN_REALNESS)):
-        return NEVER
-    # Dense sources such as strummed guitars seldom sound alone, which blurs their directions as reverberation would.
-    if sources > 2 and realness > PANNED_ABOVE and centred < 0.5 and not narrow:
-        return SOME_VOICE, NEARLY_ALL
-    return (-math.inf, NEARLY_ALL) if second or centred < 0.5 else ALWAYS
+    return Pans(realness, centred, second, centred > 0 and bool(sines.max() < NARROW_SINE))
 
 
 def _are_close_microphones(pair: Tensor, sample_rate: float) -> bool:

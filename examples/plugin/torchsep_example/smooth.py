@@ -1,4 +1,4 @@
-"""After `pip install examples/plugin`, torchsep has the layer `smooth` and the method `sustained`."""
+"""A layer for any stack."""
 
 from dataclasses import dataclass
 
