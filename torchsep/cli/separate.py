@@ -13,6 +13,7 @@ from typing import Any, cast
 import torch
 
 from torchsep.cli import batch, joining, stdin
+from torchsep.cli.estimates import estimate_files
 from torchsep.cli.labels import GivenLabels
 from torchsep.cli.selection import select
 from torchsep.cli.status import DONE, report
@@ -33,7 +34,6 @@ from torchsep.models.activity import Spans
 from torchsep.pipeline import inputs
 from torchsep.pipeline import run as pipeline
 from torchsep.pipeline.choice import Sources
-from torchsep.pipeline.estimates import estimate_files
 from torchsep.pipeline.recorders import Joined, join
 from torchsep.pipeline.recording import Cut, Recording, in_file
 from torchsep.pipeline.result import Findings

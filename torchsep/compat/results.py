@@ -22,6 +22,16 @@ def with_released_keys(method: str, fields: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def views_of_the_voice(
+    spans: list[dict[str, Any]], activity: Mapping[str, Any], reported: list[str], batched: bool
+) -> dict[str, Any]:
+    """`vocal_spans` and `vocal_scores`, from each item's spans. A user's layer may report a voice that is no stem."""
+    if "voice" not in reported:
+        return {"vocal_spans": None, "vocal_scores": None}
+    sung = [item["voice"] for item in spans]
+    return {"vocal_spans": sung if batched else sung[0], "vocal_scores": activity["voice"]}
+
+
 def migrated_pickle(state: dict[str, Any]) -> dict[str, Any]:
     """A pickled result knew of no spans but the voice's, and has none for its other stems."""
     if "spans" in state:

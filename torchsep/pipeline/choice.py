@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsep.config.method import Method, Settings
 from torchsep.layers.chain import listed
-from torchsep.layers.voice import listening
+from torchsep.layers.voice.listening import is_song
 from torchsep.models.trained import Model
 from torchsep.pipeline import inputs
 from torchsep.pipeline.recorders import warn_if_out_of_step
@@ -135,8 +135,8 @@ def _pick_by_arguments(request: Request) -> str | None:
 def _listen(survey: Survey) -> tuple[str | None, str]:
     """The method, unless two or more sources stand in places of their own; and what was heard."""
     scene = survey.scene
-    if listening.is_song(scene, survey.short_excerpt):
-        heard = "a produced song" if scene.room or scene.sources > 1 else "a produced song, or sound in one position"
+    if is_song(scene, survey.short_excerpt):
+        heard = "a produced song" + ("" if scene.room or scene.sources > 1 else ", or sound in one position")
     elif survey.count.sources == 1:
         heard = "a room with one position"
     else:
@@ -200,15 +200,13 @@ def _count(request: Request, asked: int | None, survey: Survey, verify: bool) ->
 
 def _check_spatial(request: Request) -> None:
     """Refuse audio in which all sources are in one place. Silence passes."""
+    remedy = "stereo recording, a trained model of each source, or method=voice"
     if request.whole.channels == 1:
-        raise InputError(
-            "the audio has one channel, and spatial separation needs two or more; "
-            "use a stereo recording, a trained model of each source, or method=voice"
-        )
+        raise InputError(f"the audio has one channel, and spatial separation needs two or more; use a {remedy}")
     if request.recording.channels == 1 or _alike(request.recording.products[..., 0, :, :]).any():
         raise InputError(
             f"{_faults(request)} (mono saved as stereo), so sources cannot be told apart by position; "
-            "use a true stereo recording, a trained model of each source, or method=voice"
+            f"use a true {remedy}"
         )
 
 

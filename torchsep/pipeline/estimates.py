@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsep.io.arrays import as_numbers
-from torchsep.io.folders import audio_files
-from torchsep.io.names import MIXTURES, distinct, is_voice, stem_words
+from torchsep.io.names import distinct
 from torchsep.io.reading import chunks, open_audio
 from torchsep.kernels.signal.resampling import resampled_seconds
 from torchsep.pipeline.inputs import MAX_SOURCES
@@ -63,23 +62,6 @@ class Estimates:
     def excerpt(self, seconds: int, rate: float) -> Tensor:
         """The same seconds as in the mixture's excerpt."""
         return self.stems.excerpt(seconds, rate).unflatten(-2, (self.sources, -1))
-
-
-def estimate_files(folder: Path, song: Path, alone: bool, below: Path = Path()) -> list[Path]:
-    """An input's stems, a voice first: those in the folder of its name, or if it is `alone`, in the folder itself.
-
-    That of its name may be nested as the input is, `below` the folder.
-    """
-    if not folder.is_dir():
-        raise InputError(f"{folder} is not a folder; name the one that holds the stems")
-    if (own := folder / below / song.stem).is_dir() or (own := folder / song.stem).is_dir():
-        folder = own
-    elif not alone:
-        raise InputError(f"there is no folder {own}; with several inputs, each has its stems in a folder of its name")
-    found = [path for path in audio_files([folder]) if stem_words(path.stem) not in MIXTURES]
-    if not (found := [path for path in found if path.resolve() != song.resolve()]):
-        raise InputError(f"{folder} holds the mixture but no stems")
-    return sorted(found, key=lambda path: not is_voice(path.stem))
 
 
 def warn_if_unrelated(mixture: Tensor, stems: Tensor) -> None:

@@ -47,9 +47,9 @@ class Request:
         names: list[str] | None = None,
         part: Cut = WHOLE,
     ) -> "Request":
-        if vocal_spans is not None:
+        if not (name_sources := vocal_spans is None):
             if spans is not None:
-                raise ConfigError("vocal_spans is short for spans={'voice': ...}; give only one of the two")
+                raise ConfigError("the spans were given in two ways; give only one of the two")
             spans = {"voice": vocal_spans}
         matrix = None if mixing is None else inputs.check_mixing(mixing, recording.channels)
         sources = inputs.count_sources(n_sources, matrix)
@@ -77,7 +77,7 @@ class Request:
             stems,
             microphones,
             names,
-            vocal_spans is None,
+            name_sources,
         )
 
     def names_in_spans(self, taken: Collection[str] = ()) -> list[str]:

@@ -131,7 +131,6 @@ def _findings(plan: Plan, items: slice, results: Sequence[BlockResult], held: Le
     for item, totals in zip(spans, energies.sum(-1).view(len(spans), -1).tolist(), strict=True):
         _remark(plan, {name: item[name] for name in reported}, totals)
     named, batched = [{name: item[name] for name in plan.names} for item in spans], len(recording.shape) > 2
-    sung = [item["voice"] for item in spans] if "voice" in reported else None
     histories = {key: torch.stack([x.histories[key] for x in results]).mean(0) for key in results[0].histories}
     pans, delays = locate(covariances, rate)
     return Findings(
@@ -146,8 +145,7 @@ def _findings(plan: Plan, items: slice, results: Sequence[BlockResult], held: Le
         spans=named if batched else named[0],
         activity={name: activity[name] for name in plan.names},
         reported=[name for name in plan.names if name in reported],
-        vocal_spans=sung if batched or sung is None else sung[0],
-        vocal_scores=None if sung is None else activity["voice"],
+        **released.views_of_the_voice(spans, activity, reported, batched),
     )
 
 
