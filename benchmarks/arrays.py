@@ -1,9 +1,5 @@
 """Talkers before arrays in simulated rooms: eight microphones, noise, a talker who moves, and separate recorders."""
 
-import yaml
-
-from torchsep.config.catalogue import builtin_file
-
 import harness  # isort: skip
 
 import argparse
@@ -14,9 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
+import yaml
 from scipy.signal import resample
 
 import torchsep
+from torchsep.config.catalogue import builtin_file
 from torchsep.experiments.arrays import Room, line
 from torchsep.io.folders import audio_files
 from torchsep.io.reading import read_audio
@@ -73,8 +71,8 @@ def noise(speech: np.ndarray, folder: Path) -> Iterator[bool]:
                 "ild-ipd.against_noise=false",
                 f"method={without_noise('room' if channels == 2 else 'array', folder)}",
             )
-            scores = (score(images, mixture, *own) for own in (off, (), ("noise.stem=true",)))
-            rows[f"{kind}, {channels} microphones"] = [f"{own:.1f}" for own in scores]
+            scores = (score(images, mixture, *settings) for settings in (off, (), ("noise.stem=true",)))
+            rows[f"{kind}, {channels} microphones"] = [f"{value:.1f}" for value in scores]
             found = len(torchsep.separate(mixture, RATE).names)
             yield harness.verdict(f"{kind} on {channels} microphones, talkers found", found, at_least=2, at_most=2)
     harness.table("noise", ["noise", "no noise model", "auto", "noise.stem=true"], rows)
@@ -84,9 +82,9 @@ def moving(speech: np.ndarray, folder: Path) -> Iterator[bool]:
     rows = {}
     for turn, least in ((20, 0.2), (0, -0.1)):
         images = images_of(Room.random(line(2, 0.1), 0.35, 2), speech, 3, 120, turn)
-        held, followed = (score(images, heard(images), f"full-rank.follow={own}") for own in ("false", "true"))
+        held, followed = (score(images, heard(images), f"full-rank.follow={follow}") for follow in ("false", "true"))
         array = images_of(Room.random(line(4, 0.04), 0.35, 2), speech, 3, 120, turn)
-        rows[f"{turn} degrees"] = [f"{own:.1f}" for own in (held, followed, score(array, heard(array)))]
+        rows[f"{turn} degrees"] = [f"{value:.1f}" for value in (held, followed, score(array, heard(array)))]
         yield harness.verdict(
             f"a talker who moves {turn} degrees, dB gained by following", followed - held, at_least=least
         )
@@ -107,8 +105,8 @@ def recorders(speech: np.ndarray, folder: Path) -> Iterator[bool]:
         # A whole number of samples is nearest to the drift if the sound is first padded to a long one.
         padded = np.pad(whole := np.r_[before, second], (0, 1000 * RATE - len(whole)))
         second = resample(padded, round(1000 * rate * (1 + ppm / 1e6)))[: round(len(whole) * rate / RATE)]
-        for name, sound, own in (("a", first, RATE), ("b", second, rate)):
-            soundfile.write(folder / f"{name}.wav", 0.05 * sound, own, "FLOAT")
+        for name, sound, recorder_rate in (("a", first, RATE), ("b", second, rate)):
+            soundfile.write(folder / f"{name}.wav", 0.05 * sound, recorder_rate, "FLOAT")
         harness.run_command("separate", "--join", folder / "a.wav", folder / "b.wav", "--sources", 2, "-o", folder)
         stems = np.stack([read_audio(folder / f"a/source_{n}.wav")[0][:1] / 0.05 for n in (1, 2)])
         joined, together = harness.matched_sdr(images[:, :1], stems), score(images, heard(images))

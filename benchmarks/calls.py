@@ -80,7 +80,7 @@ def main() -> int:
             call, target = CALLS[name]
             for server in (old, new):
                 seconds_of(server, call, 2)
-            rounds = [[seconds_of(own, call, *how) for own, *how in turns.values()] for _ in range(arguments.rounds)]
+            rounds = [[seconds_of(tree, call, *how) for tree, *how in turns.values()] for _ in range(arguments.rounds)]
             times = dict(zip(turns, map(statistics.median, zip(*rounds, strict=True)), strict=True))
             print(f"{name}: " + ", ".join(f"{turn} {seconds:.2f} s" for turn, seconds in times.items()))
             rows[name] = times["now"], *(times[turn] / times["now"] for turn in (RELEASE, "one core", "busy"))

@@ -43,10 +43,10 @@ def numpy_gsmm_map(mixture: np.ndarray, models: list[torchsep.Model]) -> np.ndar
         gains = observed.mean(-1, keepdims=True) / shapes.mean(-1) / 2
         for _ in range(UPDATES):
             np.reciprocal(np.matmul(gains, shapes, out=total), out=total)
-            loss = total @ shapes.T
+            denominator = total @ shapes.T
             total *= total
             total *= observed
-            gains *= total @ shapes.T / loss
+            gains *= total @ shapes.T / denominator
         np.matmul(gains, shapes, out=total)
         score = np.log(float(first.weights[i] * second.weights[j])) - (observed / total + np.log(total)).sum(-1)
         better = score > best

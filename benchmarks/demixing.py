@@ -36,7 +36,7 @@ def auxiva(spectrum: Tensor) -> object:
 
 def factorised(update: demixing.GainUpdate, spectrum: Tensor) -> object:
     size, frames, bins = spectrum.shape
-    gains = (demixing.own_rows if update == "fixed" else demixing.leaky_rows)(size, spectrum)
+    gains = (demixing.one_row_each if update == "fixed" else demixing.leaky_rows)(size, spectrum)
     factors = (torch.rand(size, *shape).to(spectrum.real) + 0.1 for shape in ((frames, RANK), (RANK, bins)))
     start = demixing.Factorised(demix(spectrum, demixing.identity(spectrum)), gains, *factors)
     return demixing.fit_factorised(spectrum, start, update, ITERATIONS, Fitting())
@@ -84,10 +84,10 @@ def compare(name: str, spectrum: Tensor) -> tuple[float, float]:
     if len(spectrum) > 4:
         theirs.pop("ssspy", None)  # already the slower on four channels, and on eight it takes minutes
     filters = {f"{peer} filter": partial(call, 0) for peer, call in theirs.items() if name == "fastmnmf"}
-    ours = {str(own.dtype): partial(OURS[name], own) for own in (spectrum, spectrum.to(torch.complex128))}
+    ours = {str(given.dtype): partial(OURS[name], given) for given in (spectrum, spectrum.to(torch.complex128))}
     seconds = harness.race(ours | theirs | filters, rounds=3)
-    fastest, peer = min((seconds[own] - seconds.get(f"{own} filter", 0), own) for own in theirs)
-    single, double = (seconds[own] for own in ours)
+    fastest, peer = min((seconds[rival] - seconds.get(f"{rival} filter", 0), rival) for rival in theirs)
+    single, double = (seconds[label] for label in ours)
     print(f"{1e3 * single:.0f} ms; {peer} takes {1e3 * fastest:.0f} ms, or {fastest / double:.1f} times our float64")
     return fastest / single, fastest / double
 
@@ -104,9 +104,9 @@ def main() -> int:
         with threadpool_limits(1):
             for name in OURS:
                 stft = Stft(512, 128, "hann") if name == "wpe" else Stft(2048, 512, "hann")
-                ratios[name].append(own := compare(name, stft.analyse(mixture)))
-                met.append(harness.verdict(f"{name} on {channels} channels, times as fast", own[0], at_least=5))
-    rows = {name: [f"{single:.1f} ({double:.1f})" for single, double in own] for name, own in ratios.items()}
+                ratios[name].append(ratio := compare(name, stft.analyse(mixture)))
+                met.append(harness.verdict(f"{name} on {channels} channels, times as fast", ratio[0], at_least=5))
+    rows = {name: [f"{single:.1f} ({double:.1f})" for single, double in pairs] for name, pairs in ratios.items()}
     harness.table("demixing", ["method", "2 channels", "4 channels", "8 channels"], rows)
     return 0 if all(met) else 1
 

@@ -1,7 +1,5 @@
 """Global against decoupled EM by number of sources (Arberet 2012, Tables 1 and 2 and Figure 5)."""
 
-from torchsep.layers.stems import numbered
-
 import harness  # isort: skip
 
 import argparse
@@ -26,11 +24,13 @@ from torchsep.io.reading import read_audio
 from torchsep.kernels.codebooks.adaptation import reestimate
 from torchsep.kernels.spatial.wiener import spectrum_filter
 from torchsep.kernels.spectral.global_em import GlobalStates
+from torchsep.kernels.spectral.gsmm import gsmm_iteration
 from torchsep.kernels.spectral.noisy import standardise
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.multichannel.lgm import LgmLayer
+from torchsep.layers.stems import numbered
 from torchsep.metrics.ratios import image_sdr
-from torchsep.models.gmm import iteration_on, kmeans_start
+from torchsep.models.gmm import kmeans_start
 from torchsep.models.spatial.rank_one import RankOne
 from torchsep.runtime.fitting import Fitting
 
@@ -57,7 +57,7 @@ def iterations(images: np.ndarray, gains: np.ndarray) -> dict[str, Callable[[], 
     estimate = LgmLayer().apply(mixture, mixture.masked(torch.ones(sources, 1, 1) / sources), Fitting()).estimate
     standard, wiener = standardise(estimate.power, estimate.variance), spectrum_filter(mixture.spectrum, mixing)
     model, ones = kmeans_start(standard.filled(), STATES, False, Fitting())
-    spectra, step = model.spectra * standard.level, iteration_on(standard.data, False, False)
+    spectra = model.spectra * standard.level
     # Frames by features, times features by joint states; and back. The operands are reused, in blocks of 512 states.
     features = wiener.cancelled_power.transpose(0, 1).flatten(1).clamp_min(1e-9)
     table, posterior = torch.rand(512, features.shape[1]) + 1, torch.rand(512, len(features)) + 1
@@ -72,7 +72,7 @@ def iterations(images: np.ndarray, gains: np.ndarray) -> dict[str, Callable[[], 
         "global": lambda: reestimate(
             model.weights, spectra, GlobalStates(wiener, model.weights, spectra).statistics()[0]
         ),
-        "decoupled": lambda: step(model, ones),
+        "decoupled": lambda: gsmm_iteration(standard.data, model.weights, model.spectra, ones, False),
         "products": products,
     }
 

@@ -4,8 +4,6 @@ All get one thread, since NumPy's elementwise code can take no more, and float32
 given, so it has cases of its own, in which torchsep does too.
 """
 
-from torchsep.layers.stems import numbered
-
 import harness  # isort: skip
 
 import argparse
@@ -43,6 +41,7 @@ from torchsep.layers import LgmLayer
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.rooms.full_rank import FullRankLayer
 from torchsep.layers.stack import run_stack
+from torchsep.layers.stems import numbered
 from torchsep.models.gmm import GMM, GSMM
 from torchsep.models.nmf import kl_start
 from torchsep.models.spatial.clustering import random_clusters
@@ -107,8 +106,8 @@ def panned_cases(device: torch.device) -> Iterator[Case]:
 
     def by_norbert() -> np.ndarray:
         inverse = norbert._invert(norbert.get_mix_model(v, shapes), 0)
-        own = (norbert.wiener_gain(v[..., n], shapes[..., n], inverse) for n in range(SOURCES))
-        return np.stack([norbert.apply_filter(x, gain) for gain in own]).transpose(0, 3, 1, 2)
+        gains_of_sources = (norbert.wiener_gain(v[..., n], shapes[..., n], inverse) for n in range(SOURCES))
+        return np.stack([norbert.apply_filter(x, gain) for gain in gains_of_sources]).transpose(0, 3, 1, 2)
 
     parts = torch.view_as_real(spectrum).flatten(-2)
     limit = one_pass(parts, prior.repeat(1, 1, 2).unsqueeze(1))
@@ -245,8 +244,8 @@ def training_cases(device: torch.device) -> Iterator[Case]:
     rival = Loop(lambda count: GaussianMixture(32, covariance_type="diag", tol=0, max_iter=count, **given).fit(x))
 
     def ours() -> object:
-        odds, _ = gaussians.expect(features, weights, means, variances)
-        return gaussians.maximise(*gaussians.moments(features, odds))
+        posteriors, _ = gaussians.expect(features, weights, means, variances)
+        return gaussians.maximise(*gaussians.moments(features, posteriors))
 
     limit = products(features, (len(features), 78, 32), (32, len(features), 78))
     yield Case("GMM of MFCCs", ours, {"scikit-learn": rival}, limit)
@@ -269,8 +268,10 @@ def measure(case: Case) -> dict[str, float]:
                 sys.exit(f"{case.name}: {name} does not compute what torchsep does")
     seconds = harness.race(calls, rounds=3, repeats=40, timeout=0.2)
     return {
-        name: (seconds[name] - seconds[f"{name} once"]) / own.more if isinstance(own, Loop) else seconds[name]
-        for name, own in contenders.items()
+        name: (seconds[name] - seconds[f"{name} once"]) / contender.more
+        if isinstance(contender, Loop)
+        else seconds[name]
+        for name, contender in contenders.items()
     }
 
 

@@ -122,7 +122,7 @@ def main() -> int:
                 met += time_command(
                     case, write, arguments.minutes, ["-o", folder, *words.get(case, ["--sources=4"])], row
                 )
-    harness.table("long-files", ["recording", *row], {case: list(own.values()) for case, own in rows.items()})
+    harness.table("long-files", ["recording", *row], {case: list(row.values()) for case, row in rows.items()})
     return 0 if all(met) else 1
 
 

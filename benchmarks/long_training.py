@@ -21,7 +21,7 @@ def write_long(path: Path, codec: str, clip: np.ndarray, hours: int) -> None:
         stream = file.add_stream(codec, harness.RATE, layout="mono")
         frame = av.AudioFrame.from_ndarray(clip[None].astype(np.float32), "fltp", "mono")
         frame.sample_rate, frame.pts = harness.RATE, 0
-        packets = [(bytes(own), own.duration, own.time_base) for own in stream.encode(frame)]
+        packets = [(bytes(packet), packet.duration, packet.time_base) for packet in stream.encode(frame)]
         time = 0
         for content, duration, base in packets * (hours * 3600 // CLIP_SECONDS):
             packet = av.Packet(content)

@@ -19,35 +19,35 @@ Step = Callable[[], Array]
 
 
 def stereo_slopes(separation: Array, cancelled: Array, prior: Array) -> tuple[Array, Array, Array, Array]:
-    """The gain and loss of every variance, and the two terms of the log-likelihood."""
-    loss = np.tensordot(separation, prior, 1)
-    inverse = 2 / np.einsum("ntf,ntf->tf", prior, loss)
+    """The numerator and denominator of every variance, and the two terms of the log-likelihood."""
+    denominator = np.tensordot(separation, prior, 1)
+    inverse = 2 / np.einsum("ntf,ntf->tf", prior, denominator)
     quadratic = np.einsum("ntf,ntf->tf", prior, cancelled) * inverse
-    gain = loss * quadratic
-    gain -= cancelled
-    gain *= inverse
-    loss *= inverse
-    return gain, loss, inverse, quadratic
+    numerator = denominator * quadratic
+    numerator -= cancelled
+    numerator *= inverse
+    denominator *= inverse
+    return numerator, denominator, inverse, quadratic
 
 
 def lgm(separation: Array, cancelled: Array, prior: Array) -> Step:
     def step() -> Array:
-        gain, loss, inverse, quadratic = stereo_slopes(separation, cancelled, prior)
+        numerator, denominator, inverse, quadratic = stereo_slopes(separation, cancelled, prior)
         np.log(inverse, out=inverse).sum() - quadratic.sum()
-        gain /= loss
-        gain *= prior
-        return np.maximum(gain, FLOOR, out=gain)
+        numerator /= denominator
+        numerator *= prior
+        return np.maximum(numerator, FLOOR, out=numerator)
 
     return step
 
 
 def mnmf(separation: Array, cancelled: Array, activations: Array, bases: Array) -> Step:
     def step() -> Array:
-        gain, loss, inverse, quadratic = stereo_slopes(separation, cancelled, activations @ bases + FLOOR)
+        numerator, denominator, inverse, quadratic = stereo_slopes(separation, cancelled, activations @ bases + FLOOR)
         np.log(inverse, out=inverse).sum() - quadratic.sum()
-        rows = activations * (gain @ bases.swapaxes(1, 2)) / (loss @ bases.swapaxes(1, 2))
-        gain, loss, _, _ = stereo_slopes(separation, cancelled, rows @ bases + FLOOR)
-        new = bases * (rows.swapaxes(1, 2) @ gain) / (rows.swapaxes(1, 2) @ loss)
+        rows = activations * (numerator @ bases.swapaxes(1, 2)) / (denominator @ bases.swapaxes(1, 2))
+        numerator, denominator, _, _ = stereo_slopes(separation, cancelled, rows @ bases + FLOOR)
+        new = bases * (rows.swapaxes(1, 2) @ numerator) / (rows.swapaxes(1, 2) @ denominator)
         return new / new.mean(-1, keepdims=True)
 
     return step
@@ -125,10 +125,10 @@ def pair_gains(power: Array, weights: list[Array], spectra: list[Array], leading
         low, high = (bound * gains.max(-1, keepdims=True) for bound in GAIN_RANGE)
         for _ in range(iterations):
             inverse = 1 / (gains @ shapes)
-            loss = inverse @ shapes.swapaxes(2, 3)
+            denominator = inverse @ shapes.swapaxes(2, 3)
             inverse *= inverse
             inverse *= heard
-            gains = np.clip(gains * (inverse @ shapes.swapaxes(2, 3)) / loss, low, high)
+            gains = np.clip(gains * (inverse @ shapes.swapaxes(2, 3)) / denominator, low, high)
         total = gains @ shapes
         return -(heard / total + np.log(np.pi * total)).sum((2, 3)).min(1)
 

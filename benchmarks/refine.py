@@ -41,14 +41,14 @@ def rough_stems(images: torch.Tensor, rate: int) -> dict[str, torch.Tensor]:
         return functional.istft(functional.wiener_filter(functional.stft(mixture, length), weights), mixture.shape[-1])
 
     hiss = torch.randn(images.shape, generator=torch.Generator().manual_seed(0)) * images.std((1, 2), keepdim=True)
-    own = torchsep.separate(mixture, rate, n_sources=None if len(images) == 2 else len(images)).images
-    order = linear_sum_assignment(image_sdr(images[:, None], own), maximize=True)[1]
+    separated = torchsep.separate(mixture, rate, n_sources=None if len(images) == 2 else len(images)).images
+    order = linear_sum_assignment(image_sdr(images[:, None], separated), maximize=True)[1]
     return {
         "0.7 truth + 0.1 mixture": 0.7 * images + 0.1 * mixture,
         "truth + hiss at -30 dB": images + 10**-1.5 * hiss,
         "ideal ratio mask": masked(magnitudes),
         "ideal Wiener mask": masked(magnitudes.square()),
-        "our own auto": own[order],
+        "our own auto": separated[order],
     }
 
 

@@ -78,7 +78,7 @@ def main() -> int:
 
     print(harness.describe_machine())
     seconds, sdr = ({name: np.mean(rows, 0)[column] for name, rows in results.items()} for column in (0, 1))
-    rows = {name: [harness.mean_of(own for _, own in results[name]), seconds[name]] for name in contenders}
+    rows = {name: [harness.mean_of(score for _, score in results[name]), seconds[name]] for name in contenders}
     harness.table("room-peers", ["method", "SDR (dB)", "seconds"], rows)
     met = [
         harness.verdict("ild-ipd, times as fast as CACGMM", seconds["CACGMM"] / seconds["ild-ipd"], at_least=30),

@@ -64,11 +64,11 @@ def kernel_table(kernels: list[Results]) -> str:
 
 def tables(results: Results) -> str:
     lines = [f"{results['machine']}; {results['device']}"]
-    lines += [f"\n## {own['name']}\n\n{own['text'].rstrip()}" for own in results["tables"]]
+    lines += [f"\n## {table['name']}\n\n{table['text'].rstrip()}" for table in results["tables"]]
     lines += ["\n## targets\n", "| figure | measured | target | |", "|---" * 4 + "|"]
     lines += [
-        f"| {own['what']} | {own['measured']:.2f} | {own['target']} | {'met' if own['met'] else 'missed'} |"
-        for own in results["verdicts"]
+        f"| {row['what']} | {row['measured']:.2f} | {row['target']} | {'met' if row['met'] else 'missed'} |"
+        for row in results["verdicts"]
     ]
     lines += [f"| {script} did not finish | | | missed |" for script in results["failed"]]
     return "\n".join([*lines, ""])
@@ -80,8 +80,10 @@ def plot(results: Results) -> Figure:
     axes, kernels = top.subplots(), results["kernels"][::-1]
     styles = ("limit", "|", "0.3"), ("torchsep", "o", "C0"), ("peer", "s", "C1"), ("baseline", "^", "C2")
     for label, marker, colour in styles:
-        times = [own["seconds"].get(rivals(own["seconds"]).get(label, label), math.nan) for own in kernels]
-        axes.plot([1e3 * time for time in times], [own["name"] for own in kernels], marker, color=colour, label=label)
+        times = [kernel["seconds"].get(rivals(kernel["seconds"]).get(label, label), math.nan) for kernel in kernels]
+        axes.plot(
+            [1e3 * time for time in times], [kernel["name"] for kernel in kernels], marker, color=colour, label=label
+        )
     axes.set(xscale="log", xlabel="ms per iteration", title=f"Kernels on {results['device']}")
     axes.grid(axis="y", alpha=0.3)
     axes.legend()
@@ -130,7 +132,7 @@ def main() -> int:
         (arguments.output / "results.md").write_text(tables(results), "utf-8")
     plot(results).savefig(arguments.output / "results.png", dpi=110)
     print(f"\n{tables(results)}\nThe table, JSON and plot are in {arguments.output}")
-    return int(bool(results["failed"]) or not all(own["met"] for own in results["verdicts"]))
+    return int(bool(results["failed"]) or not all(verdict["met"] for verdict in results["verdicts"]))
 
 
 if __name__ == "__main__":

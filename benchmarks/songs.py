@@ -60,8 +60,8 @@ def score(songs: list[list[torch.Tensor]], scratch: Path) -> None:
         name: np.array([float(image_sdr(voice, estimate(voice, music))) for voice, music in songs])
         for name, estimate in estimators(scratch).items()
     }
-    gains = {name: harness.mean_of(own - scores["half the mixture"]) for name, own in scores.items()}
-    rows = {name: [harness.mean_of(own), gains[name], f"{own.min():.1f}"] for name, own in scores.items()}
+    gains = {name: harness.mean_of(values - scores["half the mixture"]) for name, values in scores.items()}
+    rows = {name: [harness.mean_of(values), gains[name], f"{values.min():.1f}"] for name, values in scores.items()}
     rows["half the mixture"][1] = ""
     harness.table("songs", ["estimate", "SDR", "gain over half the mixture", "SDR on the worst song"], rows)
 

@@ -1,8 +1,5 @@
 """The voice methods: against Ozerov's system in NumPy, as a real-time factor, and in memory on a 5-minute song."""
 
-from torchsep.models.trained import load_default
-from torchsep.pretrained import model_file
-
 import harness  # isort: skip
 
 import argparse
@@ -22,6 +19,8 @@ import torchsep
 from torchsep.io.reading import read_audio
 from torchsep.metrics import nsdr
 from torchsep.models import activity
+from torchsep.models.trained import load_default
+from torchsep.pretrained import model_file
 from torchsep.training.voice.segmenter import sung_spans
 
 RATE, STATES = 16_000, 32
@@ -35,30 +34,30 @@ def numpy_paper(mixture: np.ndarray, sung: activity.Spans) -> np.ndarray:
     power *= 2 / power.mean()
     ticks = torch.from_numpy(activity.to_ticks(sung, activity.count_ticks(len(mixture), RATE))).double()
     alone = power[activity.ticks_to_frames(ticks, book.stft, RATE, len(power)).numpy() == 0] + book.floor
-    odds = np.eye(STATES)[kmeans2(alone**0.25, STATES, minit="++", seed=0)[1]]
+    responsibilities = np.eye(STATES)[kmeans2(alone**0.25, STATES, minit="++", seed=0)[1]]
     for _ in range(41):
-        counts = odds.sum(0) + 1e-9
-        music = (odds + 1e-9 / len(alone)).T @ alone / counts[:, None]
-        odds = softmax(np.log(counts) - np.log(music).sum(1) - alone @ (1 / music).T, axis=1)
+        counts = responsibilities.sum(0) + 1e-9
+        music = (responsibilities + 1e-9 / len(alone)).T @ alone / counts[:, None]
+        responsibilities = softmax(np.log(counts) - np.log(music).sum(1) - alone @ (1 / music).T, axis=1)
     general, prior = book.spectra.double().numpy(), np.log(np.outer(book.weights, counts)).ravel()
     response, gains, pairs = np.ones(power.shape[1]), np.ones(STATES), list(itertools.product(range(STATES), repeat=2))
     power += 2 * book.floor
     for last in [False] * 5 + [True]:
         voice = general * response * gains[:, None]
         scores = [-np.log(voice[i] + music[j]).sum() - power @ (1 / (voice[i] + music[j])) for i, j in pairs]
-        odds = softmax(np.array(scores) + prior[:, None], axis=0)
-        odds[odds < 1e-30] = 0  # denormal numbers are slow
+        responsibilities = softmax(np.array(scores) + prior[:, None], axis=0)
+        responsibilities[responsibilities < 1e-30] = 0  # denormal numbers are slow
         if last:
             break
         seen, energies = np.full(STATES, 1e-9), np.zeros_like(general)
-        for (i, j), weights in zip(pairs, odds, strict=True):
+        for (i, j), weights in zip(pairs, responsibilities, strict=True):
             share = voice[i] / (voice[i] + music[j])
             seen[i] += weights.sum()
             energies[i] += weights.sum() * share * music[j] + share**2 * (weights @ power)
         for _ in range(3):
             response = (energies / general / gains[:, None]).sum(0) / len(power)
             gains = np.where(seen > 1e-6, (energies / general / response).mean(1) / seen, gains)
-    mask = odds.T @ np.array([voice[i] / (voice[i] + music[j]) for i, j in pairs])
+    mask = responsibilities.T @ np.array([voice[i] / (voice[i] + music[j]) for i, j in pairs])
     return book.stft.synthesise(torch.from_numpy(spectrum * mask), len(mixture)).numpy()
 
 

@@ -48,7 +48,7 @@ def scenes(data: Path) -> Iterator[tuple[str, np.ndarray]]:
         layouts = [(count, [0, min(3, channels - 1)]) for count in (2, 3)]
         for count, microphones in layouts + [(3, [0, 1, 2, 3])] * (channels > 2):
             pairs = zip(rng.permutation(voices)[:count], responses, strict=False)
-            images = np.stack([fftconvolve([voice], own[microphones])[:, :SAMPLES] for voice, own in pairs])
+            images = np.stack([fftconvolve([voice], response[microphones])[:, :SAMPLES] for voice, response in pairs])
             yield f"measured, {len(microphones)} microphones", images / images.std((1, 2), keepdims=True)
 
 

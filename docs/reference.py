@@ -86,7 +86,7 @@ def members(kind: type) -> Iterator[tuple[str, object]]:
     bases = [base for base in kind.__mro__ if base.__module__.startswith("torchsep")]
     for key in dict.fromkeys(key for base in bases for key in vars(base)):
         functions = [unwrapped(vars(base)[key]) for base in bases if key in vars(base)]
-        documented = [own for own in functions if inspect.isfunction(own) and own.__doc__]
+        documented = [function for function in functions if inspect.isfunction(function) and function.__doc__]
         if documented and not key.startswith("_") and not {key, f"{kind.__name__}.{key}"} & INTERNAL:
             yield key, documented[0]
 
@@ -100,8 +100,12 @@ def is_property(kind: type, key: str) -> bool:
 
 
 def signature(function: object) -> str:
-    parameters = [own for own in inspect.signature(function).parameters.values() if own.name not in ("self", "cls")]
-    return str(inspect.Signature([own.replace(annotation=inspect.Parameter.empty) for own in parameters]))
+    parameters = [
+        parameter
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.name not in ("self", "cls")
+    ]
+    return str(inspect.Signature([parameter.replace(annotation=inspect.Parameter.empty) for parameter in parameters]))
 
 
 def markdown(docstring: str) -> str:
@@ -125,8 +129,8 @@ def layer_tables() -> Iterator[str]:
             yield f"`{layer.__name__}`. {in_words(layer.needs)}"
             defaults, meanings = layer.defaults(), layer.meanings()
             rows = [
-                f"| `{own.name}` | `{as_typed(defaults[own.name])}` | {meanings[own.name]} |"
-                for own in dataclasses.fields(layer)
+                f"| `{field.name}` | `{as_typed(defaults[field.name])}` | {meanings[field.name]} |"
+                for field in dataclasses.fields(layer)
             ]
             if rows:
                 yield "\n".join(["| option | default | meaning |", "|---|---|---|", *rows])

@@ -43,10 +43,10 @@ def cell(runs: Sequence[Results], row: str, measure: str | None = None, digits: 
 def figures(layout: Layout, runs: Sequence[Results]) -> str:
     """Each figure with its interval, and the paper's in brackets."""
     rows = {}
-    for label, own in layout["rows"].items():
-        own = dict(own or {})
-        published = own.pop("paper", [None] * len(layout["columns"]))
-        cells = [cell(runs, **({"row": label} | column | own)) for column in layout["columns"].values()]
+    for label, row in layout["rows"].items():
+        row = dict(row or {})
+        published = row.pop("paper", [None] * len(layout["columns"]))
+        cells = [cell(runs, **({"row": label} | column | row)) for column in layout["columns"].values()]
         if not any(cells):
             raise ValueError(f"no experiment of {layout['experiments']} scored the row {label}")
         rows[label] = [x if paper is None else f"{x} ({paper:.1f})" for x, paper in zip(cells, published, strict=True)]
@@ -56,8 +56,11 @@ def figures(layout: Layout, runs: Sequence[Results]) -> str:
 def machines(stated: str, machine: str, scripts: Iterable[str]) -> str:
     """The table `stated` of who ran what, once `machine` has run `scripts`. The others keep their machine."""
     rows = re.findall(r"^\| (.+) \| (.+) \|$", stated.replace("\\", ""), re.MULTILINE)[2:]
-    ran_on = {script: own for own, listed in rows for script in listed.split(", ")} | dict.fromkeys(scripts, machine)
-    ran = {own: [", ".join(sorted(x for x in ran_on if ran_on[x] == own))] for own in sorted({*ran_on.values()})}
+    ran_on = {script: ran for ran, listed in rows for script in listed.split(", ")} | dict.fromkeys(scripts, machine)
+    ran = {
+        machine_name: [", ".join(sorted(x for x in ran_on if ran_on[x] == machine_name))]
+        for machine_name in sorted({*ran_on.values()})
+    }
     return Table("", ["measured on", "benchmarks"], ran).lines()
 
 
@@ -82,9 +85,9 @@ def run_experiments(names: Sequence[str], data: Path, output: Path) -> bool:
         runs[name] = result.scores
         for table, layout in LAYOUTS.items():
             if name in layout["experiments"] and runs.keys() >= {*layout["experiments"]}:
-                own = [runs[experiment] for experiment in layout["experiments"]]
-                measured = [(run, TASKS[run.study.task].measures[0]) for run in own]
-                text = figures(layout, own) if "rows" in layout else claims_table(measured, compact=True).lines()
+                chosen = [runs[experiment] for experiment in layout["experiments"]]
+                measured = [(run, TASKS[run.study.task].measures[0]) for run in chosen]
+                text = figures(layout, chosen) if "rows" in layout else claims_table(measured, compact=True).lines()
                 fill(DOCS.glob("*.md"), {table: text})
     return len(runs) == len(names)
 
@@ -97,7 +100,7 @@ def run_benchmarks(names: Sequence[str], data: Path, output: Path) -> bool:
     if not report.exists():
         return False
     results = json.loads(report.read_text("utf-8"))
-    tables = {own["name"]: own["text"] for own in results["tables"]}
+    tables = {table["name"]: table["text"] for table in results["tables"]}
     stated = {name: text for _, name, text in MARKED.findall((DOCS / "performance.md").read_text("utf-8"))}
     finished = {*results["scripts"]} - {*results["failed"]}
     tables["machine"] = machines(stated["machine"], f"{results['machine']}; {results['device']}", finished)

@@ -46,7 +46,7 @@ SAMPLES = {
 
 def assert_matches_torch_form(form, name, sample, arguments=None):
     """Where terms cancel, as in silence, the measure is how far a change in the last digit moves the torch form."""
-    arguments = arguments or (lambda own: own.arguments(name))
+    arguments = arguments or (lambda problem: problem.arguments(name))
     with torch.no_grad(), fused.choosing("torch"):
         given = arguments(sample)
         wanted = fused.TORCH_FORMS[name](*given)

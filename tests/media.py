@@ -21,21 +21,21 @@ def mux(path, container, codec, *tracks, layout=None, picture=None, options=None
     with av.open(str(path), "w", container, options) as file:
         file.metadata.update(tags or {})
         video = picture and file.add_stream("mpeg4", 25, width=32, height=32)
-        tracks = [own if isinstance(own, list) else [(0, own)] for own in tracks]
-        layouts = [layout or ("mono", "stereo")[len(own[0][1]) - 1] for own in tracks]
-        streams = [file.add_stream(codec, rate, layout=own) for own in layouts]
-        for stream, own in zip(streams, tracks, strict=True):
-            stream.bit_rate = 2 * rate * len(own[0][1]) if codec != "ac3" else 448_000
+        tracks = [track if isinstance(track, list) else [(0, track)] for track in tracks]
+        layouts = [layout or ("mono", "stereo")[len(track[0][1]) - 1] for track in tracks]
+        streams = [file.add_stream(codec, rate, layout=name) for name in layouts]
+        for stream, pieces in zip(streams, tracks, strict=True):
+            stream.bit_rate = 2 * rate * len(pieces[0][1]) if codec != "ac3" else 448_000
         for number in range(*(round(25 * time) for time in picture)) if picture else ():
             frame = av.VideoFrame(32, 32, "yuv420p")
             frame.pts, frame.time_base = number, Fraction(1, 25)
             file.mux(video.encode(frame))
         file.mux(video.encode(None) if video else [])
-        for stream, pieces, own in zip(streams, tracks, layouts, strict=True):
+        for stream, pieces, speakers in zip(streams, tracks, layouts, strict=True):
             for start, sound in pieces:
                 for first in range(0, sound.shape[-1], 1024):
                     packed = np.ascontiguousarray(sound[:, first : first + 1024].T, "f4").reshape(1, -1)
-                    frame = av.AudioFrame.from_ndarray(packed, "flt", own)
+                    frame = av.AudioFrame.from_ndarray(packed, "flt", speakers)
                     frame.sample_rate, frame.pts, frame.time_base = rate, round(start * rate) + first, Fraction(1, rate)
                     file.mux(stream.encode(frame))
             file.mux(stream.encode(None))

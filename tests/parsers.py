@@ -40,7 +40,7 @@ ODD_VALUES = [
 def parse(name, data, folder):
     """Whether the input was accepted. Whatever this raises is a fault of ours."""
     with suppress(TorchsepError):
-        {own.__name__: own for own in (headers, sound, mixing, labels, model, config)}[name](data, folder)
+        {parser.__name__: parser for parser in (headers, sound, mixing, labels, model, config)}[name](data, folder)
         return True
     return False
 

@@ -75,7 +75,7 @@ def outputs(result):
 def test_gradients_equal_finite_differences(name, channels, sources):
     given = [value.requires_grad_() for value in arguments(name, inputs(channels, sources)).values()]
     assert torch.autograd.gradcheck(
-        lambda *x: torch.cat([own.flatten() for own in outputs(CALLS[name](*x))]), given, fast_mode=True
+        lambda *x: torch.cat([output.flatten() for output in outputs(CALLS[name](*x))]), given, fast_mode=True
     )
 
 

@@ -76,7 +76,7 @@ def test_a_wrong_method_is_named(method, message):
 def test_an_option_is_set_by_the_methods_name():
     assert make_method("nmf", ["nmf.iterations=7"]).layers[0].iterations == 7
     assert make_method("gmm-mmse", ["gmm-mmse.temperature=3"]).layers[0].temperature == 3
-    assert {own.rank for top in make_method("panned", ["panned.rank=5"]).layers for own in top.inner()} == {5}
+    assert {member.rank for top in make_method("panned", ["panned.rank=5"]).layers for member in top.inner()} == {5}
     # A layer of that name comes first, as it did before methods' names counted.
     opener, last = make_method("full-rank", ["full-rank.iterations=7", "full-rank.restarts=2"]).layers
     assert (opener.iterations, opener.restarts, last.iterations) == (0, 2, 7)

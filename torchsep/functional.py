@@ -199,8 +199,8 @@ def _factors(activations: Tensor, bases: Tensor, data: Tensor, source: str) -> t
     checks.check_size("bases", bases.shape[-1], data.shape[-1], "bins")
     if activations.shape[-1] != bases.shape[-2]:
         raise InputError(f"activations have rank {activations.shape[-1]} and bases {bases.shape[-2]}; they must match")
-    own = torch.Size([*data.shape[:-3], 1]) if source else data.shape[:-2]
-    batch = checks.common_shape(activations=activations.shape[:-2], bases=bases.shape[:-2], data=own)
+    leading = torch.Size([*data.shape[:-3], 1]) if source else data.shape[:-2]
+    batch = checks.common_shape(activations=activations.shape[:-2], bases=bases.shape[:-2], data=leading)
     return activations.expand(*batch, -1, -1), bases.expand(*batch, -1, -1)
 
 
@@ -232,8 +232,8 @@ def _state_step(
     scale = spectra.detach().mean((-2, -1), keepdim=True) if scaled else standard.level
     scale = torch.where(scale > 0, scale, 1)
     model = GMM(weights.clamp_min(gsmm.MIN_RESPONSIBILITY), (spectra / scale).expand(*batch, -1, -1).clamp_min(FLOOR))
-    own = (gains.mT * (scale / standard.level)).clamp_min(gsmm.MIN_GAIN)
-    expected, weights, spectra = gsmm.gsmm_iteration(standard.data, model.weights, model.spectra, own, scaled)
+    scaled_gains = (gains.mT * (scale / standard.level)).clamp_min(gsmm.MIN_GAIN)
+    expected, weights, spectra = gsmm.gsmm_iteration(standard.data, model.weights, model.spectra, scaled_gains, scaled)
     return GmmUpdate(
         weights,
         spectra * scale,

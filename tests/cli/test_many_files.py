@@ -151,14 +151,14 @@ def test_ranks_share_the_files_and_outlast_a_bad_one():
 
 
 def test_shares_are_even_in_bytes(monkeypatch):
-    from torchsep.cli.batch import own_share
+    from torchsep.cli.batch import share_of_inputs
 
     for name, size in zip("abcde", (10, 50, 20, 10, 10), strict=True):
         Path(name).write_bytes(bytes(size))
     monkeypatch.setenv("WORLD_SIZE", "2")
     for rank, share in enumerate(([1], [0, 2, 3, 4])):
         monkeypatch.setenv("RANK", str(rank))
-        assert own_share([Path(name) for name in "abcde"]) == share
+        assert share_of_inputs([Path(name) for name in "abcde"]) == share
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import torch
 from helpers import RATE, band, pan, run
 
 import torchsep
-from torchsep.runtime.ranks import Rank, meeting_place, own_rank
+from torchsep.runtime.ranks import Rank, meeting_place, process_rank
 from torchsep.training import processes
 
 STEP = {"SLURM_JOB_ID": "7", "SLURM_STEP_ID": "0", "SLURM_NTASKS": "2", "SLURM_STEP_NODELIST": "127.0.0.1"}
@@ -66,7 +66,7 @@ def test_tasks_with_inputs_of_their_own_do_them_all_and_a_new_step_starts_afresh
 
 def test_tasks_train_one_model_together():
     words = ["model=gmm", "model.states=2", "model.iterations=2", "dtype=float64"]
-    assert [own.count("gmm model") for own in srun("train", "in", "-o", "a.safetensors", *words)] == [1, 0]
+    assert [output.count("gmm model") for output in srun("train", "in", "-o", "a.safetensors", *words)] == [1, 0]
     together, alone = torchsep.load_model("a.safetensors"), torchsep.train("in", overrides=words)
     for ours, theirs in zip(*(vars(model.codebooks[0]).values() for model in (together, alone)), strict=True):
         assert torch.allclose(ours, theirs, rtol=1e-5) if torch.is_tensor(ours) else ours == theirs
@@ -96,19 +96,19 @@ def test_what_cannot_be_shared_is_refused(words, monkeypatch, capsys):
 )
 def test_the_rank_comes_from_the_launcher_that_started_the_process(variables, wanted, monkeypatch):
     as_task(monkeypatch, 0, **variables)
-    assert (own_rank().rank, own_rank().size) == wanted
+    assert (process_rank().rank, process_rank().size) == wanted
 
 
 @pytest.mark.parametrize(("nodes", "first"), [("gpu[03-06,09],x1", "gpu03"), ("a,b", "a"), ("r[1,2]n[07-09]", "r1n07")])
 def test_tasks_meet_on_the_first_node(nodes, first, monkeypatch):
     as_task(monkeypatch, 1, SLURM_STEP_NODELIST=nodes)
-    assert meeting_place(own_rank())[0] == first
+    assert meeting_place(process_rank())[0] == first
 
 
 @pytest.mark.parametrize(("visible", "index"), [(1, 0), (4, 3)])
 def test_a_task_asks_for_a_gpu_that_it_sees_and_waits_long(visible, index, monkeypatch):
     chosen, groups = [], []
-    monkeypatch.setattr(processes, "own_rank", lambda: Rank(3, 4, 3))
+    monkeypatch.setattr(processes, "process_rank", lambda: Rank(3, 4, 3))
     monkeypatch.setattr(torch.cuda, "device_count", lambda: visible)
     monkeypatch.setattr(torch.cuda, "set_device", chosen.append)
     for name, answer in (("is_initialized", True), ("get_rank", 3), ("get_world_size", 4)):

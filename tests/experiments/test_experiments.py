@@ -220,7 +220,7 @@ def test_sharing_first_layers_changes_no_result(monkeypatch):
     def stems(cache=None):
         audio, methods = band(gains, seconds=1).sum(0), ("lgm-nmf", "lgm-gmm", "lgm-nmf-gmm")
         settings = [Settings.checked(name, ()) for name in methods]
-        return [separate_in_memory(audio, RATE, own, {"mixing": gains}, cache=cache).images for own in settings]
+        return [separate_in_memory(audio, RATE, setting, {"mixing": gains}, cache=cache).images for setting in settings]
 
     shared = stems({})
     assert len(calls) == 1
@@ -238,8 +238,10 @@ def test_intervals_are_students_and_cover_the_truth_as_often_as_they_say():
     low, high = stats.ttest_1samp(samples[0], 0).confidence_interval()
     assert interval(samples[0])[:2] == pytest.approx(((low + high) / 2, (high - low) / 2))
     for median, most in ((False, 0.98), (True, 1)):
-        found = [interval(own, median) for own in samples]
-        assert 0.92 < np.mean([abs(own.centre - 3) < own.reach for own in found]) <= most
+        found = [interval(sample, median) for sample in samples]
+        assert (
+            0.92 < np.mean([abs(interval_found.centre - 3) < interval_found.reach for interval_found in found]) <= most
+        )
     assert np.isnan([interval([1.0]).reach, interval([1.0, 2, 3, 4, 5], median=True).reach]).all()
 
 
@@ -258,8 +260,8 @@ def test_a_claim_is_judged_on_pairs_however_much_the_mixtures_differ(gain, claim
     study = Study("", "panned", {}, {"sources": [3, 4]}, {"a": None, "b": None})
     levels, noise = 10.0 * np.arange(10), 0.1 * (-1) ** np.arange(10)
     trials = [
-        Trial(f"sources {sources}", index, row, "", {"sdr": levels[index] + (row == "a") * (own + noise[index])})
-        for sources, own in ((3, gain), (4, 50))
+        Trial(f"sources {sources}", index, row, "", {"sdr": levels[index] + (row == "a") * (step + noise[index])})
+        for sources, step in ((3, gain), (4, 50))
         for index in range(10)
         for row in "ab"
     ]

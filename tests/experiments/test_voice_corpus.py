@@ -46,7 +46,10 @@ def test_fluidsynth_plays_each_part_into_its_own_stem():
     if not shutil.which("fluidsynth") or not font.exists():
         pytest.skip("it needs fluidsynth and fluid-soundfont-gm")
     rng = np.random.default_rng(0)
-    parts = [score.Part("bass", 38, [score.Note(0, 2, 45, 0.8)]), score.Part("chords", 73, [score.Note(0, 2, 81, 0.8)])]
+    parts = [
+        score.Staff("bass", 38, [score.Note(0, 2, 45, 0.8)]),
+        score.Staff("chords", 73, [score.Note(0, 2, 81, 0.8)]),
+    ]
     stems = band.play(score.Harmony.draw(2, rng), parts, font, 2, RATE, rng)
     peaks = {name: abs(np.fft.rfft(stem.mean(0))).argmax() / 2 for name, stem in stems.items()}
     assert peaks == pytest.approx({"bass": 110, "other1": 880}, rel=0.02)

@@ -46,8 +46,8 @@ def test_a_tag_after_the_audio_is_passed_over_in_other_formats_than_mp3(suffix, 
 
 @pytest.mark.parametrize(("codec", "rate"), [("mp3", RATE), ("mp3", 16_000), ("mp2", RATE)])
 def test_mpeg_audio_inside_a_wav(codec, rate, tmp_path, caplog):
-    audio, own = read_audio(path := mux(tmp_path / "a.wav", "wav", codec, SOUND, rate=rate))
-    assert (own, caplog.text) == (rate, "")
+    audio, read_rate = read_audio(path := mux(tmp_path / "a.wav", "wav", codec, SOUND, rate=rate))
+    assert (read_rate, caplog.text) == (rate, "")
     assert 0 <= place_of(SOUND, audio) < 1200
     assert 0 <= audio.shape[-1] - SOUND.shape[-1] < 3000
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
@@ -105,7 +105,7 @@ def test_a_wav_that_lacks_two_milliseconds_says_so(tmp_path, caplog):
 
 def wave(size, bits=16):
     form = struct.pack("<HHIIHH", 1, 2, RATE, RATE * bits // 4, bits // 4, bits)
-    sizes = [struct.pack("<I", own % 2**32) for own in (size + 36, size)]
+    sizes = [struct.pack("<I", stated % 2**32) for stated in (size + 36, size)]
     return b"RIFF" + sizes[0] + b"WAVE" + chunk(b"fmt ", form) + b"data" + sizes[1]
 
 

@@ -49,7 +49,7 @@ def test_any_config_is_read_or_refused(text, tmp_path):
 @pytest.mark.parametrize("changes", [{"length": None}, {"length": 10**9}, {"hop": 0}, {"window": "x"}, {"length": 512}])
 def test_models_with_a_true_checksum_and_false_settings(changes, tmp_path):
     header, tensors = parsers.MODELS[0]
-    books = [own | {"stft": own["stft"] | changes} for own in header["codebooks"]]
+    books = [book | {"stft": book["stft"] | changes} for book in header["codebooks"]]
     with pytest.raises(InputError, match=r"is damaged \((it has no valid STFT|its spectra)"):
         load_model(parsers.saved(tmp_path / "a", parsers.signed(header | {"codebooks": books}, tensors)))
 

@@ -96,7 +96,7 @@ def stem_of(name, *words):
 
 def tags_of(path):
     with av.open(str(path)) as file:
-        covers = [bytes(next(file.demux(own))) for own in file.streams.video]
+        covers = [bytes(next(file.demux(stream))) for stream in file.streams.video]
         return {key.lower(): value for key, value in file.metadata.items()}, covers
 
 
@@ -141,7 +141,7 @@ def test_mp3_stems_are_in_step_and_sum_to_the_input(rate, written, capsys):
     stem = stem_of("a.wav", "--format", "mp3", "--report")
     stems = [read_audio(path) for path in stem.parent.glob("*.mp3")]
     total, sound = sum(audio for audio, _ in stems), sound[:, :: rate // written]
-    assert ({own for _, own in stems}, total.shape, place_of(sound, total)) == ({written}, sound.shape, 0)
+    assert ({layout for _, layout in stems}, total.shape, place_of(sound, total)) == ({written}, sound.shape, 0)
     assert np.square(total - sound).sum() < 0.06 * np.square(sound).sum()
     assert ("the stems are at 44100 Hz" in capsys.readouterr().out) == (rate != written)
 

@@ -24,10 +24,12 @@ def scratch(tmp_path, monkeypatch):
 def test_libsndfile_never_gets_a_descriptor(monkeypatch):
     given, start = [], soundfile.SoundFile.__init__
     monkeypatch.setattr(
-        soundfile.SoundFile, "__init__", lambda *own, **more: given.append(own[1]) or start(*own, **more)
+        soundfile.SoundFile,
+        "__init__",
+        lambda *arguments, **more: given.append(arguments[1]) or start(*arguments, **more),
     )
     assert run(*DUET, "--sources", "3", "--format", "flac") == 0
-    assert {type(own) for own in given} <= {str, bytes} and given
+    assert {type(argument) for argument in given} <= {str, bytes} and given
 
 
 @pytest.mark.parametrize(
@@ -55,7 +57,7 @@ def test_a_file_that_is_open_leaves_the_folder_as_it_was(held, links, monkeypatc
 
     def refusing(act):
         def checked(path, *others, **options):
-            if held in {Path(own).name for own in (path, *others)}:
+            if held in {Path(file).name for file in (path, *others)}:
                 raise PermissionError(13, "Access is denied")
             return act(path, *others, **options)
 

@@ -14,7 +14,7 @@ from torchsep.models.base import map_tensors
 from torchsep.pipeline import survey
 from torchsep.pipeline.recording import in_memory
 from torchsep.pipeline.schedule import Blocks
-from torchsep.runtime.workers import in_order, own_threads
+from torchsep.runtime.workers import in_order, worker_threads
 from torchsep.training.voice.segmenter import sung_spans
 
 GAINS = pan(15, 45, 75)
@@ -48,7 +48,9 @@ def test_blocks_cover_the_recording_and_join_without_a_trace(samples):
 
 def test_blocks_that_disagree_meet_without_a_step():
     blocks = Blocks.of(30 * RATE, RATE, 10)
-    joined = torch.cat(list(blocks.crossfade(torch.full([len(own)], n % 2.0) for n, own in enumerate(blocks.ranges))))
+    joined = torch.cat(
+        list(blocks.crossfade(torch.full([len(samples)], n % 2.0) for n, samples in enumerate(blocks.ranges)))
+    )
     assert (joined.min(), joined.max()) == (0, 1)
     assert joined.diff().abs().max() < 5e-4
 
@@ -83,7 +85,7 @@ def test_talkers_in_a_room_keep_their_stems(method, channels, monkeypatch):
     runs = [both_ways(images, method, 3, overrides, n_sources=3) for overrides in settings]
     blocks, (in_one, in_blocks) = (
         runs[0][1],
-        np.mean([[sdr(images, own.images).mean() for own in two] for two in runs], 0),
+        np.mean([[sdr(images, result.images).mean() for result in two] for two in runs], 0),
     )
     # Blocks of 3 s are too short for an NMF to equal the whole. A talker who strayed for one would score under 7 dB.
     assert in_blocks > min(in_one - 0.5, 15)
@@ -141,7 +143,7 @@ def test_workers_run_only_a_little_ahead_and_stop_with_their_reader(two_threads)
             taken.append(number)
             yield torch.get_num_threads if number < 2 else lambda: stopped.wait(30)
 
-    with own_threads(torch.device("cpu")):
+    with worker_threads(torch.device("cpu")):
         results = in_order(tasks(), True, stopped.set)
         assert (next(results), next(results)) == (1, 1)
         results.close()

@@ -105,8 +105,8 @@ def test_a_batch_equals_its_items_and_one_stem_gets_a_rest():
     items = np.stack([band(GAINS), 1e-4 * band(pan(5, 85, 40), seed=1)])
     rough = np.stack([leaky(items[0]), masked(items[1])])
     together = torchsep.separate(items.sum(1), RATE, estimates=rough, overrides=["dtype=float64"]).images
-    for item, own, stems in zip(items, rough, together, strict=True):
-        alone = torchsep.separate(item.sum(0), RATE, estimates=own, overrides=["dtype=float64"]).images
+    for item, estimates, stems in zip(items, rough, together, strict=True):
+        alone = torchsep.separate(item.sum(0), RATE, estimates=estimates, overrides=["dtype=float64"]).images
         torch.testing.assert_close(stems / item.std(), alone / item.std())
     mono = SCENES["mono"]()[:, 0]
     stems = torchsep.separate(mono.sum(0), RATE, estimates=mono[:1]).images[:, 0]

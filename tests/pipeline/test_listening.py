@@ -65,7 +65,7 @@ def disguises():
     yield "a dead channel that hisses", (0, 1), 3e-4 * noise
     yield "a scaled copy", (1, -0.4), 0
     mixture = MONO.sum(0)
-    coded = np.concatenate([through_mp3(mixture + 1e-3 * own, RATE) for own in noise])
+    coded = np.concatenate([through_mp3(mixture + 1e-3 * hiss, RATE) for hiss in noise])
     yield "a codec's noise", (1, 1), coded - mixture
 
 
@@ -119,7 +119,10 @@ def test_a_whole_electronic_song_with_a_broad_centre_is_not_a_panned_mix(data):
 def test_dry_guitars_that_seldom_sound_alone_are_a_panned_mix(data):
     names = "mdb_Rock_clean_guitar", "buried_in_sand_acoustic_guitar", "mdb_Punk_distorted_guitar"
     guitars = [soundfile.read(data / f"stems/poly/{name}.flac", 160_000)[0] for name in names]
-    assert choice(pan(10, 45, 80) @ np.stack([own / own.std() for own in guitars]), 16_000)[:2] == ("panned", 3)
+    assert choice(pan(10, 45, 80) @ np.stack([guitar / guitar.std() for guitar in guitars]), 16_000)[:2] == (
+        "panned",
+        3,
+    )
 
 
 def test_the_command_says_what_it_heard(tmp_path, capsys, caplog):

@@ -30,7 +30,8 @@ def test_a_high_rate_separates_as_well_as_16_khz(make, method, rate):
     images = make()
     fine = resample_poly(images, rate, 16_000, axis=-1)
     low, high = (
-        torchsep.separate(x.sum(0), own, method, n_sources=len(x)) for x, own in ((images, 16_000), (fine, rate))
+        torchsep.separate(x.sum(0), its_rate, method, n_sources=len(x))
+        for x, its_rate in ((images, 16_000), (fine, rate))
     )
     assert high.band_hz == 8000
     np.testing.assert_allclose(high.images.sum(0).cpu(), fine.sum(0), atol=2e-6)

@@ -64,7 +64,7 @@ def test_a_clock_that_wanders_is_followed(monkeypatch):
     monkeypatch.setattr(recorders, "SPAN_SECONDS", 8)
     second = np.r_[SECOND, recorded(SECOND[::-1], ppm=15)]
     clock = join((np.r_[FIRST, FIRST[::-1]], RATE), (second, RATE)).others[0].clock
-    np.testing.assert_allclose(1e6 * (np.diff(clock.own) / np.diff(clock.times) - 1), [0, 15], atol=2)
+    np.testing.assert_allclose(1e6 * (np.diff(clock.local_times) / np.diff(clock.times) - 1), [0, 15], atol=2)
 
 
 @pytest.mark.parametrize(("early", "rate", "ppm"), [(3, 11_025, 100), (-1, RATE, 0)])

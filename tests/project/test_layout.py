@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import importlib
 import re
 import sys
 import tomllib
@@ -62,7 +63,7 @@ def test_no_two_parts_need_each_other():
 def test_kernels_use_nothing_but_torch_and_each_other():
     pure = {"bisect", "collections", "contextvars", "dataclasses", "fractions", "functools", "itertools", "math"}
     pure, loading = pure | {"torch", "typing"}, {"contextlib", "importlib", "logging", "os", "threading", "triton"}
-    for module in (own for own in MODULES if part_of(own) == "kernels"):
+    for module in (name for name in MODULES if part_of(name) == "kernels"):
         allowed = pure | (loading if ".fused." in module else set())
         used = {name.split(".")[0] for name in imports(module) if not name.startswith("torchsep.kernels")}
         assert used <= allowed, module
@@ -75,7 +76,9 @@ def test_every_library_and_folder_is_declared():
     declared = {re.match(r"[\w-]+", line)[0] for line in requirements} | {"omegaconf", "triton"}  # Hydra's and torch's
     used = {name.split(".")[0] for module in MODULES for name in imports(module)} - sys.stdlib_module_names
     providers = packages_distributions()
-    assert {name for name in used - {"torchsep"} if not declared & {own.lower() for own in providers[name]}} == set()
+    assert {
+        name for name in used - {"torchsep"} if not declared & {provider.lower() for provider in providers[name]}
+    } == set()
     folders = {module.removesuffix(".__init__") for module in MODULES if module.endswith("__init__")}
     assert folders <= set(project["tool"]["setuptools"]["packages"])
 
@@ -88,3 +91,13 @@ def test_no_two_classes_share_a_name():
         if isinstance(node, ast.ClassDef) and part_of(module) != "compat"
     )
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_every_name_that_a_benchmark_imports_from_the_package_exists():
+    """CI runs no benchmark, so a renamed function would otherwise break one unnoticed."""
+    for path in (ROOT / "benchmarks").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchsep"):
+                module = importlib.import_module(node.module)
+                for alias in node.names:
+                    assert f"{node.module}.{alias.name}" in MODULES or hasattr(module, alias.name), (path, alias.name)

@@ -45,7 +45,11 @@ class Page(HTMLParser):
         self.text += data
 
     def contents(self, tag):
-        return [io.BytesIO(base64.b64decode(own["src"].split(",")[1])) for kind, own in self.tags if kind == tag]
+        return [
+            io.BytesIO(base64.b64decode(attributes["src"].split(",")[1]))
+            for kind, attributes in self.tags
+            if kind == tag
+        ]
 
 
 def report(folder, audio, *words, name="mix.wav", rate=RATE):
@@ -57,7 +61,11 @@ def report(folder, audio, *words, name="mix.wav", rate=RATE):
 def test_the_page_holds_all_it_needs_and_names_stay_text(tmp_path):
     page = Page(report(tmp_path, IMAGES.sum(0), "--sources", "3", "method=lgm", name=NAME).read_text("utf-8"))
     assert page.text.count(NAME) == 2
-    assert all(own["src"].startswith("data:") for _, own in page.tags if "src" in own or "href" in own)
+    assert all(
+        attributes["src"].startswith("data:")
+        for _, attributes in page.tags
+        if "src" in attributes or "href" in attributes
+    )
     for wanted in ("source_3", "67% left", "0.lgm", "iterations: 30"):
         assert wanted in page.text
     for file, truth in zip(page.contents("audio"), [IMAGES.sum(0), *IMAGES], strict=True):
@@ -83,7 +91,7 @@ def test_rooms_silence_and_long_files(make, rate, method, wanted, tmp_path, monk
 def test_the_players_come_first_and_the_rest_folds_away(tmp_path):
     page = Page(report(tmp_path, IMAGES.sum(0), "--sources", "3", "method=duet").read_text("utf-8"))
     assert re.search(r"3 sources were separated. The loudest is source_\d", page.text)
-    order = [tag for tag, own in page.tags if tag in ("audio", "details", "pre") and "open" not in own]
+    order = [tag for tag, attributes in page.tags if tag in ("audio", "details", "pre") and "open" not in attributes]
     assert order == [*["audio"] * 4, "details", "details", "pre"]
 
 

@@ -178,13 +178,13 @@ def test_remixing_and_learning_a_mask_stay_on_their_device(monkeypatch):
     monkeypatch.setattr(torch.backends.cudnn, "enabled", False)
     monkeypatch.setattr(remix, "MP3", 0)  # the codec runs on the host
     # Autograd would start a thread for the real device, so zeros stand in for the gradients.
-    monkeypatch.setattr(torch.autograd, "grad", lambda _, weights: [torch.zeros_like(own) for own in weights])
+    monkeypatch.setattr(torch.autograd, "grad", lambda _, weights: [torch.zeros_like(weight) for weight in weights])
     weights, rng = MaskNet(1).state_dict(), np.random.default_rng(0)
     with FakeTensorMode(allow_non_fake_inputs=True):
         like = torch.empty(0, device=GPU)
         excerpts = Mock(draw=lambda *_: (0, 0), read=lambda *place: torch.empty(2, 2, place[-1]))
         pairs = [remix.remix(excerpts, rng, like) for _ in range(12)]
-        cues, moments = mask_net.example(*(torch.stack(own)[..., :1280] for own in zip(*pairs, strict=True)))
+        cues, moments = mask_net.example(*(torch.stack(signals)[..., :1280] for signals in zip(*pairs, strict=True)))
         network = MaskNet.holding(weights, like)
         state = muon.first_state(network.state_dict())
         error = mask_net.learn(network, state, [cues, moments], 0.01, 1, Mock(processes=Processes(GPU)))

@@ -114,7 +114,7 @@ def test_mask_network_training_retries_in_smaller_blocks_and_learns_the_same(sho
     batch, first = list(mask_net.example(voices, music)), mask_net.MaskNet(1).state_dict()
 
     def step():
-        network = mask_net.MaskNet.holding({name: own.clone() for name, own in first.items()}, voices)
+        network = mask_net.MaskNet.holding({name: weight.clone() for name, weight in first.items()}, voices)
         state = muon.first_state(network.state_dict())
         return mask_net.learn(network, state, batch, 0.01, 1, Mock(processes=Processes(CPU))), state
 

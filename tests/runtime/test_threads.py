@@ -8,7 +8,7 @@ from helpers import QUICK, RATE, band, pan, song, talk, write_corpus
 import torchsep
 from torchsep.kernels.parallel import available_threads, spread, spread_lazily
 from torchsep.runtime import cores, workers
-from torchsep.runtime.workers import own_threads, torch_threads
+from torchsep.runtime.workers import torch_threads, worker_threads
 
 CPU = torch.device("cpu")
 
@@ -20,21 +20,21 @@ def test_pieces_run_at_once_in_the_callers_modes_and_come_back_in_order(two_thre
         both.wait()
         return number, torch.is_grad_enabled(), torch.get_num_threads()
 
-    with torch.no_grad(), own_threads(CPU):
+    with torch.no_grad(), worker_threads(CPU):
         assert spread(piece, range(6)) == [(number, False, 1) for number in range(6)]
         assert list(spread_lazily(abs, range(-40, 0))) == list(range(40, 0, -1))
     assert not [thread for thread in threading.enumerate() if thread.name == "torchsep"]
 
 
 def test_nested_pieces_take_no_more_threads(two_threads):
-    with own_threads(CPU):
+    with worker_threads(CPU):
         names = spread(lambda _: spread(lambda _: threading.get_ident(), range(9)), range(9))
     assert [len(row) for row in names] == [9] * 9
     assert len({name for row in names for name in row}) <= 2
 
 
 def test_the_first_error_reaches_the_caller_and_the_pool_goes_on(two_threads):
-    with own_threads(CPU):
+    with worker_threads(CPU):
         with pytest.raises(KeyError, match="1"):
             spread({0: 0}.__getitem__, range(50))
         assert spread(abs, [-1, -2]) == [1, 2]
@@ -44,7 +44,7 @@ def test_the_first_error_reaches_the_caller_and_the_pool_goes_on(two_threads):
 def test_threads_keep_to_the_callers_setting_and_the_quota(setting, quota, threads, two_threads, monkeypatch):
     monkeypatch.setattr(workers, "allowed_cores", lambda: quota)
     torch.set_num_threads(setting)
-    with own_threads(CPU):
+    with worker_threads(CPU):
         assert (available_threads(), torch.get_num_threads()) == (threads, 1)
         with torch_threads():
             assert torch.get_num_threads() == threads
@@ -106,7 +106,7 @@ def test_a_share_of_torchs_threads_does_not_depend_on_who_else_is_at_work(two_th
             return torch.get_num_threads()
 
     torch.set_num_threads(4)
-    with own_threads(CPU):
+    with worker_threads(CPU):
         assert spread(share, range(2)) == list(workers.in_order([share] * 2, True, print)) == [2, 2]
         assert spread(share, range(5)) == [1] * 5
     torch.set_num_threads(2)

@@ -249,8 +249,8 @@ def test_a_compressed_file_is_decoded_twice_however_many_pieces_it_has(suffix, t
     monkeypatch.setattr("torchsep.training.corpus.PIECE_SECONDS", 1)
     options = {"model": "gmm", "overrides": ["model.states=2", "model.iterations=2"]}
     plain, decoded, read = torchsep.train(tmp_path / "a.wav", **options), [], Libsndfile.read
-    monkeypatch.setattr(Libsndfile, "read", lambda *own: decoded.append(read(*own)) or decoded[-1])
+    monkeypatch.setattr(Libsndfile, "read", lambda *arguments: decoded.append(read(*arguments)) or decoded[-1])
     model = torchsep.train(path, **options)
     assert sum(block.size for block in decoded) == 2 * 160_000
-    for ours, theirs in zip(*(vars(own.codebooks[0]).values() for own in (model, plain)), strict=True):
+    for ours, theirs in zip(*(vars(trained.codebooks[0]).values() for trained in (model, plain)), strict=True):
         assert torch.allclose(ours, theirs, rtol=1e-3) if torch.is_tensor(ours) else ours == theirs

@@ -17,7 +17,7 @@ from torchsep.cli.stems import Manifest
 from torchsep.io.atomic import naming_folder
 from torchsep.io.names import file_name
 from torchsep.runtime.errors import InputError, one_line
-from torchsep.runtime.ranks import own_rank
+from torchsep.runtime.ranks import process_rank
 
 
 def address(path: Path) -> str:
@@ -47,9 +47,9 @@ def choose_folders(paths: Sequence[Path], parents: Sequence[Path]) -> list[Path]
         claim(path, (folder for folder in known if owner(folder) == address(path)))
     for path in (path for path in paths if path not in folders):
         free = (
-            own
-            for own in _numbered(path, output[path])
-            if owner(own) == address(path) or not _still_there(owner(own), path)
+            folder
+            for folder in _numbered(path, output[path])
+            if owner(folder) == address(path) or not _still_there(owner(folder), path)
         )
         claim(path, free)
     return [folders[path] for path in paths]
@@ -60,15 +60,15 @@ def _numbered(path: Path, output: Path) -> Iterator[Path]:
     return (output / (name if number == 1 else f"{name}-{number}") for number in itertools.count(1))
 
 
-def own_share(paths: Sequence[Path]) -> list[int]:
+def share_of_inputs(paths: Sequence[Path]) -> list[int]:
     """The indices of this process's inputs: all, or among several an even share of their bytes."""
-    rank, size = own_rank().rank, own_rank().size
-    sizes, loads, own = [_size(path) + 1 for path in paths], [0] * size, []
+    rank, size = process_rank().rank, process_rank().size
+    sizes, loads, indices = [_size(path) + 1 for path in paths], [0] * size, []
     for index in sorted(range(len(paths)), key=lambda index: -sizes[index]):
         taker = loads.index(min(loads))
         loads[taker] += sizes[index]
-        own += [index] * (taker == rank)
-    return sorted(own)
+        indices += [index] * (taker == rank)
+    return sorted(indices)
 
 
 def turns(paths: Sequence[Path], folders: Sequence[Path], command: str) -> Iterator[int]:
@@ -77,11 +77,11 @@ def turns(paths: Sequence[Path], folders: Sequence[Path], command: str) -> Itera
     The tasks of `srun` may each have other inputs, so none can count on another. After its own share, a task takes
     whatever no other has begun.
     """
-    own, step = own_share(paths), facts(command).get("step")
+    share, step = share_of_inputs(paths), facts(command).get("step")
     if not step:
-        yield from own
+        yield from share
         return
-    for index in [*own, *sorted({*range(len(paths))} - {*own}, reverse=True)]:
+    for index in [*share, *sorted({*range(len(paths))} - {*share}, reverse=True)]:
         claim = folders[index].with_name(f".{digest([], [step, address(paths[index])])[:16]}.claim")
         with naming_folder(claim.parent):
             claim.parent.mkdir(parents=True, exist_ok=True)
@@ -99,7 +99,7 @@ def turns(paths: Sequence[Path], folders: Sequence[Path], command: str) -> Itera
 
 def facts(command: str) -> dict[str, str]:
     """For the saved config, where the other tasks of `srun` see that an input is done."""
-    return {"step": f"{step}:{command[:12]}"} if (step := own_rank().step) else {}
+    return {"step": f"{step}:{command[:12]}"} if (step := process_rank().step) else {}
 
 
 def wait_for_others() -> None:

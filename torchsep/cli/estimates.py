@@ -14,10 +14,10 @@ def estimate_files(folder: Path, recording: Path, alone: bool, below: Path = Pat
     """
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder; name the one that holds the stems")
-    if (own := folder / below / recording.stem).is_dir() or (own := folder / recording.stem).is_dir():
-        folder = own
+    if (named := folder / below / recording.stem).is_dir() or (named := folder / recording.stem).is_dir():
+        folder = named
     elif not alone:
-        raise InputError(f"there is no folder {own}; with several inputs, each has its stems in a folder of its name")
+        raise InputError(f"there is no folder {named}; with several inputs, each has its stems in a folder of its name")
     found = [path for path in audio_files([folder]) if stem_words(path.stem) not in MIXTURES]
     if not (found := [path for path in found if path.resolve() != recording.resolve()]):
         raise InputError(f"{folder} holds the mixture but no stems")

@@ -66,11 +66,11 @@ def _read_alike(paths: list[Path], references: int) -> Tensor:
     files = [read_audio(path) for path in paths]
     channels, rate = len(files[0][0]), files[0][1]
     signals = []
-    for path, (audio, own_rate) in zip(paths, files, strict=True):
+    for path, (audio, file_rate) in zip(paths, files, strict=True):
         signal = as_numbers(audio.mean(0, keepdims=True) if channels == 1 else audio, str(path))
-        for what, own, wanted in (("Hz", own_rate, rate), ("channels", len(signal), channels)):
-            if own != wanted:
-                raise InputError(f"{path} has {own} {what} but {paths[0]} has {wanted}; they must match")
+        for what, found, wanted in (("Hz", file_rate, rate), ("channels", len(signal), channels)):
+            if found != wanted:
+                raise InputError(f"{path} has {found} {what} but {paths[0]} has {wanted}; they must match")
         signals.append(signal)
     return torch.stack(without_padding(paths, signals, references, rate))
 

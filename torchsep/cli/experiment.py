@@ -36,7 +36,10 @@ def run(arguments: Namespace) -> int:
         raise ConfigError(f"experiments take no input files; give a folder of recordings as data={arguments.inputs[0]}")
     folder, overrides = split_choice("data", "", arguments.overrides)
     if not any(override.startswith("experiment=") for override in overrides):
-        print_table(("experiment", "reruns"), [(name, own["title"]) for name, own in builtin("experiment").items()])
+        print_table(
+            ("experiment", "reruns"),
+            [(name, experiment["title"]) for name, experiment in builtin("experiment").items()],
+        )
         raise ConfigError("name one of these, as in `torchsep experiment experiment=arberet-table2`")
     data, output = Path(folder).expanduser().absolute() if folder else None, arguments.output.absolute()
     if data and not data.is_dir():

@@ -68,8 +68,8 @@ def for_setting(command: str, word: str, flags: Sequence[str]) -> str | None:
     flag = f"--{key.replace('_', '-')}"
     if command == "separate" and flag in INSTEAD and flag not in ("--overlap", "--shifts"):
         return INSTEAD[flag].format(value)
-    if own := _nearest(flag, [own for own in flags if own != "--help"], 0.9):
-        return f"`{own}`" if value.lower() == "true" else f"`{own} {value}`"
+    if nearest := _nearest(flag, [other for other in flags if other != "--help"], 0.9):
+        return f"`{nearest}`" if value.lower() == "true" else f"`{nearest} {value}`"
     return None
 
 

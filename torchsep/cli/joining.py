@@ -9,7 +9,7 @@ from torchsep.pipeline.recorders import Joined
 from torchsep.pipeline.recording import Recording, in_file
 from torchsep.runtime.errors import ConfigError
 
-# Of less time than this without every recorder, nothing is said.
+# A stretch that some recorder lacks is mentioned only if it is at least this long.
 NOTABLE_SECONDS = 0.1
 
 
@@ -33,12 +33,14 @@ def recorders(paths: Sequence[Path], only: int | None) -> list[tuple[str, Record
 
 def describe(joined: Joined) -> list[str]:
     lines = []
-    for own in joined.others:
-        start, drift = own.clock.when(0), 1e6 * own.clock.drift
+    for recorder in joined.others:
+        start, drift = recorder.clock.when(0), 1e6 * recorder.clock.drift
         offset = f"{abs(start):.4f} s" if abs(start) >= 1 else f"{1000 * abs(start):.1f} ms"
-        line = f"  {own.name} starts {offset} {'later' if start >= 0 else 'earlier'}, with a drift of {drift:+.1f} ppm"
+        when = f"starts {offset} {'later' if start >= 0 else 'earlier'}"
+        line = f"  {recorder.name} {when}, with a drift of {drift:+.1f} ppm"
         lines.append(
-            line + (f"; its level was changed by {20 * math.log10(own.gain):+.1f} dB" if own.gain != 1 else "")
+            line
+            + (f"; its level was changed by {20 * math.log10(recorder.gain):+.1f} dB" if recorder.gain != 1 else "")
         )
     shared, first = joined.shared, joined.first
     if len(joined.samples) - len(shared) > NOTABLE_SECONDS * first.rate:
@@ -52,6 +54,10 @@ def describe(joined: Joined) -> list[str]:
 def facts(joined: Joined) -> list[dict[str, float]]:
     """For the saved config."""
     return [
-        {"starts_seconds": round(own.clock.when(0), 6), "drift_ppm": round(1e6 * own.clock.drift, 2), "gain": own.gain}
-        for own in joined.others
+        {
+            "starts_seconds": round(other.clock.when(0), 6),
+            "drift_ppm": round(1e6 * other.clock.drift, 2),
+            "gain": other.gain,
+        }
+        for other in joined.others
     ]

@@ -30,7 +30,7 @@ examples of key=value:
   method=lgm-mnmf-gsmm       a method from `torchsep methods`, or the path of your own YAML file
   gsmm.states=16             an option of every layer of that kind
   lgm-mnmf-gsmm.rank=16      an option of every layer of the method; see `torchsep methods NAME`
-  method.layers.1.rank=24    an option of one layer, counted from 0
+  method.layers.1.rank=24    an option of one layer, as `torchsep methods NAME` numbers them
   stft.overlap=0.75  device=cuda  dtype=float64  seed=1
 """
 TRAINING_EXAMPLES = """\

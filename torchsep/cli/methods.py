@@ -22,14 +22,14 @@ def run(arguments: Namespace) -> int:
     if arguments.name:
         _show(arguments.name)
         return DONE
-    own = builtin_methods()
-    listed = {name: own[name] for name in MAIN_METHODS}
+    builtin = builtin_methods()
+    listed = {name: builtin[name] for name in MAIN_METHODS}
     for name, path in plugin_methods().items():
         try:
             listed[name] = read_yaml(path, "a method")
         except TorchsepError as error:
             report(error)
-    others = {name: method for name, method in own.items() if name not in listed}
+    others = {name: method for name, method in builtin.items() if name not in listed}
     _list(listed | others if arguments.all else listed)
     if not arguments.all:
         print(
@@ -41,7 +41,7 @@ def run(arguments: Namespace) -> int:
 
 
 def _list(methods: dict[str, Config]) -> None:
-    rows = [(name, str(own.get("needs", "")), str(own.get("good_for", ""))) for name, own in methods.items()]
+    rows = [(name, str(method.get("needs", "")), str(method.get("good_for", ""))) for name, method in methods.items()]
     print_table(("method", "needs", "good for"), rows)
 
 

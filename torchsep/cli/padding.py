@@ -33,7 +33,7 @@ def without_padding(paths: Sequence[Path], signals: Sequence[Tensor], references
 
     leads = {length: _lead(total(length), total(least)) for length in set(lengths) - {least}}
     for length, lead in leads.items():
-        names = ", ".join(path.name for path, own in zip(paths, lengths, strict=True) if own == length)
+        names = ", ".join(path.name for path, other in zip(paths, lengths, strict=True) if other == length)
         log.warning(
             "taken as a codec's padding in %s: %d samples before and %d after", names, lead, length - least - lead
         )

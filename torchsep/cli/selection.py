@@ -24,11 +24,11 @@ def select(words: Sequence[Path], recursive: bool) -> Selection:
     status, found = DONE, dict[str, tuple[Path, Path]]()
     for word in words:
         try:
-            own = _in_folder(word, recursive) if os.path.isdir(word) else {word: Path()}  # noqa: PTH112
+            inside = _in_folder(word, recursive) if os.path.isdir(word) else {word: Path()}  # noqa: PTH112
         except InputError as error:
             status = report(error)
             continue
-        found |= {os.path.realpath(path): (path, below) for path, below in own.items()}
+        found |= {os.path.realpath(path): (path, below) for path, below in inside.items()}
     return Selection(dict(found.values()), status)
 
 

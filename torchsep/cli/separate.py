@@ -39,7 +39,7 @@ from torchsep.pipeline.recording import Cut, Recording, in_file
 from torchsep.pipeline.result import Findings
 from torchsep.report.places import places
 from torchsep.runtime.errors import ConfigError, InputError, TorchsepError
-from torchsep.runtime.ranks import own_rank
+from torchsep.runtime.ranks import process_rank
 
 # Settings that leave the stems as they are.
 NEUTRAL_SETTINGS = ("device=", "progress=", "compile=")
@@ -49,7 +49,7 @@ def run(arguments: Namespace) -> int:
     if not arguments.inputs:
         raise ConfigError("no input; name a sound file, as in `torchsep separate mix.wav --sources 3`")
     piped = stdin.DASH in arguments.inputs
-    if piped and own_rank().size > 1:
+    if piped and process_rank().size > 1:
         raise ConfigError("- is read by one process, and several were started; save the audio to a file")
     with ExitStack() as stack:
         spool = stack.enter_context(stdin.spooled()) if piped else None
@@ -101,9 +101,9 @@ class Command:
         self.arguments, self.encoding = arguments, ENCODINGS[arguments.format]
         self.part = Cut(arguments.start or 0, arguments.duration)
         self.settings, self.alone = Settings.checked("auto", arguments.overrides), len(paths) == 1
-        if self.settings.device == torch.device("cuda") and (rank := own_rank()).local is not None:
-            own = torch.device("cuda", rank.gpu(torch.cuda.device_count()))
-            self.settings = Settings.checked("auto", arguments.overrides, own)
+        if self.settings.device == torch.device("cuda") and (rank := process_rank()).local is not None:
+            device = torch.device("cuda", rank.gpu(torch.cuda.device_count()))
+            self.settings = Settings.checked("auto", arguments.overrides, device)
         if self.settings.method and not arguments.estimates:
             check_opening(self.settings.method)
         inputs.count_sources(arguments.sources, None)
@@ -117,7 +117,9 @@ class Command:
         settings = [word for word in arguments.overrides if not word.startswith(NEUTRAL_SETTINGS)]
         names = [model.name for model in self.models or ()]
         # These count only if they are given, so that stems which were finished without them stay so.
-        flags = [[own, value] for own in ("track", "only", "start", "duration") if (value := getattr(arguments, own))]
+        flags = [
+            [flag, value] for flag in ("track", "only", "start", "duration") if (value := getattr(arguments, flag))
+        ]
         self.digest = batch.digest(
             given, [settings, names, arguments.sources, arguments.format, arguments.report, *flags]
         )
@@ -127,13 +129,13 @@ class Command:
         began, arguments = time.perf_counter(), self.arguments
         with _naming(path):
             rough = estimate_files(arguments.estimates, path, self.alone, below) if arguments.estimates else []
-        files = [own for own in (path, *rough, *self.joins) if os.path.isfile(own)]  # noqa: PTH113  (it never raises)
-        request = batch.digest(files, [self.digest, *(own.name for own in rough)] if rough else self.digest)
+        files = [file for file in (path, *rough, *self.joins) if os.path.isfile(file)]  # noqa: PTH113  (it never raises)
+        request = batch.digest(files, [self.digest, *(estimate.name for estimate in rough)] if rough else self.digest)
         if arguments.skip_finished and is_finished(folder, request):
             return f"{path}: skipped, since {folder} is finished"
         source = self._read(path)
         with ExitStack() as stack:
-            protected = self.protected | {own.resolve() for own in rough} if rough else self.protected
+            protected = self.protected | {estimate.resolve() for estimate in rough} if rough else self.protected
             options = arguments.report, arguments.only, source.metadata, source.joined
             writer = StemWriter(stack, folder, self.encoding, protected, *options)
             with _naming(path):
@@ -157,7 +159,7 @@ class Command:
                 heard = Heard(writer.whole(plan), plan.sources.number, source.start, gain, source.metadata.speakers)
                 write_report(output.drafts.path(REPORT_NAME), path.name, shown, findings, heard)
         first = f"{path}: {_summary(findings, plan.sources)} in {time.perf_counter() - began:.1f} s"
-        lines = [*source.lines, *(f"{folder / name}  {own}" for name, own in zip(writer.files, where, strict=True))]
+        lines = [*source.lines, *(f"{folder / name}  {place}" for name, place in zip(writer.files, where, strict=True))]
         if gain != 1:
             lines.append(f"every stem has a gain of {gain:.6f} ({20 * math.log10(gain):.2f} dB), or one would clip")
         if (rate := self.encoding.rate_for(round(source.recording.rate))) != source.recording.rate:

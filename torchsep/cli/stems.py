@@ -33,7 +33,7 @@ class Manifest:
             run = load_yaml((folder / CONFIG_NAME).read_text("utf-8"))["run"]
             files = [name for name in run["files"] if re.fullmatch(r"[^/\\\0]+\.(wav|flac|mp3|html)", name)]
             facts = (run.get(key) for key in ("input", "request", "labels", "step"))
-            return Manifest(files, *(str(own) if own else None for own in facts))
+            return Manifest(files, *(str(fact) if fact else None for fact in facts))
         except (OSError, ValueError, KeyError, TypeError):
             return Manifest()
 

@@ -29,6 +29,6 @@ class Decoupled(layers.Decoupled):
     def learn(
         self, mixture: Mixture, estimate: Estimate, fitting: layers.Fitting, sources: int | slice
     ) -> tuple[Tensor, Learned]:
-        own = Fitting(fitting.generator, fitting.compile, fitting.tick, mixture.held)
-        variances, learned = super().learn(mixture, estimate, own, sources)
-        return variances, learned | Learned(positions=own.found)
+        released = Fitting(fitting.generator, fitting.compile, fitting.tick, mixture.held)
+        variances, learned = super().learn(mixture, estimate, released, sources)
+        return variances, learned | Learned(positions=released.found)

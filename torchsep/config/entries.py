@@ -25,7 +25,7 @@ def expand(entry: Any, kinds: Kinds) -> Config:
         raise ConfigError(f"{entry.__name__} is a class; pass a layer, as in {entry.__name__}()")
     if isinstance(entry, Layer):
         kinds[entry.kind] = type(entry)
-        entry = {"layer": entry.kind} | {own.name: getattr(entry, own.name) for own in dataclasses.fields(entry)}
+        entry = {"layer": entry.kind} | {field.name: getattr(entry, field.name) for field in dataclasses.fields(entry)}
     values = {"layer": entry} if isinstance(entry, str) else entry
     if not isinstance(values, Mapping) or not isinstance(values.get("layer"), str):
         raise ConfigError(f"a layer is a name or a mapping such as {{layer: gsmm, states: 16}}, not {entry!r}")

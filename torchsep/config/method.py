@@ -42,7 +42,7 @@ class Method:
 
 @dataclass(frozen=True)
 class Settings:
-    """What the caller chose. The `method` is None for `auto`, which is settled once the audio is known."""
+    """What the caller chose. The `method` is None for `auto`, which is chosen once the audio is known."""
 
     method: Method | None
     run: RunOptions

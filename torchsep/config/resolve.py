@@ -36,10 +36,10 @@ def resolve(method: MethodLike, overrides: Sequence[str], kinds: Kinds, alias: s
     for key in config["method"]:
         if key not in METHOD_KEYS:
             raise unknown_name(f"key in method {name}:", key, METHOD_KEYS)
-    own_stft = config["method"].get("stft", {})
-    if not isinstance(own_stft, dict) or not isinstance(config["stft"], dict):
+    method_stft = config["method"].get("stft", {})
+    if not isinstance(method_stft, dict) or not isinstance(config["stft"], dict):
         raise ConfigError(f"stft in method {name} must be a mapping such as {{length_ms: 64}}")
-    config["stft"] = dataclasses.asdict(StftOptions()) | config["stft"] | own_stft
+    config["stft"] = dataclasses.asdict(StftOptions()) | config["stft"] | method_stft
     config["method"] = {
         "name": name,
         "layers": expand_all(config["method"].get("layers"), f"layers in method {name}", kinds),
@@ -70,11 +70,11 @@ def _select(method: MethodLike, overrides: list[str], kinds: Kinds) -> Config:
     if is_yaml(name):
         return _from_file(Path(name), overrides, kinds)
     if re.fullmatch(r"\w[\w./-]*", name):
-        chain, own = split_chain(name, kinds), builtin_file("method", name)
-        if not own and name in (theirs := plugin_methods()):
+        chain, builtin = split_chain(name, kinds), builtin_file("method", name)
+        if not builtin and name in (theirs := plugin_methods()):
             return _from_file(theirs[name], overrides, kinds)
         # Layers joined by hyphens need no search for a file, unless there are more places to search.
-        if overrides or not chain or own:
+        if overrides or not chain or builtin:
             with suppress(NoSuchChoiceError):
                 return compose_file("config", overrides, method=name)
         if chain:
@@ -95,7 +95,7 @@ def _from_content(content: Any, name: str | None, overrides: list[str], kinds: K
     elif not isinstance(content, dict) or (name is None and "layer" in content):
         layers = expand_all(content if isinstance(content, list) else [content], "method", kinds)
         # The opening layer's own method says which STFT suits it.
-        opening = next((own for own in layers if not kinds[own["layer"]].needs.prepares), layers[0])
+        opening = next((entry for entry in layers if not kinds[entry["layer"]].needs.prepares), layers[0])
         content = {"stft": (builtin_file("method", opening["layer"]) or {}).get("stft", {}), "layers": layers}
     name = name or "-".join(entry["layer"] for entry in expand_all(content.get("layers"), "method.layers", kinds))
     return config | {"method": {"name": name} | content}

@@ -58,8 +58,8 @@ def methods(device: torch.device) -> Iterator[Row]:
         with fused.choosing("torch"):
             wanted, theirs = _timed(partial(work, images.sum(0), "cpu"), torch.device("cpu"), 1)
         scores = [
-            float(image_sdr(torch.from_numpy(images)[:, None], own.images.cpu()).amax(-1).mean())
-            for own in (found, wanted)
+            float(image_sdr(torch.from_numpy(images)[:, None], result.images.cpu()).amax(-1).mean())
+            for result in (found, wanted)
         ]
         return Row(
             name, ours, theirs, "SDR {:.2f} against {:.2f} dB".format(*scores), scores[0] > scores[1] - TOLERANCE_DB

@@ -99,8 +99,8 @@ def rebuild(data: Path, output: Path) -> None:
             (scratch / path).parent.mkdir(parents=True, exist_ok=True)
             write_audio(scratch / path, wave[None], RATE)
 
-        for role, own in waves.items():
-            for index, wave in enumerate(own):
+        for role, signals in waves.items():
+            for index, wave in enumerate(signals):
                 write(f"{role}/{index:03}.wav", wave)
             train(scratch / role, "song").save(output / f"{role}.safetensors")
         backings = itertools.cycle(rng.permutation(len(waves["music"])))

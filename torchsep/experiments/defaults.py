@@ -57,7 +57,9 @@ class MeasuredTask(SceneTask):
         talkers = self.draws("test/speech", setup.sources)
         if self.data.synthesised:
             return talkers
-        folders = sorted(path for own in ("rir/*", "arrays/*") for path in self.data.root.glob(own) if path.is_dir())
+        folders = sorted(
+            path for pattern in ("rir/*", "arrays/*") for path in self.data.root.glob(pattern) if path.is_dir()
+        )
         rooms = [
             files
             for files in (audio_files([folder]) for folder in folders)
@@ -81,7 +83,9 @@ class MeasuredTask(SceneTask):
             responses = [room.response(angle, 1.2, talker) for talker, angle in enumerate(angles)]
         else:
             responses = [_response(path, setup.microphones) for path in paths[setup.sources :]]
-        images = np.stack([fftconvolve([x], own)[:, : len(x)] for x, own in zip(voices, responses, strict=True)])
+        images = np.stack(
+            [fftconvolve([x], response)[:, : len(x)] for x, response in zip(voices, responses, strict=True)]
+        )
         return images / images.std((1, 2), keepdims=True)
 
 

@@ -26,18 +26,20 @@ class Interval(NamedTuple):
 
 def interval(values: Iterable[float], median: bool = False) -> Interval:
     """Student's, of the mean. Of the `median`, the further of the two order statistics that enclose it."""
-    own = sorted(value for value in values if not math.isnan(value))
-    if not own:
+    ordered = sorted(value for value in values if not math.isnan(value))
+    if not ordered:
         return Interval(math.nan, math.nan, 0)
-    centre, count = statistics.median(own) if median else sum(own) / len(own), len(own)
-    if count < 2 or not math.isfinite(own[0] + own[-1]):
+    centre, count = statistics.median(ordered) if median else sum(ordered) / len(ordered), len(ordered)
+    if count < 2 or not math.isfinite(ordered[0] + ordered[-1]):
         return Interval(centre, math.nan, count)
     if not median:
         return Interval(
-            centre, stats.t.ppf((1 + CONFIDENCE) / 2, count - 1) * statistics.stdev(own) / count**0.5, count
+            centre, stats.t.ppf((1 + CONFIDENCE) / 2, count - 1) * statistics.stdev(ordered) / count**0.5, count
         )
     outside = int(stats.binom.ppf((1 - CONFIDENCE) / 2, count, 0.5)) - 1
-    return Interval(centre, math.nan if outside < 0 else max(centre - own[outside], own[-1 - outside] - centre), count)
+    return Interval(
+        centre, math.nan if outside < 0 else max(centre - ordered[outside], ordered[-1 - outside] - centre), count
+    )
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,11 @@ class Results:
     def of(self, row: str, measure: str, where: Mapping[str, Any], apart: Iterable[str] = ()) -> dict[Pairing, float]:
         """In the conditions that have these values, or one of a list. The keys `apart` do not count in pairing."""
         shared = {
-            label: repr({key: value for key, value in own.items() if key not in apart})
-            for label, own in self.study.columns()
-            if all(own.get(key) in (value if isinstance(value, list) else [value]) for key, value in where.items())
+            label: repr({key: value for key, value in candidates.items() if key not in apart})
+            for label, candidates in self.study.columns()
+            if all(
+                candidates.get(key) in (value if isinstance(value, list) else [value]) for key, value in where.items()
+            )
         }
         return {
             (shared[trial.condition], trial.mixture): trial.scores[measure]

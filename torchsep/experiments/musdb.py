@@ -63,8 +63,8 @@ class MusdbTask(Task):
         if found.names != ["voice", "music"]:
             raise ConfigError(f"method {found.method} gave no voice and music; use a method for songs")
         medians = [
-            float(np.nanmedian(own)) if not np.isnan(own).all() else math.nan
+            float(np.nanmedian(windows)) if not np.isnan(windows).all() else math.nan
             for stems in (found.images.cpu(), (mixture / 2).expand_as(truth))
-            for own in framewise_sdr(truth, stems, rate).numpy()
+            for windows in framewise_sdr(truth, stems, rate).numpy()
         ]
         return dict(zip(self.measures, (*medians[:3], speed), strict=True))

@@ -52,7 +52,7 @@ def run_study(name: str, study: Study, data_folder: Path | None, output: Path) -
     description = _describe(study, data)
     identity = description | {
         "experiment": {
-            key: own for key, own in (description["experiment"] | {"mixtures": None}).items() if key != "claims"
+            key: setting for key, setting in (description["experiment"] | {"mixtures": None}).items() if key != "claims"
         },
         "versions": torchsep.__version__,
     }

@@ -78,24 +78,29 @@ class Study(Options):
         combinations = (
             dict(zip(self.conditions, row, strict=True)) for row in itertools.product(*self.conditions.values())
         )
-        return [(", ".join(f"{key} {value}" for key, value in own.items()) or "all", own) for own in combinations]
+        return [
+            (", ".join(f"{key} {value}" for key, value in condition.items()) or "all", condition)
+            for condition in combinations
+        ]
 
     def cell(self, condition: Config, row: str) -> Setup:
         """With `settings` sorted into the overrides and the training of this cell."""
         values = {"method": row} | self.setup | condition | (self.rows[row] or {})
-        own = Setup.from_config({key: value for key, value in values.items() if value != []}, "experiment")
-        states = [f"model.states={own.states}"] if own.states else []
-        training = [*(own.training or ()), *states, *(x for x in self.settings or () if x.startswith("model."))]
+        setup = Setup.from_config({key: value for key, value in values.items() if value != []}, "experiment")
+        states = [f"model.states={setup.states}"] if setup.states else []
+        training = [*(setup.training or ()), *states, *(x for x in self.settings or () if x.startswith("model."))]
         layers = (
-            [] if own.method == "auto" else resolve(own.method, own.overrides or (), known_layers())["method"]["layers"]
+            []
+            if setup.method == "auto"
+            else resolve(setup.method, setup.overrides or (), known_layers())["method"]["layers"]
         )
-        kinds = {layer["layer"] for layer in walk(layers, known_layers())} | {own.method}
+        kinds = {layer["layer"] for layer in walk(layers, known_layers())} | {setup.method}
         shared = [
             x for x in self.settings or () if (key := _first_key(x)) in kinds or key in ("stft", "dtype", "compile")
         ]
         values |= {
             "overrides": (
-                *(own.overrides or ()),
+                *(setup.overrides or ()),
                 *shared,
                 f"seed={self.seed}",
                 f"device={self.device}",

@@ -68,7 +68,9 @@ def summarise(scores: Results, measures: Sequence[str], folder: Path, note: str)
             return scores.difference(Claim("", row, baseline, where=where), measure)
 
         scored = [trial for trial in scores.trials if trial.scores]
-        others = {own.row for own in scored} - {own.row for own in scored if measure in own.scores}
+        others = {scored_trial.row for scored_trial in scored} - {
+            scored_trial.row for scored_trial in scored if measure in scored_trial.scores
+        }
         rows = {
             row: [value for _, where in study.columns() for value in cell(row, where)[:2]]
             for row in study.rows
@@ -124,7 +126,11 @@ def det_curves(scores: Results, folder: Path) -> dict[str, DetCurve]:
     """Each row's curve over all songs, from the scores that a detection task kept."""
     curves = {}
     for row in scores.study.rows:
-        paths = [folder / "detections" / f"{file_label(own.key)}.npz" for own in scores.trials if own.row == row]
+        paths = [
+            folder / "detections" / f"{file_label(candidate.key)}.npz"
+            for candidate in scores.trials
+            if candidate.row == row
+        ]
         songs = [dict(np.load(path)) for path in paths if path.exists()]
         with contextlib.suppress(InputError):
             curves[row] = det_curve([song["scores"] for song in songs], [song["spans"].tolist() for song in songs])

@@ -167,7 +167,9 @@ class CodebookTask(Task):
             self.learned(f"{setup.kind}-heads", setup, learn) if setup.matched else self.trained(setup, setup.kind)[0]
         )
         gain = 10 ** (setup.louder / 10)
-        books = [replace(own, spectra=own.spectra * gain, mean_power=own.mean_power * gain) for own in music.codebooks]
+        books = [
+            replace(book, spectra=book.spectra * gain, mean_power=book.mean_power * gain) for book in music.codebooks
+        ]
         return [*self.trained(setup, "speech"), replace(music, parts=tuple(books))]
 
     def _split(self, path: Path) -> tuple[Wave, Wave]:
@@ -182,13 +184,13 @@ class CodebookTask(Task):
             found = self.separate(setup, images, models=self.models(setup)).images[:, 0]
         else:  # it cannot know which stem is the speech
             found = self.separate(setup, images).images[:, 0]
-            found = max(found, found.flip(0), key=lambda own: float(metrics.si_sdr(images[:, 0], own).sum()))
+            found = max(found, found.flip(0), key=lambda stems: float(metrics.si_sdr(images[:, 0], stems).sum()))
         sources, estimates = images[:, 0], found.cpu().double().numpy()
         shared = np.square(estimates @ sources.T) / np.square(sources).sum(-1)
         scores = {}
-        for own, name in enumerate(("speech", "music")):
-            scores[f"{name}_sdr"] = float(metrics.si_sdr(sources[own], estimates[own]))
-            scores[f"{name}_sir"] = float(10 * np.log10(shared[own, own] / shared[own, 1 - own]))
+        for source, name in enumerate(("speech", "music")):
+            scores[f"{name}_sdr"] = float(metrics.si_sdr(sources[source], estimates[source]))
+            scores[f"{name}_sir"] = float(10 * np.log10(shared[source, source] / shared[source, 1 - source]))
         return scores | {"speech_nsdr": float(metrics.nsdr(sources[0], estimates[0], sources.sum(0)))}
 
 

@@ -23,7 +23,7 @@ class Encoding(NamedTuple):
         """MP3 has few rates: the next higher, or from a multiple of 44.1 kHz that one."""
         if self.container != "MP3":
             return rate
-        return next((own for own in MP3_RATES if own >= rate), 48_000 if rate % 44_100 else 44_100)
+        return next((allowed for allowed in MP3_RATES if allowed >= rate), 48_000 if rate % 44_100 else 44_100)
 
 
 ENCODINGS = {

@@ -69,7 +69,7 @@ class Decoded(Sound):
         )
         self.lossy = not stream.codec_context.codec.lossless
         self.tracks = len(container.streams.audio)
-        self.track = [own.index for own in container.streams.audio].index(stream.index) + 1
+        self.track = [audio.index for audio in container.streams.audio].index(stream.index) + 1
         self.blocks = self._blocks()
         # Only a decoded frame tells the true rate of HE-AAC.
         self.ahead = next(self.blocks, np.zeros((self.channels, 0), np.float32))
@@ -108,7 +108,7 @@ class Decoded(Sound):
                 resampler = av.AudioResampler("flt", layout, self.rate)
             frame.pts = None
             if frames := frames + resampler.resample(frame):
-                block = np.concatenate([own.to_ndarray()[0] for own in frames], dtype=np.float32)
+                block = np.concatenate([frame.to_ndarray()[0] for frame in frames], dtype=np.float32)
                 block = block.reshape(-1, self.channels).T[order]
                 block = block[:, : None if kept is None else max(0, round(kept * self.rate))]
                 block = block[:, : None if most is None else max(0, most - self.decoded)]
@@ -121,8 +121,8 @@ class Decoded(Sound):
         start = (self.container.start_time or 0) / av.time_base
         end, stated, slack = start, (self.container.duration or 0) / av.time_base, TIMED.get(self.kind)
         # An MP4 lists the length of each track.
-        own = self.kind == "mov" and bool(stream.duration and stream.frames)
-        if own:
+        is_timed = self.kind == "mov" and bool(stream.duration and stream.frames)
+        if is_timed:
             end = start = _seconds(stream, stream.start_time)
             stated = _seconds(stream, stream.duration)
         elif self.kind == "matroska":
@@ -130,7 +130,7 @@ class Decoded(Sound):
         elif self.kind == "caf" and stream.codec_context.name.startswith("pcm"):
             stated = stream.frames / stream.codec_context.sample_rate
         try:
-            for packet in self.container.demux(stream) if own or not slack else self.container.demux():
+            for packet in self.container.demux(stream) if is_timed or not slack else self.container.demux():
                 stop = None if packet.pts is None else _seconds(packet.stream, packet.pts + (packet.duration or 0))
                 if packet.stream is stream:
                     packets += bool(packet.size)
@@ -141,16 +141,16 @@ class Decoded(Sound):
                             raise
                         continue
                     for frame in frames:
-                        final = own and self.lossy and (packets == stream.frames or (stop or 0) > start + stated)
+                        final = is_timed and self.lossy and (packets == stream.frames or (stop or 0) > start + stated)
                         yield frame, _unpadded(frame, stop, start + stated) if final and stop else None
                 end = max(end, stop or end)
         except (av.FFmpegError, OSError):
             failed = True
-        held = stated if own and packets == stream.frames and not failed else end - start
+        held = stated if is_timed and packets == stream.frames and not failed else end - start
         block = stream.codec_context.frame_size / max(self.rate, 1)
         if failed and not (slack and is_slight(held, stated, block)):
             raise damaged(self.path, self.decoded / max(self.rate, 1))
-        if slack and stated - held > (EDIT_SECONDS if own or failed or self.cut else slack):
+        if slack and stated - held > (EDIT_SECONDS if is_timed or failed or self.cut else slack):
             self.remarks.append(lacks(stated - held) if failed else check_cut(self.path, held, stated, block))
 
 
@@ -196,8 +196,10 @@ def is_cover(stream: Stream) -> bool:
 
 def _origin(container: InputContainer) -> float | None:
     """When a video starts to play; None if there is no picture."""
-    pictures = [_seconds(own, own.start_time) for own in container.streams.video if not is_cover(own)]
-    sounds = [max(_seconds(own, own.start_time), 0) for own in container.streams.audio if own.start_time is not None]
+    pictures = [_seconds(video, video.start_time) for video in container.streams.video if not is_cover(video)]
+    sounds = [
+        max(_seconds(audio, audio.start_time), 0) for audio in container.streams.audio if audio.start_time is not None
+    ]
     return min(pictures + sounds) if pictures else None
 
 

@@ -48,11 +48,11 @@ class Mixing:
     def for_channels(self, channels: int) -> "Mixing":
         """The way round that fits a recording, with the channels in their order."""
         fits = self.either_way and len(self.matrix) != channels == self.matrix.shape[1]
-        own = self.transposed() if fits else self
-        if places := _channel_places(own.rows):
+        table = self.transposed() if fits else self
+        if places := _channel_places(table.rows):
             order = np.argsort(places).tolist()
-            return replace(own, matrix=own.matrix[order], rows=[own.rows[index] for index in order])
-        return own
+            return replace(table, matrix=table.matrix[order], rows=[table.rows[index] for index in order])
+        return table
 
     @property
     def reading(self) -> str:
@@ -79,13 +79,13 @@ def read_gain_table(path: Path) -> Mixing:
     if not columns:
         return Mixing(np.zeros((0, 0)))
     header = _aligned(header, width, columns)
-    labelling = [own for own in range(width) if own not in columns and all(cells[own] for cells in grid)]
+    labelling = [column for column in range(width) if column not in columns and all(cells[column] for cells in grid)]
     if len(columns) > 2 and is_total(header[columns[-1]]):
         remarks.append(f"the column {header[columns.pop()]!r} is left out")
     if (numbers := _numbering_column(path, grid, header, columns, remarks)) is not None:
-        columns, labelling = [own for own in columns if own != numbers], [*labelling, numbers]
+        columns, labelling = [column for column in columns if column != numbers], [*labelling, numbers]
     rows, corner = ([_whole(cells[labelling[0]]) for cells in grid], header[labelling[0]]) if labelling else ([], "")
-    gains, titles = [[cells[column] for column in columns] for cells in grid], [header[own] for own in columns]
+    gains, titles = [[cells[column] for column in columns] for cells in grid], [header[column] for column in columns]
     labelled = bool(rows and _channel_places(rows) and not rows[0].isdecimal())
     if not any(titles) and not labelled and len(gains) > 2 and _is_numbering(path, gains[0], gains[1:], "row", remarks):
         titles, gains, rows = gains[0], gains[1:], rows[1:]
@@ -138,7 +138,7 @@ def _channel_places(labels: list[str]) -> list[int] | None:
         places = [int(not side[1]) for side in sides if side]
     else:
         numbers = [match[1] if (match := NUMBERED_CHANNEL.fullmatch(label)) else label for label in labels]
-        places = [int(own) for own in numbers if own.isdecimal() and len(own) < 4]
+        places = [int(number) for number in numbers if number.isdecimal() and len(number) < 4]
     return places if labels and len(set(places)) == len(labels) else None
 
 
@@ -147,9 +147,11 @@ def _is_numbered_header(rows: list[list[str]], above: list[str]) -> bool:
     corner, *rest = rows[0]
     if 2 * sum(parse_number(cell) is None for cell in rows[0]) > len(rows[0]) and len(rest) > 1:
         # Or else it is the first row of gains, with a label and a bad cell.
-        damaged = len(above) >= len(rest) or any(parse_number(own) is None and MISSING.fullmatch(own) for own in rest)
+        damaged = len(above) >= len(rest) or any(
+            parse_number(cell) is None and MISSING.fullmatch(cell) for cell in rest
+        )
         return not damaged and all(parse_number(cell) is not None for cells in rows[1:] for cell in cells[1:])
-    heading = any(own.fullmatch(corner) for own in (CHANNEL_HEADING, SOURCE_HEADING, PLAIN_HEADING))
+    heading = any(heading.fullmatch(corner) for heading in (CHANNEL_HEADING, SOURCE_HEADING, PLAIN_HEADING))
     return _counts(rest) and (heading or (_is_text([corner]) and _counts([cells[0] for cells in rows[1:]])))
 
 
@@ -166,21 +168,21 @@ def _numbering_column(
     if len(columns) < 2:
         return None
     for column in columns:
-        cells, title = [own[column] for own in grid], header[column]
+        cells, title = [row[column] for row in grid], header[column]
         whole = all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
         counted = _counts(list(map(_whole, cells)))
         if (whole or counted) and (CHANNEL_HEADING.fullmatch(title) or SOURCE_HEADING.fullmatch(title)):
             return column
         if whole and any(header) and PLAIN_HEADING.fullmatch(title) and (title or _counts(cells)):
             return column
-    first, others = [cells[columns[0]] for cells in grid], [[cells[own] for own in columns[1:]] for cells in grid]
+    first, others = [cells[columns[0]] for cells in grid], [[cells[column] for column in columns[1:]] for cells in grid]
     plain = len(columns) > 2 and not (header[columns[0]] and first == ["0", "1"])
     return columns[0] if plain and _is_numbering(path, first, others, "column", remarks) else None
 
 
 def _is_numbering(path: Path, cells: list[str], others: list[list[str]], what: str, remarks: list[str]) -> bool:
     """Whether a first row or column without a heading is a count, and not gains."""
-    values = [parse_number(cell) or 0.0 for own in others for cell in own]
+    values = [parse_number(cell) or 0.0 for line in others for cell in line]
     if not _counts(cells) or all(value.is_integer() for value in values):
         return False
     shown = ", ".join(cells)

@@ -135,7 +135,7 @@ def native(path: Path) -> str | bytes:
 def logged_share(file: soundfile.SoundFile) -> float:
     """Of the audio that the header of a W64, AU or CAF lists, the share that is there."""
     sizes = [(int(match[1]), int(match[2])) for match in _OVERRUN.finditer(file.extra_info)]
-    known = [(stated, present) for stated, present in sizes if not any(stated in own for own in UNKNOWN_SIZES)]
+    known = [(stated, present) for stated, present in sizes if not any(stated in sizes for sizes in UNKNOWN_SIZES)]
     return min([1, *(present / stated for stated, present in known)])
 
 

@@ -11,18 +11,19 @@ from torchsep.io.encodings import ENCODINGS
 from torchsep.io.sound import Samples
 
 PREVIEW_BITS_PER_SAMPLE = 2
-# In samples; then places in the LAME tag, in bytes.
+# LAME's encoder delay in samples. The others are in bytes: where its tag holds the delay and the checksum, and how many
+# bytes the checksum covers.
 LAME_DELAY, DELAY_AT, CHECKSUM_AT, CHECKED_BYTES = 576, 141, 154, 190
 
 
 def encode_mp3(file: BinaryIO, blocks: Iterable[Samples], rate: int, channels: int, preview: bool = False) -> None:
     """Blocks (channel, sample) of one or two channels, at the highest bit rate. A `preview` is small and quick."""
-    layout, own_rate = "mono" if channels == 1 else "stereo", ENCODINGS["mp3"].rate_for(rate)
+    layout, mp3_rate = "mono" if channels == 1 else "stereo", ENCODINGS["mp3"].rate_for(rate)
     with av.open(file, "w", format="mp3", container_options={"id3v2_version": "0"}) as container:
-        stream = container.add_stream("mp3", own_rate, {"compression_level": "7" if preview else "5"}, layout=layout)
+        stream = container.add_stream("mp3", mp3_rate, {"compression_level": "7" if preview else "5"}, layout=layout)
         assert isinstance(stream, AudioStream)
-        highest = 320_000 if own_rate >= 32_000 else 160_000 if own_rate >= 16_000 else 64_000
-        stream.codec_context.bit_rate = PREVIEW_BITS_PER_SAMPLE * channels * own_rate if preview else highest
+        highest = 320_000 if mp3_rate >= 32_000 else 160_000 if mp3_rate >= 16_000 else 64_000
+        stream.codec_context.bit_rate = PREVIEW_BITS_PER_SAMPLE * channels * mp3_rate if preview else highest
         for block in blocks:
             frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(block, np.float32), "fltp", layout)
             frame.sample_rate = rate

@@ -13,7 +13,8 @@ from torchsep.runtime.errors import InputError
 Samples = NDArray[np.floating]
 CHUNK_SAMPLES = 1 << 18
 REMEDY = "copy or download it again, or export what is left from an audio editor"
-# A file may lack this many seconds and the first share of its length, but never more than the second.
+# A file may be shorter than its header says by MISSING_SECONDS plus MISSING_SHARE of its length. The total is capped at
+# MOST_MISSING_SHARE of its length.
 MISSING_SECONDS, MISSING_SHARE, MOST_MISSING_SHARE = 1.0, 0.01, 1 / 16
 
 

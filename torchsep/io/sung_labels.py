@@ -38,8 +38,8 @@ def _sung(path: Path, rows: list[Row], header: list[str], times: set[int]) -> tu
     """By a column of yes and no if there is one, or else by the labels' words."""
     flags: list[tuple[str, list[bool]]] = []
     unnamed = []
-    for column in sorted(set(range(min(MOST_COLUMNS, max(len(header), *(len(own) for _, own in rows))))) - times):
-        title, cells = "".join(header[column : column + 1]), ["".join(own[column : column + 1]) for _, own in rows]
+    for column in sorted(set(range(min(MOST_COLUMNS, max(len(header), *(len(row) for _, row in rows))))) - times):
+        title, cells = "".join(header[column : column + 1]), ["".join(row[column : column + 1]) for _, row in rows]
         answers, meaning = [yes_or_no(cell) for cell in cells], says_sung(title)
         odd = [n for n, cell in enumerate(cells) if cell and answers[n] is None]
         if meaning is not None and (len(odd) < sum(map(bool, cells)) or any(parse_number(cells[n]) for n in odd)):
@@ -52,7 +52,7 @@ def _sung(path: Path, rows: list[Row], header: list[str], times: set[int]) -> tu
     if flags := [flag for flag in flags if says_sung(flag[0])] or flags:
         join = any if says_sung(flags[0][0]) else all
         titles = " and ".join(repr(title) for title, _ in flags)
-        return list(map(join, zip(*(own for _, own in flags), strict=True))), f"by its column {titles}"
+        return list(map(join, zip(*(flagged for _, flagged in flags), strict=True))), f"by its column {titles}"
     for column, title, cells in unnamed:
         if title or len(unnamed) > 1 or cells in (["0"], ["0", "1"]) or not all(cells):
             raise InputError(
@@ -63,13 +63,14 @@ def _sung(path: Path, rows: list[Row], header: list[str], times: set[int]) -> tu
     names = [" ".join(cell for cell in cells if cell and parse_time(cell) is None) for _, cells in rows]
     # A note in another column does not undo a label.
     verdicts = [
-        {says_sung(own) for own in (cells if header else [name])} for name, (_, cells) in zip(names, rows, strict=True)
+        {says_sung(cell) for cell in (cells if header else [name])}
+        for name, (_, cells) in zip(names, rows, strict=True)
     ]
     sung = [
-        says_sung(name) is not False and (True in own or False not in own)
-        for name, own in zip(names, verdicts, strict=True)
+        says_sung(name) is not False and (True in verdict or False not in verdict)
+        for name, verdict in zip(names, verdicts, strict=True)
     ]
-    unsung = list(dict.fromkeys(name for name, own in zip(names, sung, strict=True) if not own))
+    unsung = list(dict.fromkeys(name for name, is_sung in zip(names, sung, strict=True) if not is_sung))
     listed = ", ".join(map(repr, unsung[:MOST_NAMED])) + f" and {len(unsung) - MOST_NAMED} more" * (
         len(unsung) > MOST_NAMED
     )

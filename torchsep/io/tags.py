@@ -69,12 +69,12 @@ def _with_ffmpeg(file: BinaryIO, track: int) -> tuple[dict[str, str], bytes | No
     text, cover = {}, None
     with suppress(av.FFmpegError, IndexError), ffmpeg.open_container(file) as container:
         # Ogg keeps its tags with the stream.
-        own = container.streams.audio[track - 1].metadata if container.format.name == "ogg" else {}
-        for key, value in (own | container.metadata).items():
+        of_track = container.streams.audio[track - 1].metadata if container.format.name == "ogg" else {}
+        for key, value in (of_track | container.metadata).items():
             if value and not _OF_THE_FILE.fullmatch(key.lower()) and len(value) < MOST_BYTES // 64:
                 text[_legible(key).lower()] = _legible(value)
-        if pictures := [own for own in container.streams.video if ffmpeg.is_cover(own)]:
-            front = [own for own in pictures if own.metadata.get("comment") == "Cover (front)"]
+        if pictures := [video for video in container.streams.video if ffmpeg.is_cover(video)]:
+            front = [picture for picture in pictures if picture.metadata.get("comment") == "Cover (front)"]
             packet = next(container.demux((front or pictures)[0]))
             cover = bytes(packet) if 0 < packet.size < MOST_BYTES else None
     return text, cover

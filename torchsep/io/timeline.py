@@ -12,7 +12,8 @@ from torchsep.io.sound import Samples, duration
 
 # Timestamps jitter, so a step counts only if it is this large and so many blocks in a row show it.
 STEP_SECONDS, JITTER_SECONDS, BLOCKS = 0.015, 0.035, 8
-# Further back than this, the clock was reset. Matroska's clock has whole milliseconds.
+# A timestamp that jumps back by more than RESET_SECONDS means that the clock was reset. TICK_SECONDS is the resolution
+# of Matroska's clock.
 RESET_SECONDS, TICK_SECONDS = 1.0, 0.001
 Stamped = tuple[float | None, Samples]
 

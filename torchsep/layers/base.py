@@ -66,7 +66,7 @@ class Learned:
         return replace(self, histories={key: history.mean(-2) for key, history in self.histories.items()})
 
     def __or__(self, other: "Learned") -> "Learned":
-        return Learned(*(own | theirs for own, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Learned(*(ours | theirs for ours, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
 @dataclass(frozen=True)

@@ -31,13 +31,13 @@ def det_curve(
     if len(scores) != len(spans) or not len(scores):
         raise InputError(f"there are scores of {len(scores)} songs and spans of {len(spans)}; give a list of each")
     values, truths = [], []
-    for song, own in zip(scores, spans, strict=True):
+    for song, labelled in zip(scores, spans, strict=True):
         row = np.asarray(song.detach().cpu() if isinstance(song, Tensor) else song, dtype=float)
         if row.ndim != 1 or np.isnan(row).any():
             raise InputError(
                 f"each song's scores must be numbers shaped (tick,), not {row.shape}; pass a list of songs"
             )
-        sung = to_ticks(own, len(row))
+        sung = to_ticks(labelled, len(row))
         switches = (np.flatnonzero(np.diff(sung)) + 1) / TICKS_PER_SECOND
         kept = ~to_ticks([(max(0, time - tolerance / 2), time + tolerance / 2) for time in switches], len(row))
         values.append(row[kept])
@@ -47,7 +47,7 @@ def det_curve(
         raise InputError("a DET curve needs both vocal and non-vocal time outside the tolerance; add songs")
     thresholds = np.concatenate([[-np.inf], np.unique(value)])
     misses, passed = (
-        np.searchsorted(np.sort(own), thresholds, "right") / len(own) for own in (value[truth], value[~truth])
+        np.searchsorted(np.sort(values), thresholds, "right") / len(values) for values in (value[truth], value[~truth])
     )
     eer = float(np.interp(0, misses - (1 - passed), misses))
     return DetCurve(torch.from_numpy(thresholds), torch.from_numpy(misses), torch.from_numpy(1 - passed), eer)

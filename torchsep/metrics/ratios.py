@@ -39,7 +39,9 @@ def framewise_sdr(images: Tensor, estimates: Tensor, window: int) -> Tensor:
     """
     window = min(window, images.shape[-1])
     scores = []
-    for truth, guess in zip(*(own.unfold(-1, window, window).unbind(-2) for own in (images, estimates)), strict=True):
+    for truth, guess in zip(
+        *(signals.unfold(-1, window, window).unbind(-2) for signals in (images, estimates)), strict=True
+    ):
         heard = truth.sum(-2).any(-1).all() & guess.sum(-2).any(-1).all()
         scores.append(torch.where(heard, image_sdr(truth.double(), guess.double()), torch.nan))
     return torch.stack(scores, -1)

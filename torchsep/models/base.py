@@ -39,7 +39,10 @@ class Fitted:
     def reordered(self, order: Tensor) -> Self:
         """With source order[..., n] in place n, for a model whose last batch axis is the source."""
         return map_tensors(
-            lambda own: reorder(own, order) if own.numel() and own.shape[: order.ndim] == order.shape else own, self
+            lambda tensor: (
+                reorder(tensor, order) if tensor.numel() and tensor.shape[: order.ndim] == order.shape else tensor
+            ),
+            self,
         )
 
 
@@ -51,7 +54,7 @@ def map_tensors(function: Callable[..., Tensor], first: Any, *others: Any) -> An
         return tuple(map_tensors(function, *parts) for parts in zip(first, *others, strict=True))
     if not isinstance(first, Fitted):
         return first
-    names = [own.name for own in dataclasses.fields(first)]
+    names = [field.name for field in dataclasses.fields(first)]
     parts = {name: map_tensors(function, *(getattr(model, name) for model in (first, *others))) for name in names}
     return dataclasses.replace(first, **parts)
 

@@ -70,7 +70,7 @@ def as_multichannel(spectrum: Any, values: bool = True) -> Tensor:
 def as_variances(variances: Any, spectrum: Tensor) -> tuple[Tensor, Tensor]:
     """The variances (..., source, frame, freq) and the spectrum, with the same batch axes."""
     variances = as_real(variances, "variances", "source, frame, freq", spectrum)
-    if any(own not in (1, size) for own, size in zip(variances.shape[-2:], spectrum.shape[-2:], strict=True)):
+    if any(length not in (1, size) for length, size in zip(variances.shape[-2:], spectrum.shape[-2:], strict=True)):
         raise InputError(
             f"variances have shape {tuple(variances.shape)} and the spectrum {tuple(spectrum.shape)}; "
             "both must end in the same (frame, freq)"
@@ -95,9 +95,9 @@ def common_shape(**shapes: torch.Size) -> torch.Size:
         raise InputError(f"the axes of {listed} do not match") from None
 
 
-def check_size(what: str, own: int, wanted: int, axis: str) -> None:
-    if own != wanted:
-        raise InputError(f"{what} has {own} {axis} where the data has {wanted}; they must match")
+def check_size(what: str, size: int, wanted: int, axis: str) -> None:
+    if size != wanted:
+        raise InputError(f"{what} has {size} {axis} where the data has {wanted}; they must match")
 
 
 def check_counts(**counts: Any) -> None:

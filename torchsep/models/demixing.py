@@ -15,7 +15,8 @@ from torchsep.runtime.fitting import Fitting
 Contrast = Literal["laplace", "gauss"]
 # Which gains are learned: none, as in ILRMA; one set for all bins, as in FastMNMF2; or a set in each, as in FastMNMF1.
 GainUpdate = Literal["fixed", "shared", "per_bin"]
-# At the start, a source has this share in the others' rows, and this share in those that no source has to itself.
+# At the start, a source has a gain of 1 in its row, OTHERS_SHARE in other sources' rows, and SPARE_SHARE in rows that
+# belong to no source.
 OTHERS_SHARE, SPARE_SHARE = 0.02, 0.5
 
 
@@ -32,7 +33,7 @@ def identity(spectrum: Tensor) -> Tensor:
     return eye.unsqueeze(-1).expand(*batch, -1, -1, bins).contiguous()
 
 
-def own_rows(sources: int, like: Tensor) -> Tensor:
+def one_row_each(sources: int, like: Tensor) -> Tensor:
     """Gains (source, M, 1) with a row for each source. Any rows that are left share one more, the background."""
     rows = torch.arange(like.shape[-3], device=like.device).clamp_max(sources)
     return (rows == torch.arange(min(sources + 1, len(rows)), device=like.device)[:, None]).to(like.real)[..., None]
@@ -41,8 +42,13 @@ def own_rows(sources: int, like: Tensor) -> Tensor:
 def leaky_rows(sources: int, like: Tensor) -> Tensor:
     """Gains (source, M, 1) from which every one can be learned. More sources than rows take them in turn."""
     size = like.shape[-3]
-    rows, own = torch.arange(size, device=like.device), torch.arange(sources, device=like.device)[:, None] % size
-    return torch.where(rows == own, 1, torch.where(rows < sources, OTHERS_SHARE, SPARE_SHARE)).to(like.real)[..., None]
+    rows, source_rows = (
+        torch.arange(size, device=like.device),
+        torch.arange(sources, device=like.device)[:, None] % size,
+    )
+    return torch.where(rows == source_rows, 1, torch.where(rows < sources, OTHERS_SHARE, SPARE_SHARE)).to(like.real)[
+        ..., None
+    ]
 
 
 def with_background(prior: Tensor, gains: Tensor) -> Tensor:
@@ -57,12 +63,14 @@ def fit_iva(
 
     Spare rows hold a steady background (Scheibler and Ono 2019). The history leaves out constants.
     """
-    gains, bins = own_rows(sources, spectrum), spectrum.shape[-1]
+    gains, bins = one_row_each(sources, spectrum), spectrum.shape[-1]
 
     def step(state: Demixing) -> tuple[Demixing, Tensor]:
         energies = state.power.mean(-1, keepdim=True).clamp_min(FLOOR)
-        own, background = energies[..., :sources, :, :], energies[..., sources:, :, :]
-        prior, cost = (own.sqrt(), 2 * own.sqrt()) if contrast == "laplace" else (own, own.log())
+        foreground, background = energies[..., :sources, :, :], energies[..., sources:, :, :]
+        prior, cost = (
+            (foreground.sqrt(), 2 * foreground.sqrt()) if contrast == "laplace" else (foreground, foreground.log())
+        )
         score = state.log_det.sum(-1) / bins - torch.cat([cost, background], -3).sum(-3).mean((-2, -1))
         return demixing.iterative_projection(spectrum, state, gains, with_background(prior, gains)), score
 

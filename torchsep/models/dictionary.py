@@ -108,9 +108,9 @@ class Dictionary(Fitted):
         activations = self.activation_step(target, activations)
         return dictionary.basis_slopes(target, activations, self.bases, self.cost), activations
 
-    def updated(self, gain: Tensor, loss: Tensor) -> Self:
+    def updated(self, numerator: Tensor, denominator: Tensor) -> Self:
         """After one update of the bases from such sums."""
-        return replace(self, bases=dictionary.basis_step(self.bases, gain, loss, self.sparsity > 0))
+        return replace(self, bases=dictionary.basis_step(self.bases, numerator, denominator, self.sparsity > 0))
 
     def _for(self, target: Tensor) -> Self:
         checks.check_size("the model", self.bases.shape[-1], target.shape[-1], "bins")

@@ -70,9 +70,9 @@ class StateModel(Fitted):
         """The data at unit level, the model in those units, and its best gains (..., state, frame)."""
         checks.check_size("the model", self.spectra.shape[-1], power.shape[-1], "bins")
         batch = checks.common_shape(model=self.spectra.shape[:-2], power=power.shape[:-2])
-        standard, own = standardise(power.expand(*batch, -1, -1), noise), self.like(power)
-        spectra = own.spectra / (own.spectra.mean((-2, -1), keepdim=True) if self.scaled else standard.level)
-        model = GMM(own.weights.expand(*batch, -1), spectra.expand(*batch, -1, -1).clamp_min(FLOOR))
+        standard, moved = standardise(power.expand(*batch, -1, -1), noise), self.like(power)
+        spectra = moved.spectra / (moved.spectra.mean((-2, -1), keepdim=True) if self.scaled else standard.level)
+        model = GMM(moved.weights.expand(*batch, -1), spectra.expand(*batch, -1, -1).clamp_min(FLOOR))
         gains = gsmm.expect_clean(standard.filled(), model.weights, model.spectra, self.scaled)[1]
         for _ in range(GAIN_ITERATIONS if self.scaled and noise.any() else 0):
             gains = gsmm.expect_blocked(standard.data, model.weights, model.spectra, gains, True).gains
@@ -138,8 +138,8 @@ class GMM(StateModel):
 
         Returns counts and energies, which add up over a corpus, and the responsibilities (..., state, frame).
         """
-        odds, energies = gsmm.clean_statistics(power, self.weights, self.spectra, self.scaled, chosen)
-        return Statistics(odds.sum(-1), energies), odds
+        responsibilities, energies = gsmm.clean_statistics(power, self.weights, self.spectra, self.scaled, chosen)
+        return Statistics(responsibilities.sum(-1), energies), responsibilities
 
     def updated(self, seen: Statistics, relevance: float = 0) -> Self:
         """The M-step from such sums, in which this model counts as `relevance` frames a state."""

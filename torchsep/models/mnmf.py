@@ -148,7 +148,10 @@ def fit_full_rank_nmf(
             for frames, seen, weights in observed
         ]
         activations, bases, log_likelihood = nmf.multichannel_step(blocks, model.activations, model.bases, steady)
-        sums = [_statistics(own, activations[..., frames, :], bases, weights) for frames, own, weights in blocks]
+        sums = [
+            _statistics(likelihood, activations[..., frames, :], bases, weights)
+            for frames, likelihood, weights in blocks
+        ]
         shapes, scale = full_rank.update_shapes(shapes, *map(add_up, zip(*sums, strict=True)))
         return MNMF(FullRank(shapes), *nmf.normalise(activations, bases * scale)), log_likelihood
 

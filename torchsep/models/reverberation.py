@@ -10,11 +10,13 @@ from torchsep.kernels.spatial.prediction import delayed_prediction
 from torchsep.runtime.fitting import Fitting
 
 WINDOW_MS, OVERLAP = 64, 0.75
-# A filter with more coefficients than these, or than one to so many frames, would predict the talkers too.
+# A longer filter would predict the talkers as well as the room. So it has at most MOST_TAPS frames and
+# MOST_COEFFICIENTS coefficients, and each coefficient needs FRAMES_PER_COEFFICIENT frames of audio.
 MOST_TAPS, MOST_COEFFICIENTS, FRAMES_PER_COEFFICIENT = 16, 32, 12
 # A point's variance is at least this share of its bin's mean, or the quietest would decide the filter.
 LEAST_VARIANCE, LOADING = 1e-3, 1e-4
-# In sharing it out: the frames that a source's filter spans, and the power that a room keeps from one to the next.
+# When the late sound is given back, each source's filter spans SOURCE_TAPS frames. The room is taken to keep the share
+# DECAY of its power from one frame to the next.
 SOURCE_TAPS, DECAY, SOURCE_LOADING = 14, 0.8, 1e-2
 
 

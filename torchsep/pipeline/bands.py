@@ -24,9 +24,11 @@ from torchsep.runtime.fitting import Fitting
 BAND_HZ, LEFT_OUT = 8000, 0.15
 # Short frames, since most sound up there is a consonant or a drum.
 WINDOW_MS = 32
-# The top parts of the modelled band: that which the resampler's filter touches, and that which guides what lies above.
+# Shares of the modelled band, from its top down. The resampler's filter touches SEAM. The stems' energy in GUIDE
+# decides how the sound above the band is shared.
 SEAM, GUIDE = 0.1, 0.5
-# A stereo filter is guided by this top part, with energies under this exponent, since the guide is only a hint.
+# The stereo filter takes its first variances from this top share of the band. They are only a hint, so the exponent
+# evens them out.
 STEREO_GUIDE, GUIDE_EXPONENT = 0.25, 0.75
 LOCAL_ITERATIONS, NEIGHBOURHOOD = 8, (3, 3)
 
@@ -61,7 +63,7 @@ def widen(stems: Tensor, stems_rate: float, mixture: Tensor, rate: float, gains:
 def widen_stereo(stems: Tensor, stems_rate: float, mixture: Tensor, rate: float) -> Tensor:
     """As `widen`, by a full-rank Wiener filter. The stems' topmost bins give its covariances and first variances."""
     wide, samples = resample(stems, stems_rate, rate, mixture.shape[-1]), mixture.shape[-1]
-    below, stft = (Stft.lasting(WINDOW_MS, own) for own in (stems_rate, rate))
+    below, stft = (Stft.lasting(WINDOW_MS, either_rate) for either_rate in (stems_rate, rate))
     guide = below.analyse(stems)[..., round(below.bins * (1 - STEREO_GUIDE)) :]
     first = int((1 - SEAM) * stft.bins * stems_rate / rate)
     spectrum = stft.analyse(mixture - wide.sum(-3))[..., first:]
@@ -79,14 +81,14 @@ def widen_stereo(stems: Tensor, stems_rate: float, mixture: Tensor, rate: float)
     return wide.add_(stft.synthesise(top, samples))
 
 
-def widen_responses(responses: Tensor, own_rate: float, rate: float, bins: int) -> Tensor:
+def widen_responses(responses: Tensor, band_rate: float, rate: float, bins: int) -> Tensor:
     """Responses (..., channel, source, freq) on `bins` up to half of `rate`. Above their band, each is a pure delay."""
-    own_bins = responses.shape[-1]
+    band_bins = responses.shape[-1]
     cross = responses * responses[..., :1, :, :].conj()
-    signs = delays.polarity(cross, own_rate)
-    lags = delays.best_delays(cross * signs, own_rate) * (rate / own_rate)
-    above = signs * responses.abs().mean(-1, keepdim=True) * delays.steering(lags, round(own_bins * rate / own_rate))
-    return mixing.resample(mixing.unit_columns(torch.cat([responses, above[..., own_bins:]], -1)), bins)
+    signs = delays.polarity(cross, band_rate)
+    lags = delays.best_delays(cross * signs, band_rate) * (rate / band_rate)
+    above = signs * responses.abs().mean(-1, keepdim=True) * delays.steering(lags, round(band_bins * rate / band_rate))
+    return mixing.resample(mixing.unit_columns(torch.cat([responses, above[..., band_bins:]], -1)), bins)
 
 
 def _shares(stems: Tensor, stems_rate: float, samples: int, rate: float) -> Tensor:

@@ -14,7 +14,8 @@ from torchsep.models.spatial.mixing import unit_columns
 from torchsep.models.spatial.rank_one import RankOne
 from torchsep.pipeline.inputs import MONO_WIDTH
 
-# A copy leaves less than these shares unexplained: of the sound, and of its steps, where close microphones differ.
+# A channel is a copy if another explains all but these shares of its samples and of their differences. The differences
+# tell a copy from a close microphone.
 COPY = (MONO_WIDTH, 10 * MONO_WIDTH)
 # Neighbours explain nearly all of a close microphone, so a mix of channels must be exact to count.
 MIX = 1e-6
@@ -52,8 +53,10 @@ def find_repeats(products: Tensor, mixes: bool) -> Channels | None:
     levels = shares.reshape(-1, count).mean(0).clamp_min(SILENCE).log2().round().tolist()
     kept, faults = list[int](), dict[int, str]()
     # Of a channel and its copy, the louder has less of a codec's noise.
-    for channel in sorted(range(count), key=lambda own: -levels[own]):
-        copied = [own for own in kept if (_unexplained(products, channel, [own]) < torch.tensor(COPY)).all()]
+    for channel in sorted(range(count), key=lambda index: -levels[index]):
+        copied = [
+            earlier for earlier in kept if (_unexplained(products, channel, [earlier]) < torch.tensor(COPY)).all()
+        ]
         if (shares[..., channel] < SILENCE).all():
             faults[channel] = "is dead"
         elif copied:

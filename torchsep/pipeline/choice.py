@@ -1,4 +1,4 @@
-"""Settling the method and the number of sources, with a survey of the audio where the caller left them open."""
+"""Choosing the method and the number of sources, with a survey of the audio where the caller left them open."""
 
 import logging
 from collections.abc import Collection, Sequence

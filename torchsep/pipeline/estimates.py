@@ -46,9 +46,9 @@ class Estimates:
             raise InputError(f"there are {count} estimates and the limit is {MAX_SOURCES}; add some together")
 
         def flat() -> Iterator[Tensor]:
-            for heard, own in zip(recording.read(), read(), strict=False):
-                own = own[..., : heard.shape[-1]].to(heard)
-                yield (own if count > 1 else torch.cat([own, heard.unsqueeze(-3) - own], -3)).flatten(-3, -2)
+            for heard, second in zip(recording.read(), read(), strict=False):
+                second = second[..., : heard.shape[-1]].to(heard)
+                yield (second if count > 1 else torch.cat([second, heard.unsqueeze(-3) - second], -3)).flatten(-3, -2)
 
         sources = max(count, 2)
         shape = (*recording.shape[:-2], sources * recording.channels, recording.samples)

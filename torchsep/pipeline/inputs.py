@@ -16,7 +16,7 @@ from torchsep.runtime.errors import ConfigError, InputError
 
 MAX_SOURCES = 16
 MIN_RATE, MAX_RATE = 4000, 384_000
-# With this little beside one signal, the rest is dither, hiss or a codec's noise.
+# If one signal explains all but this share of the channels' energy, the rest is dither, hiss or a codec's noise.
 MONO_WIDTH = 1e-3
 MIN_RESPONSE_BINS = 33
 

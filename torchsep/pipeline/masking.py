@@ -6,7 +6,8 @@ from torch import Tensor
 from torchsep.kernels.planes import FLOOR, summed_power
 from torchsep.kernels.signal.stft import Stft
 
-# Stems are louder than their mixture only where they cancel. Past this ratio of peaks, their positions are at fault.
+# Stems are louder than their mixture only where they cancel each other. If their peak is more than this many times the
+# mixture's, their positions are wrong.
 LOUDEST = 3.0
 WINDOW_MS = 64
 

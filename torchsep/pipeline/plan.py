@@ -1,4 +1,4 @@
-"""All that is settled before any block is separated. Making a plan raises whatever can be known by then."""
+"""All that is decided before any block is separated. Making a plan raises whatever can be known by then."""
 
 import math
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ from torchsep.runtime.errors import ConfigError, InputError
 
 # A block's stems hold at most this many samples, so many channels or a high rate get shorter blocks, down to a limit.
 BLOCK_VALUES, SHORTEST_SECONDS = 2**25, 5
-# From this many on, a blind stack gets shorter blocks, which keeps it under 2 GB.
+# With this many channels or more, a blind stack gets shorter blocks, which keeps it under 2 GB.
 MANY_CHANNELS = 7
 
 

@@ -19,15 +19,19 @@ from torchsep.pipeline import inputs
 from torchsep.pipeline.recording import Cut, Recording, measure
 from torchsep.runtime.errors import InputError
 
-# The offset is sought at the first rate, by so many pieces of the recordings' heads, and the drift at the second.
+# The offset is sought at SEARCH_RATE, by matching PIECES of PIECE_SECONDS each within the first HEAD_SECONDS. The drift
+# is measured at RATE.
 SEARCH_RATE, RATE, HEAD_SECONDS, PIECES, PIECE_SECONDS = 4000, 8000, 900, 12, 3
-# In standard deviations of chance, the least fit of such a piece, and of a span whose drift is to count.
+# How well audio must match, in standard deviations of a match by chance: LEAST_MATCH to give the offset, and
+# LEAST_CENTRE to correct the clock in a later span.
 LEAST_MATCH, LEAST_CENTRE = 11.0, 5.0
-# A first drift is found over this many seconds, and corrected over each span of the second length, by up to these.
+# A first drift of up to MOST_DRIFT is found over FIRST_SECONDS. Each later stretch of SPAN_SECONDS corrects it by up to
+# MOST_WANDER.
 FIRST_SECONDS, SPAN_SECONDS, MOST_DRIFT, MOST_WANDER = 16, 120, 1e-3, 2e-5
 # Recorders whose levels differ by more than this ratio are brought to one.
 MOST_GAIN = 4.0
-# One file's channels are out of step past this drift, if it fits this much better than none.
+# One file's channels are out of step if they drift by more than NOTABLE_DRIFT, and that fits better than no drift by
+# NOTABLE_FIT.
 NOTABLE_DRIFT, NOTABLE_FIT = 1e-5, 2.0
 MARGIN = 512
 
@@ -44,27 +48,27 @@ class Clock:
     """A recorder's own time at two or more of the first's, in seconds. Before and after those it runs straight on."""
 
     times: list[float]
-    own: list[float]
+    local_times: list[float]
 
     @staticmethod
-    def straight(time: float, own: float, drift: float) -> "Clock":
-        return Clock([time, time + 1], [own, own + 1 + drift])
+    def straight(time: float, local: float, drift: float) -> "Clock":
+        return Clock([time, time + 1], [local, local + 1 + drift])
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         index = np.clip(np.searchsorted(self.times, times), 1, len(self.times) - 1) - 1
-        rates = np.diff(self.own) / np.diff(self.times)
-        return np.take(self.own, index) + (times - np.take(self.times, index)) * rates[index]
+        rates = np.diff(self.local_times) / np.diff(self.times)
+        return np.take(self.local_times, index) + (times - np.take(self.times, index)) * rates[index]
 
     def at(self, time: float) -> float:
         return float(self(np.array(time)))
 
-    def when(self, own: float) -> float:
-        return Clock(self.own, self.times).at(own)
+    def when(self, local: float) -> float:
+        return Clock(self.local_times, self.times).at(local)
 
     @property
     def drift(self) -> float:
         """The share by which it runs fast."""
-        return (self.own[-1] - self.own[0]) / (self.times[-1] - self.times[0]) - 1
+        return (self.local_times[-1] - self.local_times[0]) / (self.times[-1] - self.times[0]) - 1
 
 
 @dataclass(frozen=True)
@@ -76,18 +80,18 @@ class Recorder:
 
     def stretches(self, ranges: Sequence[range], rate: float) -> Iterator[Tensor]:
         """Its sound (channel, sample) in ranges of the first's samples at this rate; silence where it did not run."""
-        own = self.recording
-        ends = [[round(self.clock.at(at / rate) * own.rate) for at in (x.start, x.stop)] for x in ranges]
+        recording = self.recording
+        ends = [[round(self.clock.at(at / rate) * recording.rate) for at in (x.start, x.stop)] for x in ranges]
         wanted = [range(start - MARGIN, stop + MARGIN) for start, stop in ends]
-        held = [range(max(x.start, 0), min(x.stop, own.samples)) for x in wanted]
-        sound = own.stretches(filter(None, held))
+        held = [range(max(x.start, 0), min(x.stop, recording.samples)) for x in wanted]
+        sound = recording.stretches(filter(None, held))
         for samples, asked, there in zip(ranges, wanted, held, strict=True):
             if not there:
-                yield torch.zeros(own.channels, len(samples))
+                yield torch.zeros(recording.channels, len(samples))
                 continue
             piece = pad(next(sound).float(), (there.start - asked.start, asked.stop - there.stop))
-            places = self.clock(np.arange(samples.start, samples.stop) / rate) * own.rate - asked.start
-            yield timing.interpolated(piece, torch.from_numpy(places), rate / own.rate) * self.gain
+            places = self.clock(np.arange(samples.start, samples.stop) / rate) * recording.rate - asked.start
+            yield timing.interpolated(piece, torch.from_numpy(places), rate / recording.rate) * self.gain
 
 
 @dataclass(frozen=True)
@@ -98,13 +102,13 @@ class Joined:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.first.channels + sum(own.recording.channels for own in self.others), len(self.samples)
+        return self.first.channels + sum(recorder.recording.channels for recorder in self.others), len(self.samples)
 
     @property
     def shared(self) -> range:
         """The first's samples during which all ran."""
-        start = max(own.clock.when(0) for own in self.others)
-        stop = min(own.clock.when(own.recording.seconds) for own in self.others)
+        start = max(recorder.clock.when(0) for recorder in self.others)
+        stop = min(recorder.clock.when(recorder.recording.seconds) for recorder in self.others)
         rate, wanted = self.first.rate, self.samples
         return range(max(wanted.start, round(start * rate)), min(wanted.stop, round(stop * rate)))
 
@@ -119,8 +123,10 @@ class Joined:
         """All channels in these samples, a second at a time."""
         rate = self.first.rate
         ranges = [range(start, min(start + round(rate), samples.stop)) for start in samples[:: round(rate)]]
-        parts = zip(self.first.stretches(ranges), *(own.stretches(ranges, rate) for own in self.others), strict=True)
-        return (torch.cat(own) for own in parts)
+        parts = zip(
+            self.first.stretches(ranges), *(recorder.stretches(ranges, rate) for recorder in self.others), strict=True
+        )
+        return (torch.cat(channels) for channels in parts)
 
     def recording(self) -> Recording:
         """Of the `shared` samples."""
@@ -129,7 +135,7 @@ class Joined:
     def extended(self, stems: Iterator[Tensor], count: int) -> Iterator[Tensor]:
         """The stems of the `shared` samples, with equal shares of the sound before and after."""
         before, after = (
-            ((own / count).expand(count, -1, -1) for own in self.seconds(samples))
+            ((second / count).expand(count, -1, -1) for second in self.seconds(samples))
             for samples in (range(self.samples.start, self.shared.start), range(self.shared.stop, self.samples.stop))
         )
         return itertools.chain(before, stems, after)
@@ -137,17 +143,17 @@ class Joined:
 
 def join(named: Sequence[tuple[str, Recording]]) -> Joined:
     (first_name, first), others = named[0], []
-    inputs.check_limits(sum(own.channels for _, own in named), first.rate, "the joined recording")
+    inputs.check_limits(sum(recording.channels for _, recording in named), first.rate, "the joined recording")
     reference = _loudest(first)
     head = _head(reference)
     for name, recording in named[1:]:
-        if (match := _find(head, _head(own := _loudest(recording)))) is None:
+        if (match := _find(head, _head(loudest := _loudest(recording)))) is None:
             raise InputError(
                 f"{name} shares no sound with {first_name}, within the first {HEAD_SECONDS // 60} minutes of each; "
                 "--join takes recordings of one event, so without it they are separated one by one"
             )
         gain = math.sqrt(float(first.loudness.mean() / recording.loudness.mean()))
-        clock = _follow(reference, own, *match)
+        clock = _follow(reference, loudest, *match)
         others.append(Recorder(name, recording, clock, 1 if 1 / MOST_GAIN < gain < MOST_GAIN else gain))
     joined = Joined(first, others, range(first.samples))
     if len(joined.shared) < first.rate:
@@ -184,7 +190,7 @@ def _loudest(recording: Recording) -> Recording:
 def _head(recording: Recording) -> Tensor:
     seconds = max(min(HEAD_SECONDS, recording.seconds), 1)
     spans = [(start, min(start + 30, seconds)) for start in range(0, math.ceil(seconds - 0.01), 30)]
-    return timing.whitened(torch.cat([own.sound for own in _spans(recording, spans, SEARCH_RATE)]))
+    return timing.whitened(torch.cat([span.sound for span in _spans(recording, spans, SEARCH_RATE)]))
 
 
 def _find(first: Tensor, second: Tensor) -> tuple[float, float] | None:
@@ -199,14 +205,14 @@ def _find(first: Tensor, second: Tensor) -> tuple[float, float] | None:
     return None if best < LEAST_MATCH else (times[0], times[1]) if short is first else (times[1], times[0])
 
 
-def _follow(first: Recording, second: Recording, time: float, own: float) -> Clock:
+def _follow(first: Recording, second: Recording, time: float, local: float) -> Clock:
     """The second's clock, from one shared moment."""
-    clock = Clock.straight(time, own, 0)
+    clock = Clock.straight(time, local, 0)
     start, stop = max(0, clock.when(0)), min(first.seconds, clock.when(second.seconds))
     near = max(start, min(time - FIRST_SECONDS / 2, stop - FIRST_SECONDS))
     here, there = next(_paired(first, second, [near, min(stop, near + FIRST_SECONDS)], clock))
     for most in (MOST_DRIFT, MOST_DRIFT / 10):
-        clock = Clock.straight(time, own, clock.drift + timing.drift(_cross_spectra(here, there, clock), most)[0])
+        clock = Clock.straight(time, local, clock.drift + timing.drift(_cross_spectra(here, there, clock), most)[0])
     # Clocks wander, so each span corrects the drift of the one before.
     edges = np.linspace(start, stop, max(1, round((stop - start) / SPAN_SECONDS)) + 1).tolist()
     knots, drift, lags = [clock.at(start)], clock.drift, list[float]()
@@ -237,4 +243,4 @@ def _spans(recording: Recording, spans: Sequence[tuple[float, float]], rate: int
     ranges = [range(round(start * rate), round(stop * rate)) for start, stop in spans]
     level = math.sqrt(float(recording.loudness.mean())) or 1
     sounds = Recorder("", recording, Clock.straight(0, 0, 0), 1 / level).stretches(ranges, rate)
-    return (Span(own.start / rate, sound[0]) for own, sound in zip(ranges, sounds, strict=True))
+    return (Span(samples.start / rate, sound[0]) for samples, sound in zip(ranges, sounds, strict=True))

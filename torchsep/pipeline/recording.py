@@ -115,8 +115,8 @@ class Recording:
         wanted = {index for row in picks for index in row}
 
         def piece(pair: tuple[int, Tensor]) -> tuple[int, Tensor]:
-            own = resample(_faded(pair[1] - self.offset.to(pair[1]), self.rate), self.rate, rate)
-            return pair[0], own.reshape(-1, *own.shape[-2:])
+            faded = resample(_faded(pair[1] - self.offset.to(pair[1]), self.rate), self.rate, rate)
+            return pair[0], faded.reshape(-1, *faded.shape[-2:])
 
         chosen = (pair for pair in zip(range(max(wanted) + 1), self.read(), strict=False) if pair[0] in wanted)
         pieces = dict(spread_lazily(piece, chosen))
@@ -181,7 +181,7 @@ def measure(read: Reader, rate: float) -> Recording:
         centred = second - mean
         bins = power(torch.fft.rfft(centred, step)).sum(-2)
         spectrum = pad(bins, (0, steps * STEP_HZ - bins.shape[-1])).unflatten(-1, (steps, STEP_HZ)).sum(-1)
-        products = torch.stack([own @ own.mT for own in (centred, centred.diff())], -3)
+        products = torch.stack([signal @ signal.mT for signal in (centred, centred.diff())], -3)
         # The loudness as numbers: a small tensor kept from every second would pin the heap between the large ones.
         level = centred.square().mean((-2, -1)).tolist()
         return second.shape[-1], level, [mean * second.shape[-1], spectrum, products]

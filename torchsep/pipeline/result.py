@@ -96,7 +96,7 @@ def gather(
     """From the results of each group's blocks. There are details if the results hold them."""
     parts = [_findings(plan, *group) for group in zip(plan.groups, results, held, strict=True)]
     findings = Findings(
-        **{own.name: _joined(own.name, [getattr(x, own.name) for x in parts]) for own in fields(Findings)}
+        **{entry.name: _joined(entry.name, [getattr(x, entry.name) for x in parts]) for entry in fields(Findings)}
     )
     if results[0][0].variance is None:
         return findings, None

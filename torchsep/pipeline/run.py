@@ -21,9 +21,10 @@ from torchsep.pipeline.result import Details, Findings, Separation, gather
 from torchsep.pipeline.survey import Survey
 from torchsep.runtime.devices import exact_arithmetic
 from torchsep.runtime.progress import Callback, tracking
-from torchsep.runtime.workers import in_order, own_threads
+from torchsep.runtime.workers import in_order, worker_threads
 
-# It is given a group of a batch's items, and reads their stems (..., source, channel, sample), stretch after stretch.
+# A writer is given one group of a batch's items, and an iterator over stretches (..., source, channel, sample) of their
+# stems.
 Writer = Callable[[Plan, slice, Iterator[Tensor]], None]
 
 
@@ -39,7 +40,7 @@ def run(
     cache: StackCache | None = None,
 ) -> tuple[Findings, Details | None]:
     """Separate a sound file or an array, with what is `given` of it as the arguments of `Request.checked`."""
-    with torch.no_grad(), own_threads(settings.device):
+    with torch.no_grad(), worker_threads(settings.device):
         # Read it through once, for its length, levels and faults.
         request = Request.checked(read_recording(audio, sample_rate), **given)
 
@@ -60,8 +61,8 @@ def run(
             # Separate each block.
             whole = len(groups) * blocks == 1
             tasks = (
-                partial(separate_block, plan, block, own, progress.tick, details, cache if whole else None)
-                for items, own in zip(groups, held, strict=True)
+                partial(separate_block, plan, block, learned, progress.tick, details, cache if whole else None)
+                for items, learned in zip(groups, held, strict=True)
                 for block in read_blocks(plan, items)
             )
 

@@ -67,6 +67,6 @@ class Blocks:
         cuts = [*(round(edge * per_sample) for edge in self.edges[:-1]), count]
         pieces = []
         for part, heard, (start, stop) in zip(parts, self.ranges, itertools.pairwise(cuts), strict=True):
-            own = torch.arange(start, stop, device=part.device) - round(heard.start * per_sample)
-            pieces.append(part.index_select(axis, own.clamp(0, part.shape[axis] - 1)))
+            indices = torch.arange(start, stop, device=part.device) - round(heard.start * per_sample)
+            pieces.append(part.index_select(axis, indices.clamp(0, part.shape[axis] - 1)))
         return torch.cat(pieces, axis)

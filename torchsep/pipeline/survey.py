@@ -59,8 +59,10 @@ class Survey:
         """How many sources stand in places of their own; in a batch, in its fullest item."""
         scene = self.scene
         if not scene.room:
-            others = (int(panning.count_pans(self.votes, MAX_COUNT, own).max()) for own in (DOUBT, 1 / DOUBT))
-            return Count(scene.sources, next((own for own in others if own != scene.sources), None))
+            others = (
+                int(panning.count_pans(self.votes, MAX_COUNT, strictness).max()) for strictness in (DOUBT, 1 / DOUBT)
+            )
+            return Count(scene.sources, next((count for count in others if count != scene.sources), None))
         if self.recording.seconds < LEAST_COUNTING_SECONDS:
             return Count(scene.sources, scene.sources + (1 if scene.sources < 3 else -1))
         excerpt = (

@@ -55,7 +55,7 @@ def write_report(path: Path, title: str, stems: Sequence[Shown], findings: Findi
         f"{recording.channels} channel{'s' * (recording.channels > 1)}",
         *[f"stems at a gain of {20 * math.log10(gain):.2f} dB"] * (gain != 1),
     ]
-    rows = zip(["mixture", *(own.name for own in stems)], ["", *(own.place for own in stems)], tracks, strict=True)
+    rows = zip(["mixture", *(stem.name for stem in stems)], ["", *(stem.place for stem in stems)], tracks, strict=True)
     style, script, page = (
         (files("torchsep.report") / name).read_text("utf-8") for name in ("page.css", "page.js", "page.html")
     )
@@ -89,7 +89,7 @@ def _found(stems: Sequence[Shown], tracks: Sequence[Track], findings: Findings, 
     if heard.sources == 1:
         return "One source was found."
     named = [(track.share, stem) for stem, track in zip(stems, tracks, strict=True) if stem.source is not None]
-    loudest = max(named, key=lambda own: own[0])[1]
+    loudest = max(named, key=lambda pair: pair[0])[1]
     lead = "The loudest is" if len(named) == len(stems) else "Beside the rest of them, this page has"
     place = f" ({loudest.place})" if loudest.place else ""
     return f"{heard.sources} sources were separated. {lead} {loudest.name}{place}."
@@ -124,7 +124,7 @@ def _positions(stems: Sequence[Shown], findings: Findings, speakers: Speakers | 
         return "<p>The recording has one channel, so all sources are in one place.</p>"
     placed = [(index, stem.name, stem.source) for index, stem in enumerate(stems, 1) if stem.source is not None]
     if by_speakers(findings, speakers):
-        return "".join(f"<p><b>{escape(own.name)}</b>: {escape(own.place)}</p>" for own in stems if own.place)
+        return "".join(f"<p><b>{escape(stem.name)}</b>: {escape(stem.place)}</p>" for stem in stems if stem.place)
     scales = [("Level", findings.pans, "left", "right")]
     if findings.mixing.is_complex() and (most := float(findings.delays.abs().max())):
         lead = f"{1e3 * most:.3f} ms earlier on the"

@@ -16,8 +16,10 @@ def places(findings: Findings, speakers: Speakers | None = None) -> list[str]:
     if len(mixing) == 1:
         return [""] * len(findings.names)
     if by_speakers(findings, speakers):
-        names = [NAMES[own] for own in speakers] if speakers else [f"channel {n + 1}" for n in range(len(mixing))]
-        return [_among(names, own) for own in _shares(findings).T.tolist()]
+        names = (
+            [NAMES[speaker] for speaker in speakers] if speakers else [f"channel {n + 1}" for n in range(len(mixing))]
+        )
+        return [_among(names, row) for row in _shares(findings).T.tolist()]
     words = []
     for pan, delay in zip(findings.pans.tolist(), findings.delays.tolist(), strict=True):
         percent = round(100 * pan)
@@ -43,7 +45,9 @@ def _shares(findings: Findings) -> Tensor:
 
 
 def _among(names: list[str], shares: list[float]) -> str:
-    heard = sorted((own for own in zip(names, shares, strict=True) if own[1] >= LEAST_SHARE), key=lambda own: -own[1])
+    heard = sorted(
+        (pair for pair in zip(names, shares, strict=True) if pair[1] >= LEAST_SHARE), key=lambda pair: -pair[1]
+    )
     return heard[0][0] if len(heard) == 1 else ", ".join(f"{name} {share:.0%}" for name, share in heard)
 
 

@@ -22,8 +22,8 @@ def _quotas() -> Iterator[float]:
     for _, controllers, group in (line.split(":", 2) for line in lines if line.count(":") > 1):
         if controllers and "cpu" not in controllers.split(","):
             continue
-        own = Path(group.lstrip("/"))
-        for folder in (CGROUPS / controllers / part for part in (own, *own.parents)):
+        relative = Path(group.lstrip("/"))
+        for folder in (CGROUPS / controllers / part for part in (relative, *relative.parents)):
             names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
             with suppress(OSError, ValueError):  # "max" is no limit, as -1 is
                 quota, period = map(int, " ".join((folder / name).read_text("utf-8") for name in names).split())

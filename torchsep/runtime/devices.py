@@ -16,7 +16,7 @@ import torch
 
 from torchsep.kernels.blocks import frame_blocks, gpu_block_bytes
 from torchsep.runtime.errors import ConfigError, InputError, one_line
-from torchsep.runtime.ranks import own_rank
+from torchsep.runtime.ranks import process_rank
 
 Result = TypeVar("Result")
 
@@ -54,12 +54,12 @@ def gpu_fault() -> str | None:
                 return None
             return "it gets a simple sum wrong"
         except Exception as error:  # its failures share no type
-            return "; ".join(one_line(cause)[:240] for cause in (error, *(own.message for own in caught[:1])))
+            return "; ".join(one_line(cause)[:240] for cause in (error, *(warning.message for warning in caught[:1])))
 
 
 def _try_gpu() -> float:
     """A kernel of torch's own, one of cuBLAS and one of cuFFT. Among several, on this process's GPU."""
-    rank = own_rank()
+    rank = process_rank()
     ones = torch.ones(8, 8, device="cuda" if rank.local is None else f"cuda:{rank.gpu(torch.cuda.device_count())}")
     return float(torch.fft.rfft(ones @ ones).real.amax())
 

@@ -24,7 +24,7 @@ class Rank:
         return (self.local or 0) % max(visible, 1)
 
 
-def own_rank() -> Rank:
+def process_rank() -> Rank:
     """`torchrun`'s variables outrank Slurm's, since `srun` may have started it."""
     if "WORLD_SIZE" in os.environ and ("RANK" in os.environ or _number("WORLD_SIZE") == 1):
         rank = Rank(_number("RANK") or 0, _number("WORLD_SIZE") or 1, _number("LOCAL_RANK"))
@@ -39,13 +39,13 @@ def own_rank() -> Rank:
 
 
 def refuse_several(command: str) -> None:
-    if (size := own_rank().size) > 1:
+    if (size := process_rank().size) > 1:
         raise ConfigError(f"all {size} tasks would run the whole {command} and write the same files; {ALONE}")
 
 
 def meeting_place(rank: Rank) -> tuple[str, int]:
     """The host and port at which the tasks of a step find the first: MASTER_ADDR and MASTER_PORT, if those are set."""
-    nodes = next(filter(None, (os.environ.get(f"SLURM_{own}NODELIST") for own in ("STEP_", "JOB_", ""))), "")
+    nodes = next(filter(None, (os.environ.get(f"SLURM_{scope}NODELIST") for scope in ("STEP_", "JOB_", ""))), "")
     # The first of a list such as "gpu[03-06,09],login1".
     host = os.environ.get("MASTER_ADDR") or re.sub(r"\[(\w+)[^\]]*\]", r"\1", nodes).partition(",")[0]
     if not host:

@@ -26,7 +26,8 @@ WORKERS = 2
 
 _lock = threading.Lock()
 _callers: list[int] = []  # the torch thread counts of those who have turned them off
-# Among how many pieces the threads are divided. torch's sums depend on its threads, so a share never depends on timing.
+# How many pieces of work share the threads. It never depends on timing, because the rounding of torch's sums depends on
+# the number of threads.
 _sharing = contextvars.ContextVar("sharing", default=1)
 
 
@@ -72,7 +73,9 @@ class Pool:
             self._changed.notify_all()
             try:
                 while tasks.open or tasks.running:
-                    if later := next((own for own in self._posted[self._posted.index(tasks) :] if own.open), None):
+                    if later := next(
+                        (posted for posted in self._posted[self._posted.index(tasks) :] if posted.open), None
+                    ):
                         self._take(later)
                     else:
                         with self.counting(-1):
@@ -109,7 +112,7 @@ class Pool:
         _set_torch_threads(1)
         with self._changed:
             while not self._closed:
-                if self.idle() and (tasks := next((own for own in self._posted if own.open), None)):
+                if self.idle() and (tasks := next((posted for posted in self._posted if posted.open), None)):
                     with self.counting(1):
                         self._take(tasks)
                 else:
@@ -131,7 +134,7 @@ class Pool:
 
 
 @contextmanager
-def own_threads(device: torch.device) -> Iterator[None]:
+def worker_threads(device: torch.device) -> Iterator[None]:
     """On a CPU, give as many threads as torch has, and the container allows, to `spread` and the fused kernels."""
     if device.type != "cpu" or workers.get():
         yield
@@ -154,7 +157,7 @@ def own_threads(device: torch.device) -> Iterator[None]:
 
 @contextmanager
 def torch_threads(wanted: bool = True) -> Iterator[None]:
-    """Within `own_threads`, turn this thread's share of torch's back on, for work that does not divide itself."""
+    """Within `worker_threads`, turn this thread's share of torch's back on, for work that does not divide itself."""
     pool = workers.get()
     if not wanted or not isinstance(pool, Pool) or (share := pool.size // _sharing.get()) <= 1:
         yield

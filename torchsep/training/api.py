@@ -21,7 +21,7 @@ from torchsep.pipeline.inputs import check_shape
 from torchsep.runtime.devices import exact_arithmetic, pick_device
 from torchsep.runtime.errors import ConfigError, InputError
 from torchsep.runtime.progress import Callback, tracking
-from torchsep.runtime.workers import own_threads, torch_threads
+from torchsep.runtime.workers import torch_threads, worker_threads
 from torchsep.training.checkpoints import Checkpoints
 from torchsep.training.corpus import Source, measure_all
 from torchsep.training.processes import join
@@ -69,7 +69,7 @@ def train(
     settings = json.loads(json.dumps(recipe.summary()))
     if any(other != (settings, len(files)) for other in processes.collect((settings, len(files)))):
         raise ConfigError("the processes were given different files or settings; start each with the same command")
-    with own_threads(processes.device):
+    with worker_threads(processes.device):
         clips = measure_all(files, processes, round(sample_rate or 0))
     if checkpoint is not None:
         check_writable(Path(checkpoint))
@@ -84,7 +84,7 @@ def train(
     # Pieces of one source's audio go to our own threads, where fused kernels take them.
     divides = recipe.trainers[0][0].of_one_source and bool(fused.forms_for(like))
     bar = tracking(recipe.name, steps, run.progress if processes.rank == 0 else False, progress)
-    with torch.no_grad(), exact_arithmetic(), own_threads(like.device), torch_threads(not divides), bar as tracked:
+    with torch.no_grad(), exact_arithmetic(), worker_threads(like.device), torch_threads(not divides), bar as tracked:
         for index, (trainer, stft) in enumerate(recipe.trainers):
             saved = None if checkpoint is None else Checkpoints(Path(checkpoint), index, fingerprint, processes)
             training = Training(run.seed + index, like, run.memory_mb * 2**20, processes, saved, tracked.tick)

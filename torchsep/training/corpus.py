@@ -96,8 +96,8 @@ class Piece:
         channels = self._channels(like)
         for shift in shifts:
             ratio = self.clip.rate * 2 ** (shift / 12) / sample_rate
-            own = stft.stretched(ratio)
-            total = torch.stack([power(own.analyse(channel)[:, : stft.bins]) for channel in channels]).mean(0)
+            stretched = stft.stretched(ratio)
+            total = torch.stack([power(stretched.analyse(channel)[:, : stft.bins]) for channel in channels]).mean(0)
             yield pad(total / ratio, (0, stft.bins - total.shape[-1]))
 
     def waveforms(self, sample_rate: int, shifts: Sequence[float], like: Tensor) -> Iterator[Tensor]:
@@ -113,7 +113,7 @@ class Piece:
 def measure_all(sources: Sequence[Source], processes: Processes, array_rate: int = 0) -> list[Clip]:
     """Each process measures its share. A source that cannot be used is reported and left out."""
     names = [str(source) if isinstance(source, Path) else f"array {index}" for index, source in enumerate(sources)]
-    found, own = dict[int, Measures](), range(processes.rank, len(sources), processes.size)
+    found, indices = dict[int, Measures](), range(processes.rank, len(sources), processes.size)
 
     def measure(index: int) -> Measures | InputError:
         try:
@@ -121,7 +121,7 @@ def measure_all(sources: Sequence[Source], processes: Processes, array_rate: int
         except InputError as error:
             return error
 
-    for index, outcome in zip(own, spread(measure, own), strict=True):
+    for index, outcome in zip(indices, spread(measure, indices), strict=True):
         if isinstance(outcome, InputError):
             log.warning("skipped: %s", outcome)
         else:
@@ -144,13 +144,13 @@ def cut(clips: Sequence[Clip]) -> list[Piece]:
 
 def streamed(pieces: Iterable[Piece]) -> Iterator[Piece]:
     """Pieces in order. Those of a clip that cannot seek come with their samples, from one pass over it."""
-    for clip, own in itertools.groupby(pieces, lambda piece: piece.clip):
+    for clip, of_clip in itertools.groupby(pieces, lambda piece: piece.clip):
         if clip.seeks or clip.samples <= PIECE_SECONDS * clip.rate:
-            yield from own
+            yield from of_clip
             continue
         with open_audio(clip.path) as sound:
             position = 0
-            for piece in own:
+            for piece in of_clip:
                 sound.skip(piece.start - position)
                 position = piece.stop
                 yield replace(piece, held=sound.read(piece.stop - piece.start))

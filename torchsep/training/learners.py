@@ -107,8 +107,10 @@ class GmmLearner(CodebookLearner):
         return {"weights": model.weights, "spectra": model.spectra}
 
     def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, None]:
-        seen, odds = self.model(parameters["weights"], parameters["spectra"]).statistics(features)
-        return seen._asdict() | ({} if self.model.scaled else {"pairs": odds[:, :-1] @ odds[:, 1:].mT}), None
+        seen, responsibilities = self.model(parameters["weights"], parameters["spectra"]).statistics(features)
+        return seen._asdict() | (
+            {} if self.model.scaled else {"pairs": responsibilities[:, :-1] @ responsibilities[:, 1:].mT}
+        ), None
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
         seen = Statistics(sums["counts"], sums["energies"])
@@ -197,11 +199,11 @@ class NmfLearner(CodebookLearner):
 
     def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, Tensor]:
         assert memory is not None
-        (gain, loss), activations = self._model(parameters).statistics(features, memory)
-        return {"gain": gain, "loss": loss}, activations
+        (numerator, denominator), activations = self._model(parameters).statistics(features, memory)
+        return {"numerator": numerator, "denominator": denominator}, activations
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
-        return {"bases": self._model(parameters).updated(sums["gain"], sums["loss"]).bases}
+        return {"bases": self._model(parameters).updated(sums["numerator"], sums["denominator"]).bases}
 
     def _model(self, parameters: Tensors) -> Dictionary:
         return Dictionary(parameters["bases"], self.cost, self.sparsity, self.continuity)

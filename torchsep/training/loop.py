@@ -121,7 +121,9 @@ def iterate(
     """One pass over this process's batches, and the update that all agree on. An `idle` one's count for nothing."""
     sums: Tensors = {}
     given = ((features, memories[index] if len(memories) else None) for index, features in enumerate(batches))
-    for index, (statistics, memory) in enumerate(spread_lazily(lambda own: _gather(learner, parameters, *own), given)):
+    for index, (statistics, memory) in enumerate(
+        spread_lazily(lambda batch: _gather(learner, parameters, *batch), given)
+    ):
         if memory is not None:
             memories[index] = memory
         for name, value in statistics.items():
@@ -165,9 +167,9 @@ def fit(
         log.info("resuming after iteration %d of %d", done, learner.iterations)
 
     def arriving() -> Iterator[Tensor]:
-        own = range(processes.rank, len(units), processes.size)
-        fetched = fetch(units[index] for index in own)
-        for index, parts in zip(own, spread_lazily(lambda unit: list(read(unit)), fetched), strict=True):
+        share = range(processes.rank, len(units), processes.size)
+        fetched = fetch(units[index] for index in share)
+        for index, parts in zip(share, spread_lazily(lambda unit: list(read(unit)), fetched), strict=True):
             for turn, frames in enumerate(parts):
                 sample.offer(frames, index, turn)
                 yield learner.features(frames)

@@ -15,7 +15,9 @@ NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 
 
 def first_state(weights: Mapping[str, Tensor]) -> Tensors:
-    return {f"{kind}/{name}": torch.zeros_like(own) for name, own in weights.items() for kind in ("mean", "square")}
+    return {
+        f"{kind}/{name}": torch.zeros_like(weight) for name, weight in weights.items() for kind in ("mean", "square")
+    }
 
 
 @torch.no_grad()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, distributed
 
 from torchsep.runtime.errors import ConfigError, one_line
-from torchsep.runtime.ranks import ALONE, Rank, meeting_place, own_rank
+from torchsep.runtime.ranks import ALONE, Rank, meeting_place, process_rank
 
 Value = TypeVar("Value")
 # Shares differ, so a process may wait hours for another to read its own. NCCL would give up after ten minutes.
@@ -45,7 +45,7 @@ class Processes:
 
 def join(device: torch.device) -> Processes:
     """Join the caller's process group, or else `torchrun`'s processes: with NCCL on CUDA, and gloo on a CPU."""
-    formed, rank = distributed.is_available() and distributed.is_initialized(), own_rank()
+    formed, rank = distributed.is_available() and distributed.is_initialized(), process_rank()
     if not formed and (rank.size == 1 or rank.step):
         return Processes(device)
     if device.type == "cuda":
@@ -62,7 +62,7 @@ def join_tasks(output: str) -> bool:
 
     Returns whether this is the process that writes it.
     """
-    if not (rank := own_rank()).step:
+    if not (rank := process_rank()).step:
         return rank.rank == 0
     host, port = meeting_place(rank)
     try:

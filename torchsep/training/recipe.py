@@ -50,8 +50,8 @@ def make_recipe(model: str, overrides: Sequence[str]) -> Recipe:
     name, overrides = split_choice("model", model, overrides)
     plugins.load_all()
     if is_yaml(name):
-        own = read_yaml(Path(name), "a model; it needs a line such as 'codebooks: [{kind: gmm, states: 64}]'")
-        name, config = Path(name).stem, compose_file("train") | {"model": own}
+        content = read_yaml(Path(name), "a model; it needs a line such as 'codebooks: [{kind: gmm, states: 64}]'")
+        name, config = Path(name).stem, compose_file("train") | {"model": content}
     elif name in builtin("model"):
         config = compose_file("train", model=name)
     elif name in TRAINERS:

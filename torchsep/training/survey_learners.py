@@ -48,9 +48,11 @@ class LogGmmLearner(CodebookLearner):
         return self._maximised(*gaussians.moments(logs, members.mT))
 
     def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, None]:
-        odds, _ = gaussians.expect(features, parameters["weights"], parameters["means"], parameters["variances"])
-        sums = dict(zip(("counts", "sums", "squares"), gaussians.moments(features, odds), strict=True))
-        return sums | {"pairs": odds[:-1].mT @ odds[1:]}, None
+        responsibilities, _ = gaussians.expect(
+            features, parameters["weights"], parameters["means"], parameters["variances"]
+        )
+        sums = dict(zip(("counts", "sums", "squares"), gaussians.moments(features, responsibilities), strict=True))
+        return sums | {"pairs": responsibilities[:-1].mT @ responsibilities[1:]}, None
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
         updated = self._maximised(sums["counts"], sums["sums"], sums["squares"])

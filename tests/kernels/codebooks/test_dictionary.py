@@ -28,13 +28,15 @@ def test_dictionary_updates_equal_the_multiplicative_rules(cost, lags):
     given = *map(torch.tensor, (target, h, w)), cost
     np.testing.assert_allclose(dictionary.reconstruct(*given[1:3]), model, rtol=1e-6)
 
-    gain, loss = (sum(shifted(weights * x, -lag) @ w[:, lag].T for lag in range(lags)) for x in (up, down))
+    numerator, denominator = (sum(shifted(weights * x, -lag) @ w[:, lag].T for lag in range(lags)) for x in (up, down))
     found = dictionary.activation_step(*given, sparsity=0.3, bin_weights=torch.tensor(weights))
-    np.testing.assert_allclose(found, h * gain / (loss + 0.3), rtol=1e-6)
+    np.testing.assert_allclose(found, h * numerator / (denominator + 0.3), rtol=1e-6)
 
-    gain, loss = (np.stack([shifted(h, lag).T @ x for lag in range(lags)], 1) for x in (up, down))
+    numerator, denominator = (np.stack([shifted(h, lag).T @ x for lag in range(lags)], 1) for x in (up, down))
     slopes = dictionary.basis_slopes(*given)
-    np.testing.assert_allclose(dictionary.basis_step(given[2], *slopes, unit=False), w * gain / loss, rtol=1e-6)
+    np.testing.assert_allclose(
+        dictionary.basis_step(given[2], *slopes, unit=False), w * numerator / denominator, rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("sparsity", [0, 0.2])
@@ -67,8 +69,8 @@ def test_continuity_follows_its_gradient_and_smooths():
     def roughness(activations):
         return (activations / activations.square().mean(0).sqrt()).diff(dim=0).square().sum()
 
-    gain, loss = dictionary.continuity_slopes(h)
-    torch.testing.assert_close(loss - gain, torch.func.grad(roughness)(h))
+    numerator, denominator = dictionary.continuity_slopes(h)
+    torch.testing.assert_close(denominator - numerator, torch.func.grad(roughness)(h))
     plain = smooth = h
     for _ in range(30):
         plain = dictionary.activation_step(target, plain, w, "kl")

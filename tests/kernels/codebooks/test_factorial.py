@@ -54,16 +54,16 @@ def test_masks_and_statistics_equal_the_equations(sizes, temperature, sparse_cos
     weights, spectra = models(rng, sizes)
     power, _ = sample(rng, weights, spectra, 20)
     table = list(literal(power, weights, spectra))
-    odds = np.array([prior + score / temperature for _, _, prior, score in table])
-    gamma = np.exp(odds - logsumexp(odds, 0))
+    log_joint = np.array([prior + score / temperature for _, _, prior, score in table])
+    gamma = np.exp(log_joint - logsumexp(log_joint, 0))
     shares = np.array([parts / parts.sum(0) for _, parts, _, _ in table])
 
     joint = JointStates(tensors(weights), tensors(spectra), temperature)
     soft, score = joint.masks(torch.tensor(power))
     np.testing.assert_allclose(soft, np.einsum("jt,jnf->ntf", gamma, shares), atol=1e-12)
-    np.testing.assert_allclose(score, temperature * logsumexp(odds, 0).sum())
+    np.testing.assert_allclose(score, temperature * logsumexp(log_joint, 0).sum())
     hard, _ = joint.masks(torch.tensor(power), hard=True)
-    np.testing.assert_allclose(hard, shares[odds.argmax(0)].transpose(1, 0, 2), atol=1e-12)
+    np.testing.assert_allclose(hard, shares[log_joint.argmax(0)].transpose(1, 0, 2), atol=1e-12)
 
     for source, seen in enumerate(joint.statistics(torch.tensor(power))[0]):
         counts, energies = np.zeros(sizes[source]), np.zeros_like(spectra[source])

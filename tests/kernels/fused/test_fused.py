@@ -66,7 +66,7 @@ VARIANTS = {
         lambda x: (*x.arguments("clean_statistics")[:-1], False, x.positive(x.sources, x.frames)),
     ),
     "shared bases": ("kl_step", lambda x: (x.data.power, x.factors[0], x.factors[1][..., :1, :, :])),
-    "strided": ("kl_step", lambda x: tuple(own.mT.contiguous().mT for own in x.arguments("kl_step"))),
+    "strided": ("kl_step", lambda x: tuple(tensor.mT.contiguous().mT for tensor in x.arguments("kl_step"))),
     "conjugate view": ("scatter", lambda x: (x.heard(x.sources, 2).conj(),)),
     "no refinement": ("refined_mean", lambda x: (*x.arguments("refined_mean")[:-1], 0)),
     "unweighted": ("factor_statistics", lambda x: (*x.arguments("factor_statistics")[:-1], None)),
@@ -121,7 +121,7 @@ def test_threads_change_no_bit(name, monkeypatch):
 def test_a_batch_equals_its_items():
     arguments = Sample((3,)).arguments("kl_step")
     for index, item in enumerate(zip(*nmf.kl_step(*arguments), strict=True)):
-        assert difference(nmf.kl_step(*(own[index] for own in arguments)), item) == 0
+        assert difference(nmf.kl_step(*(tensor[index] for tensor in arguments)), item) == 0
 
 
 @pytest.fixture
@@ -135,7 +135,7 @@ def test_the_torch_form_runs_for_gradients_for_float64_and_on_request(calls):
     arguments = Sample().arguments("kl_step")
     assert nmf.kl_step(arguments[0].clone().requires_grad_(), *arguments[1:])[0].grad_fn
     with torch.no_grad():
-        assert nmf.kl_step(*(own.double() for own in arguments))[0].dtype == torch.float64
+        assert nmf.kl_step(*(tensor.double() for tensor in arguments))[0].dtype == torch.float64
         with fused.choosing("torch"):
             nmf.kl_step(*arguments)
         assert not calls
@@ -153,9 +153,9 @@ def test_arguments_that_a_form_does_not_know_go_to_the_torch_form(calls):
 
 
 def door(**changed):
-    target, activations, bases = (own.numpy() for own in Sample((), 2, 4, 6, 3).arguments("kl_step"))
+    target, activations, bases = (tensor.numpy() for tensor in Sample((), 2, 4, 6, 3).arguments("kl_step"))
     given = {"target": target, "activations": activations, "bases": bases, "out": np.empty_like(bases), "update": 1}
-    arguments = tuple(change for name, own in given.items() for change in changed.get(name, lambda x: [x])(own))
+    arguments = tuple(change for name, value in given.items() for change in changed.get(name, lambda x: [x])(value))
     cpu.extension()[0].run("kl_bases", "portable", 1, arguments)
 
 
@@ -196,7 +196,7 @@ def test_unknown_kernels_and_instruction_sets_are_refused():
 
 def test_other_threads_run_while_a_fused_kernel_does():
     """With switching off, the watcher can only see a half-written result if the kernel lets go of the GIL."""
-    target, activations, bases = (own.numpy() for own in Sample((), 8, 400, 1025, 32).arguments("kl_step"))
+    target, activations, bases = (tensor.numpy() for tensor in Sample((), 8, 400, 1025, 32).arguments("kl_step"))
     out, seen, done = np.zeros_like(activations), threading.Event(), threading.Event()
 
     def watch():
@@ -223,7 +223,7 @@ def test_other_threads_run_while_a_fused_kernel_does():
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_forked_child_has_threads_of_its_own():
-    target, activations, bases = (own.numpy() for own in Sample((), frames=99).arguments("kl_step"))
+    target, activations, bases = (tensor.numpy() for tensor in Sample((), frames=99).arguments("kl_step"))
     out = np.empty_like(activations)
     work = partial(cpu.extension()[0].run, "kl_activations", "portable", 3, (target, activations, bases, out, 0))
     work()

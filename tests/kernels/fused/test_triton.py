@@ -75,8 +75,8 @@ def test_a_form_that_matches_is_checked_once_and_used(stand_in, caplog):
 @pytest.mark.parametrize(
     ("form", "cause"),
     [
-        (lambda *given: [1.01 * own for own in right(*given)], "differs from the torch form by 1.0e-02"),
-        (lambda *given: [torch.nan * own for own in right(*given)], "differs from the torch form by inf"),
+        (lambda *given: [1.01 * result for result in right(*given)], "differs from the torch form by 1.0e-02"),
+        (lambda *given: [torch.nan * result for result in right(*given)], "differs from the torch form by inf"),
         (unbuildable, "ptxas fatal: unsupported target"),
         (lambda *given: unbuildable() if given[0].shape[-1] == 7 else right(*given), "ptxas fatal"),
     ],

@@ -22,10 +22,10 @@ MANY = [
 
 def interpret():
     variants = {
-        "multichannel_step": lambda own: ([(slice(None), own.room, None)], *own.factors),
-        "lgm_step": lambda own: (own.room, own.prior),
-        "factor_statistics": lambda own: (*own.arguments("factor_statistics")[:-1], None),
-        "expect_blocked": lambda own: (*own.arguments("expect_blocked")[:-1], False, 3.0),
+        "multichannel_step": lambda sample: ([(slice(None), sample.room, None)], *sample.factors),
+        "lgm_step": lambda sample: (sample.room, sample.prior),
+        "factor_statistics": lambda sample: (*sample.arguments("factor_statistics")[:-1], None),
+        "expect_blocked": lambda sample: (*sample.arguments("expect_blocked")[:-1], False, 3.0),
     }
     for name, form in cuda.FORMS.items():
         for sample in FEW if name in ("activation_step", "expect_blocked") else MANY:
@@ -43,7 +43,10 @@ def build(capability):
 
     def compiling(name, programs, *arguments, **sizes):
         kernel = getattr(cuda.kernels()[0], name)
-        types = ["*fp32" if torch.is_tensor(own) else "fp32" if isinstance(own, float) else "i32" for own in arguments]
+        types = [
+            "*fp32" if torch.is_tensor(argument) else "fp32" if isinstance(argument, float) else "i32"
+            for argument in arguments
+        ]
         signature = dict(zip(inspect.signature(kernel.fn).parameters, types, strict=False)) | dict.fromkeys(
             sizes, "constexpr"
         )

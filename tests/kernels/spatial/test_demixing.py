@@ -42,7 +42,7 @@ def begin(spectrum):
 
 
 def factorised(spectrum, activations, bases, update, steps=STEPS, weights=None):
-    gains = (fits.own_rows if update == "fixed" else fits.leaky_rows)(M, spectrum)
+    gains = (fits.one_row_each if update == "fixed" else fits.leaky_rows)(M, spectrum)
     start = fits.Factorised(
         begin(spectrum), gains, *(torch.as_tensor(x).to(spectrum.real) for x in (activations, bases))
     )
@@ -51,7 +51,9 @@ def factorised(spectrum, activations, bases, update, steps=STEPS, weights=None):
 
 def assert_same_rows(ours, theirs, tolerance):
     """Demixers (M, M, freq) and (freq, M, M), whose rows have any scale."""
-    ours, theirs = (own / np.linalg.norm(own, axis=-1, keepdims=True) for own in (ours.movedim(-1, 0).numpy(), theirs))
+    ours, theirs = (
+        rows / np.linalg.norm(rows, axis=-1, keepdims=True) for rows in (ours.movedim(-1, 0).numpy(), theirs)
+    )
     np.testing.assert_allclose(ours, theirs, atol=tolerance)
     assert np.abs(ours - np.eye(M)).max() > 0.3
 
@@ -87,9 +89,9 @@ def test_a_demixed_model_is_the_full_rank_one_with_its_covariances():
     torch.testing.assert_close(model.covariances()[:, :M].sum(1), torch.ones(M, BINS).double())
     torch.testing.assert_close(model.posteriors(spectrum, prior), full.posteriors(spectrum, prior))
     for noise in (None, 0.1):
-        ours, theirs = (own.log_likelihood(spectrum, prior, noise) for own in (model, full))
+        ours, theirs = (spatial.log_likelihood(spectrum, prior, noise) for spatial in (model, full))
         assert float(ours) == pytest.approx(float(theirs), rel=1e-6 if noise is None else 1e-2)
-    ours, theirs = (own.likelihood(spectrum).gradient(prior)[:2] for own in (model, full))
+    ours, theirs = (spatial.likelihood(spectrum).gradient(prior)[:2] for spatial in (model, full))
     torch.testing.assert_close(ours, theirs, rtol=1e-5, atol=1e-5)
 
 
@@ -143,7 +145,7 @@ def test_prediction_finds_each_rows_own_echo():
 
 @pytest.mark.parametrize("update", ["fixed", "shared", "per_bin"])
 def test_the_likelihood_rises_and_a_batch_equals_its_items(update):
-    spectra, _, activations, bases = (torch.tensor(np.stack(own)) for own in zip(problem(0), problem(1), strict=True))
+    spectra, _, activations, bases = (torch.tensor(np.stack(pair)) for pair in zip(problem(0), problem(1), strict=True))
     weights = torch.rand(2, FRAMES, BINS, generator=torch.Generator().manual_seed(0)).double() + 0.5
     together, history = factorised(spectra, activations, bases, update, weights=weights)
     assert_rises(history)

@@ -23,15 +23,15 @@ SETUPS = pytest.mark.parametrize(("channels", "bins"), [(2, None), (2, 5), (3, N
 
 def literal_slopes(covariance, mixing, prior):
     """a^H C^-1 R C^-1 a, a^H C^-1 a and the log-likelihood of covariances R (channel, channel, frame, freq)."""
-    gain, loss, likelihood = np.zeros(prior.shape), np.zeros(prior.shape), np.zeros(prior.shape[1:])
+    numerator, denominator, likelihood = np.zeros(prior.shape), np.zeros(prior.shape), np.zeros(prior.shape[1:])
     for t, f in np.ndindex(prior.shape[1:]):
         a, r = mixing[:, :, f % mixing.shape[-1]], covariance[:, :, t, f]
         model = a @ np.diag(prior[:, t, f]) @ a.conj().T
         inverse = np.linalg.inv(model)
-        gain[:, t, f] = np.diag(a.conj().T @ inverse @ r @ inverse @ a).real
-        loss[:, t, f] = np.diag(a.conj().T @ inverse @ a).real
+        numerator[:, t, f] = np.diag(a.conj().T @ inverse @ r @ inverse @ a).real
+        denominator[:, t, f] = np.diag(a.conj().T @ inverse @ a).real
         likelihood[t, f] = -np.log(np.linalg.det(np.pi * model).real) - np.trace(inverse @ r).real
-    return gain, loss, likelihood
+    return numerator, denominator, likelihood
 
 
 @pytest.mark.parametrize("size", [(1, 1), (3, 3), (10, 1), (2, 20)])
@@ -50,10 +50,12 @@ def test_lgm_step_equals_its_rule(channels, bins):
     rng = np.random.default_rng(0)
     spectrum, mixing = torch.from_numpy(complex_normal(rng, channels, 6, 5)), random_mixing(rng, channels, 4, bins)
     prior = rng.uniform(0.2, 2, (4, 6, 5))
-    gain, loss, likelihood = literal_slopes(local_covariance(spectrum, (3, 3), False).numpy(), mixing, prior)
+    numerator, denominator, likelihood = literal_slopes(
+        local_covariance(spectrum, (3, 3), False).numpy(), mixing, prior
+    )
     local = covariance_filter(local_covariance(spectrum, (3, 3), real=not bins), torch.from_numpy(mixing))
     updated, total = lgm_step(local, torch.from_numpy(prior))
-    np.testing.assert_allclose(updated, prior * gain / loss, rtol=1e-6)
+    np.testing.assert_allclose(updated, prior * numerator / denominator, rtol=1e-6)
     np.testing.assert_allclose(total, likelihood.sum(), rtol=1e-6)
 
 
@@ -75,10 +77,10 @@ def test_mnmf_step_equals_its_rule(channels, bins, weighted):
     h, w = rng.uniform(0.2, 1, (4, 6, 2)), rng.uniform(0.2, 1, (4, 2, 5))
     weights = rng.uniform(0.5, 2, (6, 5)) if weighted else np.ones((6, 5))
     outer = spectrum[:, None] * spectrum.conj()
-    gain, loss, likelihood = (weights * plane for plane in literal_slopes(outer, mixing, h @ w))
-    new_h = h * np.einsum("ntf,nkf->ntk", gain, w) / np.einsum("ntf,nkf->ntk", loss, w)
-    gain, loss, _ = (weights * plane for plane in literal_slopes(outer, mixing, new_h @ w))
-    new_w = w * np.einsum("ntf,ntk->nkf", gain, new_h) / np.einsum("ntf,ntk->nkf", loss, new_h)
+    numerator, denominator, likelihood = (weights * plane for plane in literal_slopes(outer, mixing, h @ w))
+    new_h = h * np.einsum("ntf,nkf->ntk", numerator, w) / np.einsum("ntf,nkf->ntk", denominator, w)
+    numerator, denominator, _ = (weights * plane for plane in literal_slopes(outer, mixing, new_h @ w))
+    new_w = w * np.einsum("ntf,ntk->nkf", numerator, new_h) / np.einsum("ntf,ntk->nkf", denominator, new_h)
 
     blocks = [
         (
@@ -135,8 +137,8 @@ def test_consistent_filter_reaches_the_constrained_minimum(channels, sources):
         # Inner bins stand for two of the full FFT, and each STFT is scaled to keep a signal's energy.
         count = np.r_[1, np.full(stft.bins - 2, 2), 1] * stft.hop / stft.length
         for n in range(sources):
-            own = slice(n * samples, (n + 1) * samples)
-            hessian[own, own] += np.einsum("itf,jtf,tf->ij", matrix, matrix.conj(), count / prior[n]).real
+            turn = slice(n * samples, (n + 1) * samples)
+            hessian[turn, turn] += np.einsum("itf,jtf,tf->ij", matrix, matrix.conj(), count / prior[n]).real
     constraint, covariance = np.kron(mixing[..., 0], np.eye(samples)), np.linalg.inv(hessian)
     best = (
         covariance @ constraint.T @ np.linalg.solve(constraint @ covariance @ constraint.T, constraint @ start.ravel())

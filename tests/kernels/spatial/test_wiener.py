@@ -11,16 +11,19 @@ FRAMES, BINS = 6, 5
 def literal(spectrum, mixing, prior):
     """Eqs. 4 and 20-22, one point at a time."""
     mean, variance = np.zeros(prior.shape, complex), np.zeros(prior.shape)
-    gain, loss, likelihood = np.zeros(prior.shape), np.zeros(prior.shape), np.zeros(prior.shape[1:])
+    numerator, denominator, likelihood = np.zeros(prior.shape), np.zeros(prior.shape), np.zeros(prior.shape[1:])
     for t, f in np.ndindex(prior.shape[1:]):
         a, sigma, x = mixing[:, :, f % mixing.shape[-1]], np.diag(prior[:, t, f]), spectrum[:, t, f]
         inverse = np.linalg.inv(a @ sigma @ a.conj().T)
         w = sigma @ a.conj().T @ inverse
         mean[:, t, f] = w @ x
         variance[:, t, f] = np.diag((np.eye(len(sigma)) - w @ a) @ sigma).real
-        gain[:, t, f], loss[:, t, f] = abs(a.conj().T @ inverse @ x) ** 2, np.diag(a.conj().T @ inverse @ a).real
+        numerator[:, t, f], denominator[:, t, f] = (
+            abs(a.conj().T @ inverse @ x) ** 2,
+            np.diag(a.conj().T @ inverse @ a).real,
+        )
         likelihood[t, f] = np.log(np.linalg.det(inverse).real / np.pi ** len(x)) - (x.conj() @ inverse @ x).real
-    return mean, variance, gain, loss, likelihood
+    return mean, variance, numerator, denominator, likelihood
 
 
 def case(channels, sources, per_frequency, decades=1, frames=FRAMES, seed=0):

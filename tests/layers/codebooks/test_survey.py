@@ -43,7 +43,7 @@ def test_max_hmm_equals_a_sum_over_every_path(sizes, chained):
     logs, joint = uniform(3, 5), list(itertools.product(*map(range, sizes)))
     means, variances = ([uniform(n, 5, seed=s + k) for k, n in enumerate(sizes)] for s in (1, 9))
     weights, moves = ([torch.softmax(uniform(*[n] * axes, seed=k), -1) for k, n in enumerate(sizes)] for axes in (1, 2))
-    owners = [np.argmax([own[i] for own, i in zip(means, state, strict=True)], 0) for state in joint]
+    owners = [np.argmax([table[i] for table, i in zip(means, state, strict=True)], 0) for state in joint]
 
     def log_odds(t, now, before):
         state, prior = joint[now], 0
@@ -54,8 +54,8 @@ def test_max_hmm_equals_a_sum_over_every_path(sizes, chained):
 
     table = np.array([[[log_odds(t, a, b) for b in range(len(joint))] for a in range(len(joint))] for t in range(3)])
     paths = table[0, :, 0, None, None] + table[1].T[:, :, None] + table[2].T[None]
-    odds = np.exp(paths - logsumexp(paths))
-    posteriors = np.stack([odds.sum((1, 2)), odds.sum((0, 2)), odds.sum((0, 1))])
+    of_paths = np.exp(paths - logsumexp(paths))
+    posteriors = np.stack([of_paths.sum((1, 2)), of_paths.sum((0, 2)), of_paths.sum((0, 1))])
     binary = np.array(owners) == np.arange(len(sizes))[:, None, None]
     for hard, wanted in ((False, posteriors @ binary), (True, binary[:, posteriors.argmax(-1)])):
         masks, score = log_max.masks(logs, weights, means, variances, moves if chained else None, 1, hard)
@@ -183,9 +183,9 @@ def test_complex_nmf_equals_its_updates_and_lowers_its_cost():
     for _ in range(12):
         sizes = gains[..., None] * bases
         error, shares = spectrum - (sizes * phases).sum(1), sizes / sizes.sum(1, keepdim=True)
-        own = sizes * phases + shares * error[:, None]
-        slopes = (bases * own.abs() / shares).sum(-1), (bases**2 / shares).sum(-1) + 0.3 / (2 * gains)
-        wanted = slopes[0] / slopes[1], own.sgn(), error.abs().square().sum(-1) + 0.3 * gains.sum(-1)  # eq. 2.46
+        components = sizes * phases + shares * error[:, None]
+        slopes = (bases * components.abs() / shares).sum(-1), (bases**2 / shares).sum(-1) + 0.3 / (2 * gains)
+        wanted = slopes[0] / slopes[1], components.sgn(), error.abs().square().sum(-1) + 0.3 * gains.sum(-1)  # eq. 2.46
         gains, phases, cost = complex_nmf.step(spectrum, gains, bases, phases, 0.3)
         torch.testing.assert_close((gains, phases, cost), wanted, rtol=1e-6, atol=1e-7)
         costs.append(cost)

@@ -75,7 +75,8 @@ def test_the_reverberation_can_have_a_stem():
     room, (voice, *_) = scene(rt60=0.7)[0], talkers(10, 0)
     response, split = room.response(0, 2), round(0.04 * RATE)
     early, whole = (
-        np.stack([np.convolve(voice, own)[: len(voice)] for own in x]) for x in (response[:, :split], response)
+        np.stack([np.convolve(voice, response)[: len(voice)] for response in x])
+        for x in (response[:, :split], response)
     )
     result = stems_of(whole, method="wpe")
     assert result.names == ["direct", "reverb"]
@@ -97,8 +98,8 @@ def test_a_talker_who_moves_is_followed(monkeypatch):
     monkeypatch.setattr(survey, "POSITION_SECONDS", 12)
     images = scene(2, 2, 0.2, 24, 0.2, turn=-30)[1]
     held, followed = (
-        sdr(images, stems_of(heard(images), "block_seconds=6", f"full-rank.follow={own}", n_sources=2).images)
-        for own in ("false", "true")
+        sdr(images, stems_of(heard(images), "block_seconds=6", f"full-rank.follow={follow}", n_sources=2).images)
+        for follow in ("false", "true")
     )
     assert (followed > held).all()
 

@@ -117,7 +117,7 @@ def test_muon_keeps_the_singular_vectors_and_evens_the_values(shape):
 def test_a_stems_name_says_what_it_is(voices, music, ignored):
     names = f"{voices} {music} {ignored}".split()
     (found,) = find_multitracks([Clip(Path(f"song/{name}.wav"), RATE, RATE, 1.0) for name in names])
-    assert [" ".join(own.path.stem for own in side) for side in (found.voices, found.music)] == [voices, music]
+    assert [" ".join(clip.path.stem for clip in side) for side in (found.voices, found.music)] == [voices, music]
 
 
 def test_excerpts_are_the_stems_without_seams_and_start_again_at_the_end(tmp_path):

@@ -41,8 +41,8 @@ def test_em_raises_the_likelihood_and_recovers_known_gaussians():
     features = torch.tensor(rng.normal(means[states], spreads[states]))
     parameters, history = [torch.tensor(x) for x in (np.full(2, 0.5), means / 9, np.ones((2, 2)))], []
     for _ in range(20):
-        odds, scores = gaussians.expect(features, *parameters)
-        parameters = gaussians.maximise(*gaussians.moments(features, odds))
+        responsibilities, scores = gaussians.expect(features, *parameters)
+        parameters = gaussians.maximise(*gaussians.moments(features, responsibilities))
         history.append(scores.sum())
     assert_rises(torch.stack(history))
     for found, truth in zip(parameters, ([0.3, 0.7], means, spreads**2), strict=True):

@@ -40,7 +40,7 @@ def validate(model: Model, folder: Path) -> dict[str, list[float]]:
         found = separate(mixture, corpus.RATE, "voice", models=[model]).images[0].cpu().numpy()
         errors = np.array([np.square(voice - estimate).sum() for estimate in (found, mixture / 2)])
         scores[song.name.partition("-")[0]].append(10 * np.log10(np.square(voice).sum() / errors))
-    return {name: np.mean(own, axis=0).tolist() for name, own in scores.items()}
+    return {name: np.mean(values, axis=0).tolist() for name, values in scores.items()}
 
 
 if __name__ == "__main__":

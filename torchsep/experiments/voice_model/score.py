@@ -67,11 +67,11 @@ class Harmony:
     def step(self, degree: int, beat: float, centre: float, rng: Generator) -> int:
         """A melody's next degree: near the last, near the `centre` pitch, and more often in the chord."""
         choices = np.arange(degree - 4, degree + 5)
-        odds = np.exp(
+        chances = np.exp(
             -np.abs(choices - degree) / 1.3 - ((np.array([*map(self.pitch, choices.tolist())]) - centre) / 6) ** 2
         )
-        odds *= np.where(np.isin((choices - self.root(beat)) % 7, (0, 2, 4)), 2, 1)
-        return int(rng.choice(choices, p=odds / odds.sum()))
+        chances *= np.where(np.isin((choices - self.root(beat)) % 7, (0, 2, 4)), 2, 1)
+        return int(rng.choice(choices, p=chances / chances.sum()))
 
     def degree_near(self, pitch: float) -> int:
         return round((pitch - self.key) * 7 / 12)
@@ -89,8 +89,8 @@ def arrange(harmony: Harmony, rng: Generator) -> list[Staff]:
         riff = list(_power_chords(harmony, rng) if rng.random() < 0.65 else _strums(harmony, rng))
         parts += [Staff("driven", rng.choice(DRIVEN), riff) for _ in range(rng.choice([1, 2, 2]))]
     players = ((_strums, STRUMMED), (_comping, KEYBOARDS), (_arpeggios, PICKED), (_pad, HELD))
-    odds = {"solo": [0.45, 0.2, 0.33, 0.02], "ensemble": [0.2, 0.15, 0.25, 0.4]}.get(style, [0.3, 0.22, 0.23, 0.25])
-    for index in rng.choice(4, rng.integers(*{"rock": (0, 3), "solo": (1, 3)}.get(style, (1, 4))), p=odds):
+    chances = {"solo": [0.45, 0.2, 0.33, 0.02], "ensemble": [0.2, 0.15, 0.25, 0.4]}.get(style, [0.3, 0.22, 0.23, 0.25])
+    for index in rng.choice(4, rng.integers(*{"rock": (0, 3), "solo": (1, 3)}.get(style, (1, 4))), p=chances):
         play, programs = players[index]
         parts.append(Staff("chords", rng.choice(programs), list(play(harmony, rng))))
     if rng.random() < 0.4:

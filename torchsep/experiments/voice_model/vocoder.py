@@ -102,13 +102,13 @@ def _phrase(talker: Voice, harmony: Harmony, centre: float, frames: int, rng: Ge
         for left in range(rng.integers(3, 11), 0, -1):
             syllable = (syllable + 1) % len(peaks)
             peak = peaks[syllable]
-            own = np.arange(max(dips[syllable], peak - 30), min(dips[syllable + 1], peak + 36))
+            around = np.arange(max(dips[syllable], peak - 30), min(dips[syllable + 1], peak + 36))
             wanted = pace * np.exp(rng.normal(0, 0.5)) * (rng.uniform(1.5, 4) if left == 1 else 1)
-            length = round(max(1, round((len(sources) + max(wanted, 0.7 * len(own))) / grid)) * grid) - len(sources)
-            length = max(length, len(own) // 2, 2)
-            nucleus = np.exp((level[own] - level[peak]).clip(None, 0) / NUCLEUS_DB) * talker.voiced[own]
-            times = np.cumsum(1 + max(0, length - len(own)) * nucleus / nucleus.sum())
-            sources += np.interp(np.linspace(times[0], times[-1], length), times, own).tolist()
+            length = round(max(1, round((len(sources) + max(wanted, 0.7 * len(around))) / grid)) * grid) - len(sources)
+            length = max(length, len(around) // 2, 2)
+            nucleus = np.exp((level[around] - level[peak]).clip(None, 0) / NUCLEUS_DB) * talker.voiced[around]
+            times = np.cumsum(1 + max(0, length - len(around)) * nucleus / nucleus.sum())
+            sources += np.interp(np.linspace(times[0], times[-1], length), times, around).tolist()
             gains += (
                 0.8 * (level.max() - level[peak]) + np.linspace(rng.normal(0, 1.8), rng.normal(0, 1.8), length)
             ).tolist()

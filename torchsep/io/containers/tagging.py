@@ -72,9 +72,9 @@ def copy_flac(source: BinaryIO, target: BinaryIO, tags: Tags, speakers: Speakers
     if channels > 2:  # without it, FLAC takes any four channels for quadraphony, and six for 5.1
         text["WAVEFORMATEXTENSIBLE_CHANNEL_MASK"] = f"0x{mask_of(speakers):04X}"
     comments = [_utf8(f"{re.sub('[^ -<>-}]', '_', key)}={value}") for key, value in text.items()]
-    while sum(len(own) + 4 for own in comments) > MOST_BYTES:
+    while sum(len(comment) + 4 for comment in comments) > MOST_BYTES:
         comments.remove(max(comments, key=len))
-    listed = struct.pack("<I", len(comments)) + b"".join(_sized("<", own) for own in comments)
+    listed = struct.pack("<I", len(comments)) + b"".join(_sized("<", comment) for comment in comments)
     blocks = [blocks[0], (COMMENT_BLOCK, _sized("<", b"torchsep") + listed)]
     if tags.cover:  # a picture's description and dimensions may be left at 0
         kind = struct.pack(">I", FRONT_COVER) + _sized(">", tags.cover_type.encode())

@@ -3,7 +3,7 @@
     target (..., frame, freq)    activations (..., frame, rank)    bases (..., rank, lag, freq)
 
 With more than one lag the model is convolutive (eq. 2.35). Every update multiplies by the negative part of the
-cost's gradient, `gain`, over its positive part, `loss`.
+cost's gradient, `numerator`, over its positive part, `denominator`.
 """
 
 from typing import Literal
@@ -46,35 +46,37 @@ def activation_step(
     """Lower the divergence, weighted as in eq. 2.44, plus the penalties of eqs. 2.42 and 2.39."""
     slopes = _slopes(target, reconstruct(activations, bases), cost, bin_weights)
     flat, lags = bases.flatten(-3, -2), bases.shape[-2]
-    gain, loss = (
+    numerator, denominator = (
         _undelayed(flat.sum(-1).unsqueeze(-2).expand(*target.shape[:-1], -1) if part is None else part @ flat.mT, lags)
         for part in slopes
     )
     if continuity:
         smoother, rougher = continuity_slopes(activations)
-        gain, loss = gain + continuity * smoother, loss + continuity * rougher
-    return rescale(activations, gain, loss + sparsity)
+        numerator, denominator = numerator + continuity * smoother, denominator + continuity * rougher
+    return rescale(activations, numerator, denominator + sparsity)
 
 
 @fusable
 def basis_slopes(target: Tensor, activations: Tensor, bases: Tensor, cost: Cost) -> tuple[Tensor, Tensor]:
-    """The gain and loss of the bases, shaped like them. They add up over separate stretches of audio."""
+    """The numerator and denominator of the bases, shaped like them. They add up over separate stretches of audio."""
     delayed = _delayed(activations, bases.shape[-2])
-    gain, loss = (
+    numerator, denominator = (
         delayed.sum(-2).unsqueeze(-1).expand(*delayed.shape[:-2], -1, bases.shape[-1])
         if part is None
         else delayed.mT @ part
         for part in _slopes(target, product(delayed, bases.flatten(-3, -2)), cost, None)
     )
-    return gain.unflatten(-2, bases.shape[-3:-1]), loss.unflatten(-2, bases.shape[-3:-1])
+    return numerator.unflatten(-2, bases.shape[-3:-1]), denominator.unflatten(-2, bases.shape[-3:-1])
 
 
-def basis_step(bases: Tensor, gain: Tensor, loss: Tensor, unit: bool) -> Tensor:
+def basis_step(bases: Tensor, numerator: Tensor, denominator: Tensor, unit: bool) -> Tensor:
     """New bases. With `unit` they have unit norm and keep it (eq. 2.43), so that sparsity cannot be dodged by scale."""
     if not unit:
-        return rescale(bases, gain.clone(), loss)
-    along_gain, along_loss = ((bases * part).sum((-2, -1), keepdim=True) * bases for part in (gain, loss))
-    return unit_norm(rescale(bases, gain + along_loss, loss + along_gain))
+        return rescale(bases, numerator.clone(), denominator)
+    along_numerator, along_denominator = (
+        (bases * part).sum((-2, -1), keepdim=True) * bases for part in (numerator, denominator)
+    )
+    return unit_norm(rescale(bases, numerator + along_denominator, denominator + along_numerator))
 
 
 def unit_norm(bases: Tensor) -> Tensor:
@@ -88,27 +90,31 @@ def flat_start(target: Tensor, bases: Tensor) -> Tensor:
 
 
 def continuity_slopes(activations: Tensor) -> tuple[Tensor, Tensor]:
-    """The gain and loss of eq. 2.39: squared steps between frames, over each activation's mean square."""
+    """The numerator and denominator of eq. 2.39: squared steps between frames, over each activation's mean square."""
     frames = activations.shape[-2]
     level = activations.square().mean(-2, keepdim=True)
     roughness = activations.diff(dim=-2).square().sum(-2, keepdim=True) / level
-    # Repeating the end frames adds the same to gain and loss, so the ends need no rule of their own.
+    # Repeating the end frames adds the same to numerator and denominator, so the ends need no rule of their own.
     padded = torch.cat([activations[..., :1, :], activations, activations[..., -1:, :]], -2)
     neighbours = padded[..., :-2, :] + padded[..., 2:, :]
     return 2 * (neighbours + activations * roughness / frames) / level, 4 * activations / level
 
 
 def _slopes(target: Tensor, model: Tensor, cost: Cost, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """The gain and loss of each point of the model, which is overwritten. A loss of None is 1 everywhere."""
-    loss = None
+    """Both parts of the slope at each point of the model, which is overwritten. A denominator of None is all ones."""
+    denominator = None
     if cost == "kl":
-        gain = torch.div(target, model, out=model)
+        numerator = torch.div(target, model, out=model)
     elif cost == "is":
-        loss = model.reciprocal_()
-        gain = (target * loss).mul_(loss)
+        denominator = model.reciprocal_()
+        numerator = (target * denominator).mul_(denominator)
     else:
-        gain, loss = target, model
-    return (gain, loss) if weights is None else (gain * weights, weights if loss is None else loss * weights)
+        numerator, denominator = target, model
+    return (
+        (numerator, denominator)
+        if weights is None
+        else (numerator * weights, weights if denominator is None else denominator * weights)
+    )
 
 
 def _delayed(activations: Tensor, lags: int) -> Tensor:

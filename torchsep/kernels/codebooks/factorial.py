@@ -105,10 +105,10 @@ class JointStates:
         blocks = product_blocks(power, math.prod(self.sizes))
         if self.transitions is None:
             results = ((frames, *markov.normalised(evidence(frames).add_(self.log_prior))) for frames in blocks)
-            yield from ((frames, odds, score.sum(-1) * self.temperature) for frames, odds, score in results)
+            yield from ((frames, posterior, score.sum(-1) * self.temperature) for frames, posterior, score in results)
         else:
             chains = markov.smoothed(evidence, blocks, self.log_prior.exp(), self.transitions)
-            yield from ((frames, odds, score * self.temperature) for frames, odds, score in chains)
+            yield from ((frames, posterior, score * self.temperature) for frames, posterior, score in chains)
 
     def masks(self, power: Tensor, hard: bool = False) -> tuple[Tensor, Tensor]:
         """Masks (..., source, frame, freq) by eq. 8, or with `hard` of the likeliest state, and the log-likelihood."""

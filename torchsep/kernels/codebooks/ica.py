@@ -36,8 +36,8 @@ def rotated(rotation: Tensor, slopes: Tensor, curvatures: Tensor) -> Tensor:
 
     FastICA takes the curvature for that of independent components, which those of sound, loud together, are not.
     """
-    own = slopes.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
-    bends = (curvatures + curvatures.mT - own - own.mT).abs() + DAMPING * (own + own.mT) + FLOOR
+    diagonal = slopes.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+    bends = (curvatures + curvatures.mT - diagonal - diagonal.mT).abs() + DAMPING * (diagonal + diagonal.mT) + FLOOR
     return orthogonalised(rotation - ((slopes - slopes.mT) / bends) @ rotation)
 
 

@@ -132,7 +132,7 @@ class ScaledStates:
                     gain[..., part, :] = values
             yield Search(frames, scores, ratios, scales, leaders, gains)
 
-    def leaders_masks(self, found: Search, odds: Tensor) -> Tensor:
+    def leaders_masks(self, found: Search, posterior: Tensor) -> Tensor:
         """The leaders' Wiener masks (..., source, frame, freq), summed with weights (..., frame, leader)."""
 
         def weighted(leader: int) -> Tensor:
@@ -140,18 +140,18 @@ class ScaledStates:
             parts = [
                 gain[..., leader, None] * shape[..., 0, :] for gain, shape in zip(found.gains, shapes, strict=True)
             ]
-            return torch.stack(parts, -3) * (odds[..., leader, None] / add_up(parts)).unsqueeze(-3)
+            return torch.stack(parts, -3) * (posterior[..., leader, None] / add_up(parts)).unsqueeze(-3)
 
-        return add_up(map(weighted, range(odds.shape[-1])))
+        return add_up(map(weighted, range(posterior.shape[-1])))
 
     def masks(self, found: Search, posterior: Tensor) -> Tensor:
         """Eq. 2.11 over all joint states, under a posterior (..., frame, joint state)."""
         masks = self.leaders_masks(found, posterior.gather(-1, found.leaders))
         others = posterior.scatter(-1, found.leaders, 0.0)
         for row, spectra in enumerate(self._ratios()):
-            odds, inverse = others * (found.ratios == row), joint_sum(spectra).reciprocal()
+            row_posterior, inverse = others * (found.ratios == row), joint_sum(spectra).reciprocal()
             for source in range(len(spectra)):
-                masks[..., source, :, :] += odds @ shares(spectra, inverse, source)
+                masks[..., source, :, :] += row_posterior @ shares(spectra, inverse, source)
         return masks
 
     def all_gains(self, found: Search) -> list[Tensor]:

@@ -21,11 +21,11 @@ from torchsep.kernels.spectral import markov
 def dominant(means: Sequence[Tensor], variances: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
     """The loudest source's index, mean and variance, each (joint state, freq). The first source changes slowest."""
     source, mean, variance = torch.zeros_like(means[0], dtype=torch.int8), means[0], variances[0]
-    for index, (own, spread) in enumerate(zip(means[1:], variances[1:], strict=True), 1):
-        louder = own > mean.unsqueeze(-2)
+    for index, (source_mean, spread) in enumerate(zip(means[1:], variances[1:], strict=True), 1):
+        louder = source_mean > mean.unsqueeze(-2)
         source, mean, variance = (
             torch.where(louder, new, old.unsqueeze(-2)).flatten(0, 1)
-            for new, old in ((torch.full_like(source[:1], index), source), (own, mean), (spread, variance))
+            for new, old in ((torch.full_like(source[:1], index), source), (source_mean, mean), (spread, variance))
         )
     return source, mean, variance
 
@@ -49,8 +49,13 @@ def masks(
     constant = (mean * slope + (2 * math.pi * variance).log()).sum(-1)
 
     def evidence(frames: slice) -> Tensor:
-        own = logs[..., frames, :]
-        return (own.square() @ precision.mT).add_(own @ slope.mT, alpha=-2).add_(constant).mul_(-0.5 / temperature)
+        observed = logs[..., frames, :]
+        return (
+            (observed.square() @ precision.mT)
+            .add_(observed @ slope.mT, alpha=-2)
+            .add_(constant)
+            .mul_(-0.5 / temperature)
+        )
 
     def posteriors() -> Iterator[tuple[slice, Tensor, Tensor]]:
         blocks = product_blocks(logs, len(mean))
@@ -58,8 +63,8 @@ def masks(
             yield from markov.smoothed(evidence, blocks, log_prior.exp(), transitions)
             return
         for frames in blocks:
-            odds, scores = markov.normalised(evidence(frames).add_(log_prior))
-            yield frames, odds, scores.sum(-1)
+            posterior, scores = markov.normalised(evidence(frames).add_(log_prior))
+            yield frames, posterior, scores.sum(-1)
 
     found, scores = logs.new_empty(*logs.shape[:-2], len(means), *logs.shape[-2:]), []
     for frames, posterior, score in posteriors():

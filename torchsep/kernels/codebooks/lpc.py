@@ -29,8 +29,8 @@ def levinson(lags: Tensor) -> tuple[Tensor, Tensor]:
 def prediction_errors(lags: Tensor, polynomials: Tensor) -> Tensor:
     """The error variance (..., frame, code) of each polynomial (..., code, order + 1) on each autocorrelation."""
     size = polynomials.shape[-1]
-    own = (pad(polynomials, (0, size - 1)).unfold(-1, size, 1) * polynomials.unsqueeze(-2)).sum(-1)
-    return lags @ torch.cat([own[..., :1], 2 * own[..., 1:]], -1).mT
+    autocorrelation = (pad(polynomials, (0, size - 1)).unfold(-1, size, 1) * polynomials.unsqueeze(-2)).sum(-1)
+    return lags @ torch.cat([autocorrelation[..., :1], 2 * autocorrelation[..., 1:]], -1).mT
 
 
 def to_lsf(polynomial: Tensor) -> Tensor:

@@ -70,8 +70,8 @@ def _module(device: str) -> Any:
 
 def _first_tensor(arguments: tuple[Any, ...]) -> Tensor:
     return next(
-        own
+        value
         for given in arguments
-        for own in (given if isinstance(given, tuple) else (given,))
-        if isinstance(own, Tensor)
+        for value in (given if isinstance(given, tuple) else (given,))
+        if isinstance(value, Tensor)
     )

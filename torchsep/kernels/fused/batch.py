@@ -23,10 +23,10 @@ class Batch:
 
     def __init__(self, *given: tuple[Tensor | None, int | Sequence[int]]) -> None:
         shapes = [
-            None if x is None else (x.shape, x.shape[x.ndim - own :] if isinstance(own, int) else own)
-            for x, own in given
+            None if x is None else (x.shape, x.shape[x.ndim - trailing :] if isinstance(trailing, int) else trailing)
+            for x, trailing in given
         ]
-        leading = {shape[: max(0, len(shape) - len(own))] for shape, own in filter(None, shapes)}
+        leading = {shape[: max(0, len(shape) - len(trailing))] for shape, trailing in filter(None, shapes)}
         self.shape = tuple(leading.pop() if len(leading) == 1 else _broadcast(leading))
         self.items, self.device = math.prod(self.shape), next(x.device for x, _ in given if x is not None)
         # Each with its flat shape, whose batch axis is 1 if all items share it.
@@ -41,17 +41,17 @@ class Batch:
     def flat(self, output: Tensor) -> Flat:
         return output, (self.items, *output.shape[len(self.shape) :])
 
-    def _flat(self, tensor: Tensor, shape: torch.Size, own: Sequence[int]) -> Flat:
+    def _flat(self, tensor: Tensor, shape: torch.Size, trailing: Sequence[int]) -> Flat:
         if tensor.dtype not in (torch.float32, torch.complex64) or 0 in shape or tensor.device != self.device:
             raise UnsuitableError
         if tensor.is_conj() or tensor.is_neg():
             tensor = tensor.resolve_conj().resolve_neg()
-        if shape == (*self.shape, *own) and tensor.is_contiguous():
-            return tensor, (self.items, *own)
-        leading = range(len(shape) - len(own))
+        if shape == (*self.shape, *trailing) and tensor.is_contiguous():
+            return tensor, (self.items, *trailing)
+        leading = range(len(shape) - len(trailing))
         if all(shape[axis] == 1 or not tensor.stride(axis) for axis in leading):
-            return tensor[(0,) * len(leading)].expand(*own).contiguous(), (1, *own)
-        return tensor.expand(*self.shape, *own).contiguous(), (self.items, *own)
+            return tensor[(0,) * len(leading)].expand(*trailing).contiguous(), (1, *trailing)
+        return tensor.expand(*self.shape, *trailing).contiguous(), (self.items, *trailing)
 
 
 def _broadcast(shapes: set[torch.Size]) -> list[int]:

@@ -60,7 +60,7 @@ def form(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _native(kernel: str, *arguments: Flat | float | None) -> None:
-    plain = tuple(_array(*own) if isinstance(own, tuple) else own for own in arguments)
+    plain = tuple(_array(*argument) if isinstance(argument, tuple) else argument for argument in arguments)
     extension()[0].run(kernel, instruction_set(), available_threads(), plain)
 
 
@@ -76,7 +76,7 @@ def _unbatched(tensor: Tensor) -> Flat:
 
 
 def _call(kernel: str, batch: Batch, outputs: Sequence[Tensor | None], *numbers: float) -> None:
-    _native(kernel, *batch.inputs, *(None if own is None else batch.flat(own) for own in outputs), *numbers)
+    _native(kernel, *batch.inputs, *(None if output is None else batch.flat(output) for output in outputs), *numbers)
 
 
 def _kl(kernel: str, target: Tensor, activations: Tensor, bases: Tensor, number: float) -> Tensor:
@@ -110,8 +110,8 @@ def activation_step(
 @form
 def basis_slopes(target: Tensor, activations: Tensor, bases: Tensor, cost: str) -> tuple[Tensor, Tensor]:
     require(cost == "kl" and bases.shape[-2] == 1)
-    gain = _kl("kl_bases", target, activations, bases.squeeze(-2), False).unsqueeze(-2)
-    return gain, activations.sum(-2)[..., None, None].expand_as(gain)
+    numerator = _kl("kl_bases", target, activations, bases.squeeze(-2), False).unsqueeze(-2)
+    return numerator, activations.sum(-2)[..., None, None].expand_as(numerator)
 
 
 @form
@@ -191,10 +191,10 @@ def factor_statistics(
 
 
 @form
-def update_shapes(shapes: Tensor, gain: Tensor, loss: Tensor) -> tuple[Tensor, Tensor]:
+def update_shapes(shapes: Tensor, numerator: Tensor, denominator: Tensor) -> tuple[Tensor, Tensor]:
     require(shapes.shape[-2] == 4)
-    batch = Batch((shapes, gain.shape[-2:]), (gain, 2), (loss, 2))
-    outputs = batch.new(*gain.shape[-2:]), batch.new(1, gain.shape[-1])
+    batch = Batch((shapes, numerator.shape[-2:]), (numerator, 2), (denominator, 2))
+    outputs = batch.new(*numerator.shape[-2:]), batch.new(1, numerator.shape[-1])
     _call("update_shapes", batch, outputs, full_rank.LOADING)
     return outputs
 
@@ -208,13 +208,13 @@ def scatter(spectra: Tensor) -> Tensor:
 
 
 def _clusters(
-    cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, odds: Tensor | None, width: int
+    cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, frame_priors: Tensor | None, width: int
 ) -> tuple[ild_ipd.Clusters, Tensor, Tensor | None]:
     (bins, size), shape = cues.features.shape[-3:-1], clusters.weights.shape[-3:]
     require(size in (4, 9) and shape[0] == bins and shape[-1] <= MAX_SOURCES)
-    batch = Batch((cues.features, 3), (cues.weights, 4), (clusters.shapes, 4), (clusters.weights, 3), (odds, 3))
+    batch = Batch((cues.features, 3), (cues.weights, 4), (clusters.shapes, 4), (clusters.weights, 3), (frame_priors, 3))
     shapes, weights, scores = batch.new(*shape, size), batch.new(*shape), batch.new(*shape[:-1])
-    heard = None if odds is None else batch.new(*odds.shape[-3:])
+    heard = None if frame_priors is None else batch.new(*frame_priors.shape[-3:])
     _call("ild_ipd", batch, [shapes, weights, scores, heard], width, ild_ipd.LOADING, ild_ipd.MIN_WEIGHT)
     return ild_ipd.Clusters(shapes, weights), scores, heard
 
@@ -226,8 +226,8 @@ def cluster_step(cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, newton: bool) -
 
 
 @form
-def guided_step(cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, odds: Tensor, width: int) -> tuple[Any, ...]:
-    return _clusters(cues, clusters, odds, width)[::2]
+def guided_step(cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, frame_priors: Tensor, width: int) -> tuple[Any, ...]:
+    return _clusters(cues, clusters, frame_priors, width)[::2]
 
 
 def _row_gains(gains: Tensor, bins: int) -> tuple[Tensor, tuple[int, ...]]:
@@ -323,9 +323,9 @@ def clean_statistics(
 
 
 @form
-def chain_posteriors(odds: Tensor, initial: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor]:
-    batch = Batch((odds, 2), (initial, 1))
-    posteriors, score = batch.new(*odds.shape[-2:]), batch.new(1)
+def chain_posteriors(likelihoods: Tensor, initial: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor]:
+    batch = Batch((likelihoods, 2), (initial, 1))
+    posteriors, score = batch.new(*likelihoods.shape[-2:]), batch.new(1)
     _native("forward_backward", *batch.inputs, _unbatched(transitions), batch.flat(posteriors), batch.flat(score))
     return posteriors, score.squeeze(-1)
 

@@ -100,9 +100,9 @@ def launch(kernel: str, programs: int, *arguments: Tensor | float, **sizes: int)
 
 def _strided(*inputs: Flat | None) -> list[Any]:
     """Each tensor and the stride of its batch axis. An absent one is never read, so the first stands in for it."""
-    present = [own for own in inputs if own]
+    present = [flat for flat in inputs if flat]
     require(all(math.prod(shape[1:]) < 2**31 for _, shape in present))
-    flats = (own or present[0] for own in inputs)
+    flats = (flat or present[0] for flat in inputs)
     tensors = [(tensor, math.prod(shape[1:]) * (shape[0] > 1)) for tensor, shape in flats]
     return [part for pair in tensors for part in pair]
 
@@ -219,9 +219,9 @@ def factor_statistics(
 
 
 @form
-def update_shapes(shapes: Tensor, gain: Tensor, loss: Tensor) -> tuple[Tensor, Tensor]:
+def update_shapes(shapes: Tensor, numerator: Tensor, denominator: Tensor) -> tuple[Tensor, Tensor]:
     require(shapes.shape[-2] == 4)
-    batch, bins = Batch((shapes, gain.shape[-2:]), (gain, 2), (loss, 2)), gain.shape[-1]
+    batch, bins = Batch((shapes, numerator.shape[-2:]), (numerator, 2), (denominator, 2)), numerator.shape[-1]
     outputs = batch.new(4, bins), batch.new(1, bins)
     given = *_strided(*batch.inputs), *outputs, bins, full_rank.LOADING
     launch("update_shapes", batch.items * math.ceil(bins / 128), *given, BINS=128)
@@ -229,15 +229,15 @@ def update_shapes(shapes: Tensor, gain: Tensor, loss: Tensor) -> tuple[Tensor, T
 
 
 def _clusters(
-    cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, odds: Tensor | None, width: int
+    cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, frame_priors: Tensor | None, width: int
 ) -> tuple[ild_ipd.Clusters, Tensor, Tensor]:
     (bins, size, frames), shape = cues.features.shape[-3:], clusters.weights.shape[-3:]
     require(size == 4 and shape[0] == bins and shape[-1] <= MOST_SOURCES)
-    batch = Batch((cues.features, 3), (cues.weights, 4), (clusters.shapes, 4), (clusters.weights, 3), (odds, 3))
+    batch = Batch((cues.features, 3), (cues.weights, 4), (clusters.shapes, 4), (clusters.weights, 3), (frame_priors, 3))
     found, scores = ild_ipd.Clusters(batch.new(*shape, 4), batch.new(*shape)), batch.new(*shape[:-1])
-    posteriors = scores if odds is None else batch.new(*shape, frames)
+    posteriors = scores if frame_priors is None else batch.new(*shape, frames)
     given = *_strided(*batch.inputs), *found, scores, posteriors, *shape, frames, width
-    sizes = {"GUIDED": odds is not None, "SOURCES": _tile(shape[-1]), "FRAMES": 128}
+    sizes = {"GUIDED": frame_priors is not None, "SOURCES": _tile(shape[-1]), "FRAMES": 128}
     launch("ild_ipd", scores.numel(), *given, ild_ipd.LOADING, ild_ipd.MIN_WEIGHT, **sizes)
     return found, scores, posteriors
 
@@ -250,9 +250,9 @@ def cluster_step(cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, newton: bool) -
 
 @form
 def guided_step(
-    cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, odds: Tensor, width: int
+    cues: ild_ipd.Cues, clusters: ild_ipd.Clusters, frame_priors: Tensor, width: int
 ) -> tuple[ild_ipd.Clusters, Tensor]:
-    found, _, posteriors = _clusters(cues, clusters, odds, width)
+    found, _, posteriors = _clusters(cues, clusters, frame_priors, width)
     return found, ild_ipd.band_sums(posteriors, width)
 
 

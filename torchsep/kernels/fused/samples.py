@@ -15,7 +15,8 @@ from torchsep.kernels.spatial import demixing, full_rank, ild_ipd, lgm, packed, 
 from torchsep.kernels.spectral import gsmm, markov, nmf  # noqa: F401
 from torchsep.kernels.spectral.noisy import NoisyPower
 
-# Of any result, the error over the norm. Posteriors magnify the rounding of a sum over a thousand bins.
+# How far a fused form's result may be from the torch form's, relative to its norm. It is this loose because posteriors
+# magnify the rounding of a sum over a thousand bins.
 TOLERANCE = 2e-3
 
 
@@ -184,11 +185,11 @@ PROBLEMS: dict[str, Callable[[Sample], tuple[Any, ...]]] = {
 def difference(found: Any, wanted: Any) -> float:
     """The largest error of any result over its norm; infinite if a shape differs or a value is not finite."""
     errors = []
-    for own, theirs in zip(_tensors(found), _tensors(wanted), strict=True):
-        own, theirs = (x.cpu().to(torch.complex128) for x in (own, theirs))
-        if own.shape != theirs.shape or not (own.isfinite() & theirs.isfinite()).all():
+    for ours, theirs in zip(_tensors(found), _tensors(wanted), strict=True):
+        ours, theirs = (x.cpu().to(torch.complex128) for x in (ours, theirs))
+        if ours.shape != theirs.shape or not (ours.isfinite() & theirs.isfinite()).all():
             return float("inf")
-        errors.append(float((own - theirs).norm() / theirs.norm().clamp_min(1e-30)))
+        errors.append(float((ours - theirs).norm() / theirs.norm().clamp_min(1e-30)))
     return max(errors)
 
 

@@ -97,7 +97,9 @@ def interpolated(signal: Tensor, places: Tensor, band: float) -> Tensor:
         -(x + 1) * x * (x - 2) / 2,
         (x + 1) * x * (x - 1) / 6,
     )
-    return torch.stack([dense.index_select(-1, index + step) * own for step, own in enumerate(weights, -1)]).sum(0)
+    return torch.stack([dense.index_select(-1, index + step) * weight for step, weight in enumerate(weights, -1)]).sum(
+        0
+    )
 
 
 def _vertex(values: Tensor, index: int) -> float:

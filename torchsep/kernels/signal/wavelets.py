@@ -55,19 +55,19 @@ class Packets:
     def synthesise(self, coefficients: list[Tensor], samples: int) -> Tensor:
         frames, lead = self._frames(samples), self._frames(samples) * self.hop // 4
         spectrum = coefficients[0].new_zeros(*coefficients[0].shape[:-3], 4 * lead + 1)
-        for own, (bins, window) in zip(coefficients, self._runs(frames, spectrum.real), strict=True):
-            spectra = torch.fft.fft(own.flatten(-2), norm="ortho") * (window / math.sqrt(2))
+        for run, (bins, window) in zip(coefficients, self._runs(frames, spectrum.real), strict=True):
+            spectra = torch.fft.fft(run.flatten(-2), norm="ortho") * (window / math.sqrt(2))
             spectrum.index_add_(-1, bins.flatten(), spectra.flatten(-2))
         return torch.fft.irfft(spectrum[..., lead : 3 * lead + 1], norm="ortho")[..., :samples]
 
     def powers(self, coefficients: list[Tensor]) -> Tensor:
         """The mean over each frame, (..., frame, band)."""
-        return torch.cat([power(own).mean(-1) for own in coefficients], -2).mT
+        return torch.cat([power(run).mean(-1) for run in coefficients], -2).mT
 
     def masked(self, coefficients: list[Tensor], masks: Tensor) -> list[Tensor]:
         """Under masks (..., frame, band)."""
-        runs = masks.mT.split([own.shape[-3] for own in coefficients], -2)
-        return [own * mask.unsqueeze(-1) for own, mask in zip(coefficients, runs, strict=True)]
+        runs = masks.mT.split([run.shape[-3] for run in coefficients], -2)
+        return [run * mask.unsqueeze(-1) for run, mask in zip(coefficients, runs, strict=True)]
 
     def _frames(self, samples: int) -> int:
         """With some silence, since the transform is circular."""
@@ -83,9 +83,11 @@ class Packets:
             offsets = torch.arange(-size // 2, 3 * size // 2, device=like.device)
             starts = sum(self.widths[:done]) * unit + size * torch.arange(count, device=like.device).unsqueeze(-1)
             sides = [(reaches[band], reaches[band + 1]) for band in range(done, done + count)]
-            shapes = {own: _rise(offsets.to(like), own[0]) * _rise(size - offsets.to(like), own[1]) for own in {*sides}}
+            shapes = {
+                side: _rise(offsets.to(like), side[0]) * _rise(size - offsets.to(like), side[1]) for side in {*sides}
+            }
             done += count
-            yield lead + starts + offsets, torch.stack([shapes[own] for own in sides])
+            yield lead + starts + offsets, torch.stack([shapes[side] for side in sides])
 
 
 def _rise(distance: Tensor, reach: float) -> Tensor:

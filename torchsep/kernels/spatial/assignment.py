@@ -42,6 +42,6 @@ def _subsets(size: int) -> list[tuple[list[tuple[int, ...]], list[list[int]]]]:
     smaller: dict[tuple[int, ...], int] = {(): 0}
     for count in range(1, size + 1):
         sets = list(itertools.combinations(range(size), count))
-        levels.append((sets, [[smaller[own[:i] + own[i + 1 :]] for i in range(count)] for own in sets]))
-        smaller = {own: index for index, own in enumerate(sets)}
+        levels.append((sets, [[smaller[subset[:i] + subset[i + 1 :]] for i in range(count)] for subset in sets]))
+        smaller = {subset: index for index, subset in enumerate(sets)}
     return levels

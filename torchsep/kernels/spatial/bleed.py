@@ -11,9 +11,9 @@ from torch import Tensor
 from torchsep.kernels.parallel import undivided
 from torchsep.kernels.planes import FLOOR, add_up, power
 
-# Against a point's power over all stems: leakage under this does not matter.
+# Leakage is ignored if it is under this share of all the stems' power at that point.
 LEAKAGE_FLOOR = 1e-4
-# Against the mean power: quieter points count for less.
+# A point counts for less if its power is under this share of the mean power.
 QUIET = 1e-3
 RIDGE = 1e-6
 

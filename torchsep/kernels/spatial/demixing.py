@@ -39,8 +39,8 @@ class Rows(NamedTuple):
         variances = row_variances(self.gains, prior)
         ratios = self.power / variances
         log_likelihood = -(ratios + (math.pi * variances).log()).sum(-3) if score else None
-        gain, loss = (transform(self.gains, part / variances) for part in (ratios, 1))
-        return weighted(Gradient(gain, loss, log_likelihood), weights)
+        numerator, denominator = (transform(self.gains, part / variances) for part in (ratios, 1))
+        return weighted(Gradient(numerator, denominator, log_likelihood), weights)
 
 
 def row_variances(gains: Tensor, prior: Tensor) -> Tensor:
@@ -106,10 +106,10 @@ def row_factor_step(
 
     If `steady`, the last source's activations stay. Also returns the old factors' log-likelihood (..., freq).
     """
-    gain, loss, score = rows.gradient(product(activations, bases), True, weights)
-    bases = rescaled(bases, activations.mT @ gain, activations.mT @ loss)
-    gain, loss, _ = rows.gradient(product(activations, bases), False, weights)
-    updated = rescaled(activations, gain @ bases.mT, loss @ bases.mT)
+    numerator, denominator, score = rows.gradient(product(activations, bases), True, weights)
+    bases = rescaled(bases, activations.mT @ numerator, activations.mT @ denominator)
+    numerator, denominator, _ = rows.gradient(product(activations, bases), False, weights)
+    updated = rescaled(activations, numerator @ bases.mT, denominator @ bases.mT)
     if steady:
         updated[..., -1, :, :] = activations[..., -1, :, :]
     assert score is not None
@@ -121,12 +121,14 @@ def gain_slopes(rows: Rows, prior: Tensor, weights: Tensor | None) -> tuple[Tens
     """The derivative of the log-likelihood in g is their difference; each is (..., source, M, freq)."""
     precisions = row_variances(rows.gains, prior).reciprocal()
     shares = by_bin(prior if weights is None else prior * weights.unsqueeze(-3))
-    gain, loss = (shares @ by_bin(part).mT for part in (rows.power * precisions * precisions, precisions))
-    return gain.movedim(-3, -1), loss.movedim(-3, -1)
+    numerator, denominator = (shares @ by_bin(part).mT for part in (rows.power * precisions * precisions, precisions))
+    return numerator.movedim(-3, -1), denominator.movedim(-3, -1)
 
 
-def rescaled(factor: Tensor, gain: Tensor, loss: Tensor) -> Tensor:
-    return (factor * (gain / loss.clamp_min(torch.finfo(loss.dtype).tiny)).sqrt()).clamp_min(MIN_FACTOR)
+def rescaled(factor: Tensor, numerator: Tensor, denominator: Tensor) -> Tensor:
+    return (factor * (numerator / denominator.clamp_min(torch.finfo(denominator.dtype).tiny)).sqrt()).clamp_min(
+        MIN_FACTOR
+    )
 
 
 @fusable
@@ -134,7 +136,9 @@ def row_images(spectrum: Tensor, demixer: Tensor, mixer: Tensor, gains: Tensor, 
     """The Wiener filter Q^-1 diag(g_n v_n / Y) Q x, as (..., source, M, frame, freq). The `mixer` is Q^-1."""
     whitened = apply(demixer, spectrum) / row_variances(gains, prior)
     pairs = zip(gains.unbind(-3), prior.split(1, -3), strict=True)
-    return torch.stack([apply(mixer * own.unsqueeze(-3), whitened * variance) for own, variance in pairs], -4)
+    return torch.stack(
+        [apply(mixer * source_gains.unsqueeze(-3), whitened * variance) for source_gains, variance in pairs], -4
+    )
 
 
 def _row_power(spectrum: Tensor, demixer: Tensor) -> Tensor:

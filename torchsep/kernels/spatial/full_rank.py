@@ -33,7 +33,7 @@ from torchsep.kernels.spectral.nmf import product
 
 # The least eigenvalue of a shape, relative to their mean. It bounds the condition of C for float32.
 LOADING = 1e-3
-# Scaled, it converges in this many from the worst condition that the loadings allow.
+# The scaled polar iteration converges in this many steps, even for the worst condition that LOADING allows.
 POLAR_ITERATIONS = 8
 
 
@@ -61,16 +61,16 @@ class FullRankFilter:
             return stereo_gradient(self.separation, self.cancelled_power, prior, score, weights)
         inverse, log_det = _invert_covariance(self.shapes, prior)
         log_likelihood = -log_det - dot(inverse, self.observed) if score else None
-        gain = transform(self.shapes, self._sandwich(inverse)).clamp_min_(0)
-        return weighted(Gradient(gain, transform(self.shapes, inverse), log_likelihood), weights)
+        numerator = transform(self.shapes, self._sandwich(inverse)).clamp_min_(0)
+        return weighted(Gradient(numerator, transform(self.shapes, inverse), log_likelihood), weights)
 
     def statistics(self, prior: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
         """The sums over frames of v_n U and of v_n C^-1, each (..., source, M^2, freq)."""
         inverse, _ = _invert_covariance(self.shapes, prior)
         shares = (prior if weights is None else prior * weights.unsqueeze(-3)).movedim(-1, -3).contiguous()
         planes = torch.cat([self._sandwich(inverse), inverse], -3).movedim(-1, -3).contiguous()
-        gain, loss = (shares @ planes.mT).movedim(-3, -1).chunk(2, -2)
-        return gain, loss
+        numerator, denominator = (shares @ planes.mT).movedim(-3, -1).chunk(2, -2)
+        return numerator, denominator
 
     def _sandwich(self, inverse: Tensor) -> Tensor:
         """U"""
@@ -123,7 +123,7 @@ def refined_mean(spectrum: Tensor, shapes: Tensor, prior: Tensor, iterations: in
     wiener = cache(lambda: FullRankFilter(observe(spectrum.unsqueeze(-4)), shapes))
     for _ in range(iterations):
         slope = wiener().gradient(prior)
-        prior = (prior * (slope.gain / slope.loss).clamp_min(0).sqrt()).clamp_min(FLOOR)
+        prior = (prior * (slope.numerator / slope.denominator).clamp_min(0).sqrt()).clamp_min(FLOOR)
     return posterior_mean(spectrum, shapes, prior)
 
 
@@ -136,15 +136,15 @@ def posterior_variance(shapes: Tensor, prior: Tensor) -> Tensor:
 
 
 @fusable
-def update_shapes(shapes: Tensor, gain: Tensor, loss: Tensor) -> tuple[Tensor, Tensor]:
-    """The R that solves R loss R = R_old gain R_old, which cannot lower the likelihood.
+def update_shapes(shapes: Tensor, numerator: Tensor, denominator: Tensor) -> tuple[Tensor, Tensor]:
+    """The R that solves R denominator R = R_old numerator R_old, which cannot lower the likelihood.
 
     Returns it at trace 1, and its trace (..., source, 1, freq) for the variances to take over.
     """
-    old, gain, loss = (matrices.mT.double() for matrices in (shapes, gain, loss))
-    target = packed.sandwich(old, gain)
-    scale = (packed.trace(target) / packed.trace(loss)).clamp_min(1e-24).sqrt()
-    new = _geometric_mean(packed.invert(packed.conditioned(loss, 1e-9))[0], packed.conditioned(target, 1e-6))
+    old, numerator, denominator = (matrices.mT.double() for matrices in (shapes, numerator, denominator))
+    target = packed.sandwich(old, numerator)
+    scale = (packed.trace(target) / packed.trace(denominator)).clamp_min(1e-24).sqrt()
+    new = _geometric_mean(packed.invert(packed.conditioned(denominator, 1e-9))[0], packed.conditioned(target, 1e-6))
     return packed.conditioned(new, LOADING).mT.to(shapes.dtype).contiguous(), (scale * packed.trace(new)).mT.to(
         shapes.dtype
     )

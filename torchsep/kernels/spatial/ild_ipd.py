@@ -83,32 +83,32 @@ def from_posteriors(cues: Cues, memberships: Tensor) -> Clusters:
     return Clusters(packed.conditioned(_gather(shares, cues), LOADING), _weights(shares.sum(-1)))
 
 
-def expect(cues: Cues, clusters: Clusters, odds: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+def expect(cues: Cues, clusters: Clusters, frame_priors: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
     """Eq. 7 before it is normalised, its sum over sources, and closeness = weight^(1/M) / (z^H B^-1 z) at det B = 1.
 
-    `odds` (..., freq, 1, source, frame) multiply the weights frame by frame, and are overwritten.
+    `frame_priors` (..., freq, 1, source, frame) multiply the weights frame by frame, and are overwritten.
     """
     channels = packed.order(clusters.shapes)
     closeness = _project(_precision(clusters.shapes) * clusters.weights.unsqueeze(-1) ** (-1 / channels), cues)
     closeness.reciprocal_()
     if channels == 2:
-        joint = closeness.square() if odds is None else odds.mul_(closeness).mul_(closeness)
+        joint = closeness.square() if frame_priors is None else frame_priors.mul_(closeness).mul_(closeness)
     else:  # the power would overflow, so it is taken relative to the closest cluster
         joint = (closeness / closeness.amax(-2, keepdim=True)).clamp_min_(1e-20 ** (1 / channels)).pow_(channels)
-        joint = joint if odds is None else joint.mul_(odds)
+        joint = joint if frame_priors is None else joint.mul_(frame_priors)
     return joint, joint.sum(-2, keepdim=True), closeness
 
 
-def posteriors(cues: Cues, clusters: Clusters, odds: Tensor | None = None) -> Tensor:
+def posteriors(cues: Cues, clusters: Clusters, frame_priors: Tensor | None = None) -> Tensor:
     """Eq. 7, (..., freq, restart, source, frame)."""
-    joint, total, _ = expect(cues, clusters, odds)
+    joint, total, _ = expect(cues, clusters, frame_priors)
     return joint.div_(total)
 
 
-def log_likelihood(cues: Cues, clusters: Clusters, odds: Tensor) -> Tensor:
-    """Eq. 8 per point, (..., freq, restart), with the weights multiplied by `odds` as in `expect`."""
-    scale = clusters.weights.unsqueeze(-2) @ odds
-    _, total, closeness = expect(cues, clusters, odds)
+def log_likelihood(cues: Cues, clusters: Clusters, frame_priors: Tensor) -> Tensor:
+    """Eq. 8 per point, (..., freq, restart), with the weights multiplied by `frame_priors` as in `expect`."""
+    scale = clusters.weights.unsqueeze(-2) @ frame_priors
+    _, total, closeness = expect(cues, clusters, frame_priors)
     return _mean_log_density(cues, total / scale, closeness)
 
 
@@ -134,9 +134,9 @@ def cluster_step(cues: Cues, clusters: Clusters, newton: bool) -> tuple[Clusters
 
 
 @fusable
-def guided_step(cues: Cues, clusters: Clusters, odds: Tensor, width: int) -> tuple[Clusters, Tensor]:
-    """A basic step under `odds` (..., band, source, frame) for bands of `width` bins, and its `band_sums`."""
-    joint, total, closeness = expect(cues, clusters, for_each_bin(odds, width, cues))
+def guided_step(cues: Cues, clusters: Clusters, frame_priors: Tensor, width: int) -> tuple[Clusters, Tensor]:
+    """A basic step under `frame_priors` (..., band, source, frame) for bands of `width` bins, and its `band_sums`."""
+    joint, total, closeness = expect(cues, clusters, for_each_bin(frame_priors, width, cues))
     joint.div_(total)
     scatter = _gather(closeness.mul_(joint).mul_(cues.weights), cues)
     counts = (cues.weights @ joint.mT).squeeze(-2)
@@ -150,10 +150,10 @@ def band_sums(posteriors: Tensor, width: int) -> Tensor:
     return bins.new_zeros(*bins.shape[:-3], -(-len(band) // width), *bins.shape[-2:]).index_add_(-3, band, bins)
 
 
-def for_each_bin(odds: Tensor, width: int, cues: Cues) -> Tensor:
-    """The odds of bands, as `expect` takes them."""
-    band = torch.arange(cues.features.shape[-3], device=odds.device) // width
-    return odds.index_select(-3, band).unsqueeze(-3)
+def for_each_bin(frame_priors: Tensor, width: int, cues: Cues) -> Tensor:
+    """The priors of bands, as `expect` takes them."""
+    band = torch.arange(cues.features.shape[-3], device=frame_priors.device) // width
+    return frame_priors.index_select(-3, band).unsqueeze(-3)
 
 
 def to_polar(shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -13,6 +13,6 @@ def lgm_step(local: Likelihood, prior: Tensor) -> tuple[Tensor, Tensor]:
 
     It multiplies v_n by a_n^H C^-1 R C^-1 a_n / a_n^H C^-1 a_n. Also returns the old log-likelihood (...).
     """
-    gain, loss, log_likelihood = local.gradient(prior, score=True)
+    numerator, denominator, log_likelihood = local.gradient(prior, score=True)
     assert log_likelihood is not None
-    return gain.div_(loss).mul_(prior).clamp_min_(FLOOR), log_likelihood.sum((-2, -1))
+    return numerator.div_(denominator).mul_(prior).clamp_min_(FLOOR), log_likelihood.sum((-2, -1))

@@ -32,7 +32,7 @@ def delayed_prediction(
         covariance = weighted @ past.mH
         covariance.diagonal(dim1=-2, dim2=-1).mul_(1 + loading).add_(FLOOR)
         filters = torch.linalg.solve_ex(covariance, weighted @ now.mH).result
-        filters, past = (own.unflatten(-2, (groups, -1)) for own in (filters, past))
+        filters, past = (matrix.unflatten(-2, (groups, -1)) for matrix in (filters, past))
         return (filters.mH @ past).movedim(-4, -1)
 
     size = CPU_BINS if target.is_cpu else GPU_BINS

@@ -26,10 +26,10 @@ LOADING = 1e-13
 
 
 class Gradient(NamedTuple):
-    """The derivative of the log-likelihood in v_n is gain - loss; both are (..., source, frame, freq)."""
+    """The slope of the log-likelihood in v_n is numerator - denominator, and a multiplicative update is their ratio."""
 
-    gain: Tensor
-    loss: Tensor
+    numerator: Tensor  # (..., source, frame, freq)
+    denominator: Tensor  # the same shape
     log_likelihood: Tensor | None  # (..., frame, freq)
 
 
@@ -53,8 +53,8 @@ class RankOneFilter(Likelihood, Protocol):
 def weighted(slope: Gradient, weights: Tensor | None) -> Gradient:
     """The gradient of a log-likelihood whose points have `weights` (..., frame, freq). It overwrites `slope`."""
     if weights is not None:
-        slope.gain.mul_(weights.unsqueeze(-3))
-        slope.loss.mul_(weights.unsqueeze(-3))
+        slope.numerator.mul_(weights.unsqueeze(-3))
+        slope.denominator.mul_(weights.unsqueeze(-3))
         if slope.log_likelihood is not None:
             slope.log_likelihood.mul_(weights)
     return slope
@@ -70,9 +70,9 @@ class WithNoise:
         return torch.cat([prior, self.noise.expand(*prior.shape[:-3], -1, -1, -1)], -3)
 
     def gradient(self, prior: Tensor, score: bool = False, weights: Tensor | None = None) -> Gradient:
-        gain, loss, log_likelihood = self.likelihood.gradient(self.extended(prior), score, weights)
-        gain, loss = (part[..., : prior.shape[-3], :, :].clone() for part in (gain, loss))
-        return Gradient(gain, loss, log_likelihood)
+        numerator, denominator, log_likelihood = self.likelihood.gradient(self.extended(prior), score, weights)
+        numerator, denominator = (part[..., : prior.shape[-3], :, :].clone() for part in (numerator, denominator))
+        return Gradient(numerator, denominator, log_likelihood)
 
 
 def stereo_gradient(
@@ -83,20 +83,21 @@ def stereo_gradient(
     `separation` is tr(R_m adj R_n) as (..., source, source, freq or 1), and `cancelled` is tr(O adj R_n). The adjugate
     is linear in two dimensions, so all is real and no matrix is formed at any point:
 
-        loss_n = sum_m v_m separation_mn / det C        gain_n = loss_n tr(C^-1 O) - cancelled_n / det C
+        denominator_n = sum_m v_m separation_mn / det C
+        numerator_n = denominator_n tr(C^-1 O) - cancelled_n / det C
 
-    Where the gain is under the rounding error of its terms, it may be a little below zero.
+    Where the numerator is under the rounding error of its terms, it may be a little below zero.
     """
-    loss = transform(separation, prior)
-    det = dot(prior, loss).mul_(0.5)  # the sum counts each pair twice
+    denominator = transform(separation, prior)
+    det = dot(prior, denominator).mul_(0.5)  # the sum counts each pair twice
     quadratic = dot(prior, cancelled).div_(det)
     scale = (det.reciprocal() if weights is None else weights / det).unsqueeze(-3)
-    gain = torch.addcmul(cancelled, loss, quadratic.unsqueeze(-3), value=-1).mul_(scale.neg())
+    numerator = torch.addcmul(cancelled, denominator, quadratic.unsqueeze(-3), value=-1).mul_(scale.neg())
     log_likelihood = None
     if score:
         log_likelihood = torch.mul(det, math.pi**2, out=reuse(det)).log_().add_(quadratic).neg_()
         log_likelihood = log_likelihood if weights is None else log_likelihood.mul_(weights)
-    return Gradient(gain, torch.mul(loss, scale, out=reuse(loss)), log_likelihood)
+    return Gradient(numerator, torch.mul(denominator, scale, out=reuse(denominator)), log_likelihood)
 
 
 class StereoFilter:
@@ -151,9 +152,9 @@ class GeneralFilter:
         if score:
             log_det = (math.pi * power(lower.diagonal(dim1=-4, dim2=-3))).log().sum(-1)
             log_likelihood = (-log_det - power(whitened).sum((-4, -3))).to(prior.dtype)
-        gain = summed_power(self._filtered(columns, whitened).unbind(-4))
-        loss = power(columns).sum(-4).clamp_min_(torch.finfo(prior.dtype).tiny ** 0.5)
-        return weighted(Gradient(gain.to(prior.dtype), loss.to(prior.dtype), log_likelihood), weights)
+        numerator = summed_power(self._filtered(columns, whitened).unbind(-4))
+        denominator = power(columns).sum(-4).clamp_min_(torch.finfo(prior.dtype).tiny ** 0.5)
+        return weighted(Gradient(numerator.to(prior.dtype), denominator.to(prior.dtype), log_likelihood), weights)
 
     def mean(self, prior: Tensor) -> Tensor:
         lower, columns = self._whiten(prior)

@@ -94,11 +94,11 @@ class GlobalStates:
         mean, prior = torch.zeros_like(cancelled), torch.zeros_like(self.wiener.cancelled_power)
         for frames, posterior, _ in self.posteriors():
             for group in self._groups(frames, posterior):
-                variances, odds = group.variances, group.posterior.unsqueeze(-3)
+                variances, posterior_row = group.variances, group.posterior.unsqueeze(-3)
                 shares = variances * (2 / dot(variances, transform(self.wiener.separation, variances))).unsqueeze(-3)
-                prior[..., frames, :] += odds @ variances
-                for source, own in enumerate(variances.unbind(-3)):
-                    pooled = odds @ (shares * own.unsqueeze(-3))
+                prior[..., frames, :] += posterior_row @ variances
+                for source, source_variances in enumerate(variances.unbind(-3)):
+                    pooled = posterior_row @ (shares * source_variances.unsqueeze(-3))
                     mean[..., source, frames, :] += (
                         minors[..., source, :, :, :] * pooled * cancelled[..., frames, :]
                     ).sum(-3)
@@ -129,24 +129,26 @@ class GlobalStates:
         varying = torch.stack(
             [table.index_select(-2, state) for table, state in zip(tables[outer:], digits, strict=True)], -3
         )
-        own_det = dot(varying, transform(self.wiener.separation[..., outer:, outer:, :], varying)) / 2
+        inner_det = dot(varying, transform(self.wiener.separation[..., outer:, outer:, :], varying)) / 2
         # The fixed sources' features merge into one, so the product has at most one plane more than the inner sources.
         planes = (
             torch.cat([features[..., outer:, :, :], features[..., : min(outer, 1), :, :]], -3)
             .transpose(-3, -2)
             .contiguous()
         )
-        table = planes.new_empty(*own_det.shape[:-1], *planes.shape[-2:])
+        table = planes.new_empty(*inner_det.shape[:-1], *planes.shape[-2:])
         result = planes.new_empty(*planes.shape[:-2], self.states**outer, self.states**inner)
-        det = torch.empty_like(own_det)
+        det = torch.empty_like(inner_det)
         for index, states in enumerate(itertools.product(range(self.states), repeat=outer)):
-            det.copy_(own_det)
+            det.copy_(inner_det)
             if outer:
-                fixed = torch.stack([own[..., state, None, :] for own, state in zip(tables, states, strict=False)], -3)
+                fixed = torch.stack(
+                    [table[..., state, None, :] for table, state in zip(tables, states, strict=False)], -3
+                )
                 pulls = (separation[..., :outer, :, :] * fixed.unsqueeze(-4)).sum(-3)
                 det += dot(fixed, pulls[..., :outer, :, :]) / 2
-                for own, pull in zip(varying.unbind(-3), pulls.unbind(-3)[outer:], strict=True):
-                    det.addcmul_(own, pull)
+                for state_variances, pull in zip(varying.unbind(-3), pulls.unbind(-3)[outer:], strict=True):
+                    det.addcmul_(state_variances, pull)
                 planes[..., -1, :] = dot(features[..., :outer, :, :], fixed)
             inverse = det.reciprocal_()
             torch.mul(varying.transpose(-3, -2), inverse.unsqueeze(-2), out=table[..., :inner, :])

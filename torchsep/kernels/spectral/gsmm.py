@@ -130,9 +130,9 @@ def _responsibilities(
     """
     joint = weights.log().unsqueeze(-1) - cost
     best = joint.amax(-2, keepdim=True)
-    odds = (joint - best).clamp_min(math.log(MIN_RESPONSIBILITY) - 1).exp()
-    total = odds.sum(-2, keepdim=True)
-    responsibilities = torch.threshold(odds / total, MIN_RESPONSIBILITY, 0.0)
+    relative = (joint - best).clamp_min(math.log(MIN_RESPONSIBILITY) - 1).exp()
+    total = relative.sum(-2, keepdim=True)
+    responsibilities = torch.threshold(relative / total, MIN_RESPONSIBILITY, 0.0)
     log_likelihood = (best + total.log()).squeeze(-2) - bins * (1 + math.log(math.pi))
     if gain_slope is None:
         return responsibilities, log_likelihood, gains, responsibilities * gains

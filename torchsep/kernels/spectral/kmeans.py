@@ -14,7 +14,9 @@ def kmeans(points: Tensor, draws: Tensor, iterations: int) -> Tensor:
     """
     points = points.unsqueeze(-3)
     norms = points.square().sum(-1).unsqueeze(-2)
-    table = torch.cat(spread(lambda own: _restarts(points, norms, own, iterations), halves(draws, -1)), -3)
+    table = torch.cat(
+        spread(lambda some_draws: _restarts(points, norms, some_draws, iterations), halves(draws, -1)), -3
+    )
     tightest = table.amin(-2, keepdim=True).sum(-1, keepdim=True).argmin(-3, keepdim=True)
     table = table.take_along_dim(tightest, -3).squeeze(-3)
     return torch.zeros_like(table).scatter_(-2, table.min(-2, keepdim=True).indices, 1)
@@ -27,13 +29,13 @@ def _restarts(points: Tensor, norms: Tensor, draws: Tensor, iterations: int) -> 
         """Squared distances, less each point's own squared norm."""
         return _product(-2 * centres, points.mT).add_(centres.square().sum(-1, keepdim=True))
 
-    odds, chosen = torch.ones_like(norms), []
+    chances, chosen = torch.ones_like(norms), []
     for draw in draws[..., None, None]:
-        cumulative = odds.cumsum(-1)
+        cumulative = chances.cumsum(-1)
         index = (cumulative < draw * cumulative[..., -1:]).sum(-1, keepdim=True)
         chosen.append(points.take_along_dim(index, -2))
         distances = (offsets(chosen[-1]) + norms).clamp_min(0)
-        odds = distances if len(chosen) == 1 else odds.minimum(distances)
+        chances = distances if len(chosen) == 1 else chances.minimum(distances)
     centres = torch.cat(chosen, -2)
     for _ in range(iterations):
         table = offsets(centres)

@@ -14,9 +14,9 @@ MIN_LOG_ODDS = -40.0
 def normalised(log_odds: Tensor) -> tuple[Tensor, Tensor]:
     """Softmax and log-sum-exp over the last axis. It overwrites its argument."""
     best = log_odds.amax(-1, keepdim=True)
-    odds = log_odds.sub_(best).clamp_min_(MIN_LOG_ODDS).exp_()
-    total = odds.sum(-1, keepdim=True)
-    return odds.div_(total), (best + total.log()).squeeze(-1)
+    relative = log_odds.sub_(best).clamp_min_(MIN_LOG_ODDS).exp_()
+    total = relative.sum(-1, keepdim=True)
+    return relative.div_(total), (best + total.log()).squeeze(-1)
 
 
 def smoothed(
@@ -31,12 +31,12 @@ def smoothed(
     """
     if (device := initial.device).type != "cpu":
         chains = [matrix.cpu() for matrix in transitions]
-        for frames, *results in smoothed(lambda own: evidence(own).cpu(), blocks, initial.cpu(), chains):
+        for frames, *results in smoothed(lambda block: evidence(block).cpu(), blocks, initial.cpu(), chains):
             yield frames, results[0].to(device), results[1].to(device)
         return
     if len(blocks) == len(transitions) == 1 and transitions[0].ndim == 2:
-        odds, offsets = normalised(evidence(blocks[0]))
-        posteriors, score = chain_posteriors(odds, initial.squeeze(-2), transitions[0])
+        likelihoods, offsets = normalised(evidence(blocks[0]))
+        posteriors, score = chain_posteriors(likelihoods, initial.squeeze(-2), transitions[0])
         yield blocks[0], posteriors, score + offsets.sum(-1)
         return
     starts = [initial.squeeze(-2)]
@@ -44,25 +44,25 @@ def smoothed(
         starts.append(_forward(normalised(evidence(frames))[0], starts[-1], transitions)[1])
     future = None
     for frames, start in zip(reversed(blocks), reversed(starts), strict=True):
-        odds, offsets = normalised(evidence(frames))
-        posteriors, _, score = _forward(odds, start, transitions)
-        future = _backward(posteriors, odds, future, transitions)
+        likelihoods, offsets = normalised(evidence(frames))
+        posteriors, _, score = _forward(likelihoods, start, transitions)
+        future = _backward(posteriors, likelihoods, future, transitions)
         yield frames, posteriors, score + offsets.sum(-1)
 
 
 @fusable
-def chain_posteriors(odds: Tensor, initial: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor]:
+def chain_posteriors(likelihoods: Tensor, initial: Tensor, transitions: Tensor) -> tuple[Tensor, Tensor]:
     """For one chain, from likelihoods (..., frame, state): the posteriors and the log-likelihood (...)."""
-    posteriors, _, score = _forward(odds, initial, [transitions])
-    _backward(posteriors, odds, None, [transitions])
+    posteriors, _, score = _forward(likelihoods, initial, [transitions])
+    _backward(posteriors, likelihoods, None, [transitions])
     return posteriors, score
 
 
-def _backward(filtered: Tensor, odds: Tensor, future: Tensor | None, transitions: Sequence[Tensor]) -> Tensor:
+def _backward(filtered: Tensor, likelihoods: Tensor, future: Tensor | None, transitions: Sequence[Tensor]) -> Tensor:
     """Turn filtered beliefs into posteriors, in place, and return what these frames tell the earlier ones."""
     reverse, futures = [matrix.mT for matrix in transitions], []
-    future = torch.ones_like(odds[..., 0, :]) if future is None else future
-    for frame in reversed(odds.unbind(-2)):
+    future = torch.ones_like(likelihoods[..., 0, :]) if future is None else future
+    for frame in reversed(likelihoods.unbind(-2)):
         futures.append(future)
         future = _advance(frame * future, reverse)
         future = future.div_(future.amax(-1, keepdim=True))
@@ -71,9 +71,9 @@ def _backward(filtered: Tensor, odds: Tensor, future: Tensor | None, transitions
     return future
 
 
-def _forward(odds: Tensor, prediction: Tensor, transitions: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+def _forward(likelihoods: Tensor, prediction: Tensor, transitions: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
     filtered, totals = [], []
-    for frame in odds.unbind(-2):
+    for frame in likelihoods.unbind(-2):
         belief = prediction * frame
         totals.append(belief.sum(-1, keepdim=True))
         filtered.append(belief.div_(totals[-1]))

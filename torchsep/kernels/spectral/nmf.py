@@ -69,24 +69,26 @@ def multichannel_step(
     the last source's activations stay.
     """
     rows, scores = [], []
-    gain, loss = torch.zeros_like(bases), torch.zeros_like(bases)
+    numerator, denominator = torch.zeros_like(bases), torch.zeros_like(bases)
     for frames, wiener, weights in blocks:
         row = activations[..., frames, :]
         slope = wiener.gradient(product(row, bases), True, weights)
         assert slope.log_likelihood is not None
         scores.append(slope.log_likelihood.sum((-2, -1)))
-        row = rescale(row, slope.gain @ bases.mT, slope.loss @ bases.mT)
+        row = rescale(row, slope.numerator @ bases.mT, slope.denominator @ bases.mT)
         if steady:
             row[..., -1, :, :] = activations[..., -1, frames, :]
         del slope  # its memory is still in the cache, and the next planes can have it
         slope = wiener.gradient(product(row, bases), False, weights)
-        gain += row.mT @ slope.gain
-        loss += row.mT @ slope.loss
+        numerator += row.mT @ slope.numerator
+        denominator += row.mT @ slope.denominator
         rows.append(row)
         del slope
-    return *normalise(torch.cat(rows, -2), rescale(bases, gain, loss)), add_up(scores)
+    return *normalise(torch.cat(rows, -2), rescale(bases, numerator, denominator)), add_up(scores)
 
 
-def rescale(factor: Tensor, gain: Tensor, loss: Tensor) -> Tensor:
-    """A multiplicative update. It overwrites `gain`."""
-    return gain.div_(loss.clamp_min(torch.finfo(loss.dtype).tiny)).mul_(factor).clamp_min_(MIN_FACTOR)
+def rescale(factor: Tensor, numerator: Tensor, denominator: Tensor) -> Tensor:
+    """A multiplicative update. It overwrites `numerator`."""
+    return (
+        numerator.div_(denominator.clamp_min(torch.finfo(denominator.dtype).tiny)).mul_(factor).clamp_min_(MIN_FACTOR)
+    )

@@ -7,7 +7,7 @@ from torchsep.kernels.planes import FLOOR
 from torchsep.kernels.signal.channels import loudest_column
 from torchsep.kernels.signal.neighbourhood import local_mean
 
-# Channels that one direction explains but for this share of their power are one channel, wherever it is panned.
+# If one direction explains all but this share of the channels' power, they count as one panned channel.
 ONE_DIRECTION = 3e-3
 
 
@@ -19,9 +19,9 @@ def centre_direction(waveform: Tensor) -> Tensor:
     products = waveform @ waveform.mT
     powers = products.diagonal(dim1=-2, dim2=-1)
     column = loudest_column(products)
-    own = torch.nn.functional.normalize(column / powers.amax(-1)[..., None, None].clamp_min(FLOOR**2), dim=-2)
-    alone = own.mT @ products @ own > (1 - ONE_DIRECTION) * powers.sum(-1)[..., None, None]
-    return torch.where(alone, own, torch.where(column < 0, -1, 1).to(own) / waveform.shape[-2] ** 0.5)
+    direction = torch.nn.functional.normalize(column / powers.amax(-1)[..., None, None].clamp_min(FLOOR**2), dim=-2)
+    alone = direction.mT @ products @ direction > (1 - ONE_DIRECTION) * powers.sum(-1)[..., None, None]
+    return torch.where(alone, direction, torch.where(column < 0, -1, 1).to(direction) / waveform.shape[-2] ** 0.5)
 
 
 def basis(direction: Tensor) -> Tensor:

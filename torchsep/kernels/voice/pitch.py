@@ -55,8 +55,8 @@ def glide(spectrum: Tensor, pitch: Tensor, hertz: Tensor, spacing: float, hop_se
     weights = _bell((hertz - order * pitch.unsqueeze(-1)) / spacing) * turn.abs().sqrt().sqrt() * hertz
     weights *= (order >= 1) & (order <= 10)
     odd, even = (
-        (own * slopes).sum(-1) / (own * hertz).sum(-1).clamp_min(FLOOR) * (1200 / math.log(2))
-        for own in (weights * (order % 2), weights * (1 - order % 2))
+        (parity * slopes).sum(-1) / (parity * hertz).sum(-1).clamp_min(FLOOR) * (1200 / math.log(2))
+        for parity in (weights * (order % 2), weights * (1 - order % 2))
     )
     return odd, even
 

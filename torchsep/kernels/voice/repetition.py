@@ -36,7 +36,7 @@ def median_of_frames(magnitude: Tensor, chosen: Tensor) -> Tensor:
     chosen = chosen + torch.arange(0, len(rows), frames, device=rows.device).view(*chosen.shape[:-2], 1, 1)
     chosen = chosen.flatten(0, -2).mT.contiguous()
     blocks = frame_blocks(len(rows), len(chosen) * bins, rows)
-    medians = [median_of([rows.index_select(0, own) for own in chosen[:, block]]) for block in blocks]
+    medians = [median_of([rows.index_select(0, indices) for indices in chosen[:, block]]) for block in blocks]
     return torch.cat(medians).view(magnitude.shape)
 
 

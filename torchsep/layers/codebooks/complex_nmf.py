@@ -51,8 +51,8 @@ class ComplexNmfLayer(SingleChannel):
         start = (band.stft.analyse(stems)[..., :bins] + FLOOR).sgn()
         blocks = frame_blocks(spectrum.shape[-2], 2 * sum(ranks) * bins * math.prod(spectrum.shape[:-2]), gains)
         fits = [
-            self._fit(spectrum[..., own, :], gains[..., own, :], bases.squeeze(-2), start[..., own, :], ranks)
-            for own in blocks
+            self._fit(spectrum[..., block, :], gains[..., block, :], bases.squeeze(-2), start[..., block, :], ranks)
+            for block in blocks
         ]
         spectra = torch.cat([parts for parts, _ in fits], -2).transpose(-4, -3) * level.unsqueeze(-1)
         images = band.stft.synthesise(spectra, mixture.waveform.shape[-1])
@@ -65,12 +65,14 @@ class ComplexNmfLayer(SingleChannel):
     ) -> tuple[Tensor, Tensor]:
         """The sources' spectra (..., channel, source, frame, freq), and the costs (..., iteration)."""
         pairs, costs = zip(start.unbind(-3), ranks, strict=True), []
-        phases = torch.cat([own.unsqueeze(-2).expand(*own.shape[:-1], rank, -1) for own, rank in pairs], -2)
+        phases = torch.cat([mask.unsqueeze(-2).expand(*mask.shape[:-1], rank, -1) for mask, rank in pairs], -2)
         for _ in range(self.iterations):
             gains, phases, cost = complex_nmf.step(spectrum, gains, bases, phases, self.sparsity)
             costs.append(cost.sum(-1).mean(-1))
         edges = [slice(*pair) for pair in itertools.pairwise([0, *itertools.accumulate(ranks)])]
-        parts = torch.stack([complex_nmf.model(gains[..., own], bases[own], phases[..., own, :]) for own in edges], -3)
+        parts = torch.stack(
+            [complex_nmf.model(gains[..., columns], bases[columns], phases[..., columns, :]) for columns in edges], -3
+        )
         # What the model leaves is shared as the updates share it.
-        shares = wiener_masks(torch.stack([gains[..., own] @ bases[own] for own in edges], -3))
+        shares = wiener_masks(torch.stack([gains[..., columns] @ bases[columns] for columns in edges], -3))
         return parts + shares * (spectrum - parts.sum(-3)).unsqueeze(-3), torch.stack(costs, -1)

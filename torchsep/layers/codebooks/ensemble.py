@@ -41,11 +41,11 @@ class EnsembleLayer(SingleChannel):
             fitting.tick()
         total, learned = None, Learned()
         for index, member in enumerate((*self.members, *optional)):
-            images, own = member.separate(mixture, estimate, fitting)
+            images, of_member = member.separate(mixture, estimate, fitting)
             images *= shares[index] / sum(shares)
             total, learned = (
                 images if total is None else total.add_(images),
-                learned | own.under(f"{index}.{member.kind}"),
+                learned | of_member.under(f"{index}.{member.kind}"),
             )
         assert total is not None
         return total, learned

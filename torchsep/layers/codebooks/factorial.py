@@ -70,7 +70,9 @@ class FactorialLayer(Decoder):
             fitting.tick()
         masks, score = self._masks(power, [model.gmm for model in models], chains)
         fitting.tick()
-        return Decoding(masks, torch.stack([*history, score], -1), tuple(band.for_each_item(own.gmm) for own in models))
+        return Decoding(
+            masks, torch.stack([*history, score], -1), tuple(band.for_each_item(book.gmm) for book in models)
+        )
 
     def _statistics(
         self, power: Tensor, models: Sequence[GMM], chains: list[Tensor] | None

@@ -53,8 +53,8 @@ class IcaBasesLayer(SingleChannel):
         rows, upper = torch.linalg.qr(functions.flatten(0, 1))
         wiener = torch.linalg.solve_triangular(upper, rows.mT, upper=True)
         parts, costs = [], []
-        for own in frame_blocks(count, 4 * len(rows) * math.prod(waveform.shape[:-1]), waveform):
-            coefficients, history = self._likeliest(blocks[..., own, :] @ wiener, exponents, rows)
+        for block in frame_blocks(count, 4 * len(rows) * math.prod(waveform.shape[:-1]), waveform):
+            coefficients, history = self._likeliest(blocks[..., block, :] @ wiener, exponents, rows)
             parts.append((coefficients.unflatten(-1, (-1, size)).movedim(-2, -3) @ functions).transpose(-4, -3))
             costs.append(history)
         images = _overlapped(torch.cat(parts, -2), hop)[..., size - hop :][..., : waveform.shape[-1]]
@@ -77,7 +77,7 @@ def _overlapped(blocks: Tensor, hop: int) -> Tensor:
 
     def added(values: Tensor) -> Tensor:
         pieces = pad(values, (0, -size % hop)).split(hop, -1)
-        return add_up(pad(own, (0, 0, n, len(pieces) - 1 - n)) for n, own in enumerate(pieces)).flatten(-2)
+        return add_up(pad(piece, (0, 0, n, len(pieces) - 1 - n)) for n, piece in enumerate(pieces)).flatten(-2)
 
     return added(blocks * window) / added(window.expand(count, -1)).clamp_min(FLOOR)
 

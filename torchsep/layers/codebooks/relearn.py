@@ -44,18 +44,20 @@ class RelearnLayer(SingleChannel):
         band = Band.of(mixture, pick_codebooks(mixture.models, ("nmf",), 0, self.kind))
         current, batch = mixture.images(estimate), band.power.shape[:-2]
         heard, sparsity = band.power_of(current).sqrt_(), sparsity_for(band.power)
-        own = learn_bases(heard, self.rank, self.iterations, sparsity, fitting).unbind(-4)
+        relearned = learn_bases(heard, self.rank, self.iterations, sparsity, fitting).unbind(-4)
         trained = [dictionary.unit_norm(book.bases("magnitude")) for book in band.books]
         # A source without a model has only its own bases, and is the one to be relearned.
-        usual = [*trained, own[-1]][: mixture.sources]
+        usual = [*trained, relearned[-1]][: mixture.sources]
         starts, gaps = [], []
         for source, target in enumerate(heard.unbind(-3)):
-            starts.append([encode(target, bases[source], ENCODING_ITERATIONS, sparsity) for bases in (own, usual)])
-            own_misfit, usual_misfit = map(partial(_misfit, target), (own[source], usual[source]), starts[-1])
-            gaps.append(own_misfit / usual_misfit * (source < len(trained)))
+            starts.append(
+                [encode(target, bases[source], ENCODING_ITERATIONS, sparsity) for bases in (relearned, usual)]
+            )
+            new_misfit, usual_misfit = map(partial(_misfit, target), (relearned[source], usual[source]), starts[-1])
+            gaps.append(new_misfit / usual_misfit * (source < len(trained)))
         chosen = torch.stack(gaps, -1).argmin(-1)[..., None, None]
         # The dictionary holds both sets for every source, so that each item of a batch can use its own choice.
-        bases = [concatenate_bases(pair, batch) for pair in zip(own, usual, strict=True)]
+        bases = [concatenate_bases(pair, batch) for pair in zip(relearned, usual, strict=True)]
         start = [torch.cat([new * (chosen == n), old * (chosen != n)], -1) for n, (new, old) in enumerate(starts)]
         activations, together, target = torch.cat(start, -1), concatenate_bases(bases, batch), band.power.sqrt()
         used = activations > 0
@@ -64,7 +66,7 @@ class RelearnLayer(SingleChannel):
         parts = by_source(activations, together, [part.shape[-3] for part in bases])
         fitting.tick()
         return current.lerp_(band.images(wiener_masks(parts, SHARPNESS)), self.share), Learned.of(
-            None, tuple(Dictionary(bases, "kl", sparsity) for bases in own)
+            None, tuple(Dictionary(bases, "kl", sparsity) for bases in relearned)
         )
 
 

@@ -45,8 +45,8 @@ class GmmWindowsLayer(SingleChannel):
             last = books is windows[-1]
             masks, score = self._masks(band, 0 if last else self.threshold)
             found = band.images(masks[..., :-1, :, :] if last else masks)
-            own, rest = found[..., : len(books), :, :], found[..., -1, :, :]
-            images = own if images is None else images + own
+            modelled, rest = found[..., : len(books), :, :], found[..., -1, :, :]
+            images = modelled if images is None else images + modelled
             models = tuple(band.for_each_item(book.gmm) for book in band.books)
             learned |= Learned.of(band.per_point(score), models).under(str(books[0].stft.length))
         assert images is not None
@@ -77,7 +77,7 @@ class PacketBand(Band):
 
     def images(self, masks: Tensor) -> Tensor:
         masked = (self.packets.masked(self.coefficients, mask.unsqueeze(-3)) for mask in masks.unbind(-3))
-        return self.back(torch.stack([self.packets.synthesise(own, self.samples) for own in masked], -3))
+        return self.back(torch.stack([self.packets.synthesise(source, self.samples) for source in masked], -3))
 
 
 @dataclass(frozen=True)

@@ -68,9 +68,9 @@ class ScaledLayer(WeightedDecoder):
         states = ScaledStates([book.weights for book in books], [book.spectra for book in books], repulsion)
         masks, scores = [], []
         for found in states.search(power, bin_weights, self.leading, self.iterations):
-            odds = (found.scores / self.temperature).add_(states.log_prior)
-            leading = odds.gather(-1, found.leaders)
-            posterior, score = markov.normalised(odds)
+            log_joint = (found.scores / self.temperature).add_(states.log_prior)
+            leading = log_joint.gather(-1, found.leaders)
+            posterior, score = markov.normalised(log_joint)
             scores.append(score.sum(-1) * self.temperature)
             if self.estimator == "parameters":
                 masks.append(self._mean_models(states, found, posterior, books))
@@ -86,8 +86,10 @@ class ScaledLayer(WeightedDecoder):
     def _mean_models(self, states: ScaledStates, found: Search, posterior: Tensor, books: list[Codebook]) -> Tensor:
         variances = []
         for source, (book, levels) in enumerate(zip(books, states.all_gains(found), strict=True)):
-            odds, weighted = (marginal(table.mT, states.sizes, source) for table in (posterior, posterior * levels))
-            variances.append(_mean_model(book, odds, weighted / book.spectra.mean(-1, keepdim=True)))
+            state_posterior, weighted = (
+                marginal(table.mT, states.sizes, source) for table in (posterior, posterior * levels)
+            )
+            variances.append(_mean_model(book, state_posterior, weighted / book.spectra.mean(-1, keepdim=True)))
         return wiener_masks(torch.stack(variances, -3))
 
     def _decoupled(self, power: Tensor, books: list[Codebook], bin_weights: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -110,8 +112,8 @@ class ScaledLayer(WeightedDecoder):
         return wiener_masks(torch.stack(variances, -3)), score
 
 
-def _mean_model(book: Codebook, odds: Tensor, excitations: Tensor) -> Tensor:
+def _mean_model(book: Codebook, posterior: Tensor, excitations: Tensor) -> Tensor:
     """Eq. 2.21 as variances (..., frame, freq), from posteriors (..., state, frame) and their excitation variances."""
     assert book.lsf is not None
-    shapes = lpc.lsf_spectrum(odds.mT @ book.lsf, book.stft.bins)[..., : book.spectra.shape[-1]]
+    shapes = lpc.lsf_spectrum(posterior.mT @ book.lsf, book.stft.bins)[..., : book.spectra.shape[-1]]
     return shapes * excitations.sum(-2).unsqueeze(-1)

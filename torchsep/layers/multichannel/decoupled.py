@@ -133,9 +133,9 @@ class PerSourceLayer(Layer):
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         priors, learned = [], Learned()
         for source, model in enumerate(self.models):
-            prior, own = model.learn(mixture, estimate, fitting, source)
+            prior, of_source = model.learn(mixture, estimate, fitting, source)
             priors.append(prior)
-            learned |= own.under(f"{source}.{model.kind}")
+            learned |= of_source.under(f"{source}.{model.kind}")
         return Outcome(
             mixture.posterior(torch.stack(priors, -3)), replace(learned, unordered=frozenset(learned.models))
         )

@@ -18,10 +18,10 @@ from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
 
-# Fitted variances are too sure of silence, so no source is held further than this under the sum of all.
+# Fitted variances are too sure of silence, so every source's variance is raised by this share of their sum.
 LEAST_SHARE = 3e-4
-# A quiet point beside a loud one holds mostly leakage. In the joint filter it is held no tighter than this share of
-# its bin's mean, or such points would outvote the loud ones.
+# A quiet point beside a loud one holds mostly leakage, and would outvote the loud one in the joint filter. So there
+# every variance is raised by this share of its bin's mean.
 LEAKAGE = 1e-3
 
 
@@ -68,8 +68,8 @@ class FusionLayer(Layer):
         fused, models = _mean(images), list(zip(stfts, priors, strict=True))
         del images
         result, learned = mixture, Learned()
-        for window, own, placed in zip(self.windows, fits, refitted, strict=True):
-            learned |= own.under(f"x{window:g}")
+        for window, of_window, placed in zip(self.windows, fits, refitted, strict=True):
+            learned |= of_window.under(f"x{window:g}")
             if placed and (window == 1 or result is mixture):
                 result = mixture.placed(placed.spatial.resampled(mixture.stft.bins))
         hidden = mixture.sources > mixture.waveform.shape[-2]

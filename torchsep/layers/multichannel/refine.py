@@ -23,11 +23,13 @@ from torchsep.runtime.options import option
 WINDOW_MS, BAND_HZ, MOST_FRAMES = 64, 8000, 400
 # Relative amplitudes: of the faintest leakage that counts, and of stems that truly overlap.
 FAINTEST, OVERLAPPING = 3e-3, 0.15
-# Independent stems lock their phases less than this. Removing true leakage takes away at least this share of the rest.
+# Independent stems have a phase locking under CHANCE_LOCKING. Unmixing is kept only if it lowers the locking by the
+# share UNLOCKED.
 CHANCE_LOCKING, UNLOCKED = 0.1, 0.5
-# Sound off a panned stem's direction is an error if it is within this many times what the stems' sum gets wrong.
+# Panned stems are put back on their directions if their energy off those is under this many times the error of their
+# sum.
 OFF_DIRECTION = 4
-# Over this range of locking, where they overlap too, stems come to count as soft masks.
+# Stems from soft masks lock their phases. The filter's weight rises from none to full over this range of locking.
 MASK_LOCKING = (0.35, 0.6)
 NEEDS = Needs(sample_rate=math.inf, block_seconds=15)
 

@@ -66,11 +66,11 @@ class Clustering(Layer):
 
     @property
     def steps(self) -> int:
-        return self.own_steps + sum(layer.steps for layer in self.inner())
+        return self.clustering_steps + sum(layer.steps for layer in self.inner())
 
     @property
     @abstractmethod
-    def own_steps(self) -> int: ...
+    def clustering_steps(self) -> int: ...
 
     @abstractmethod
     def cluster(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
@@ -99,21 +99,21 @@ class Clustering(Layer):
         bins, histories = self._bins(mixture), dict[str, Tensor]()
         if (held := mixture.held.get(self)) is None:
             clusters, masks, histories = self.cluster(mixture, bins, fitting)
-            own = self.to_hold(bins, clusters)
+            to_hold = self.to_hold(bins, clusters)
         else:
-            own = held.movedim(-1, -3).unsqueeze(-3)
-            clusters, masks = Clusters(own, torch.ones_like(own[..., 0])), self.assign(bins, own)
-            for _ in range(self.own_steps):
+            to_hold = held.movedim(-1, -3).unsqueeze(-3)
+            clusters, masks = Clusters(to_hold, torch.ones_like(to_hold[..., 0])), self.assign(bins, to_hold)
+            for _ in range(self.clustering_steps):
                 fitting.tick()
-        own, shapes, masks = (
-            part.movedim(-3, -1) for part in (own.squeeze(-3), bins.channel_shapes(clusters, masks), masks)
+        to_hold, shapes, masks = (
+            part.movedim(-3, -1) for part in (to_hold.squeeze(-3), bins.channel_shapes(clusters, masks), masks)
         )
         if held is None and mixture.positions is None and self.alignment != "oracle":
             order = order_left_to_right(shapes, mixture.sample_rate)
-            own, shapes, masks = (reorder(part, order) for part in (own, shapes, masks))
+            to_hold, shapes, masks = (reorder(part, order) for part in (to_hold, shapes, masks))
         spatial = of_scatter(shapes)
         placed = mixture.placed(spatial if self.spread else RankOne(spatial.vectors()))
-        positions: dict[Hashable, Tensor] = {self: own}
+        positions: dict[Hashable, Tensor] = {self: to_hold}
         positions |= {} if bins.basis is None else {(self, "basis"): bins.basis}
         learned = Learned(histories, {"": IldIpd.of(shapes, masks, histories.get(""))}, positions)
         return Outcome(mixture.masked(masks.contiguous()), learned, placed)
@@ -169,7 +169,7 @@ class IldIpdLayer(Clustering):
     attempts: int = option(1, "Whole fits, of which the one whose bins agree best is kept", low=1, high=16)
 
     @property
-    def own_steps(self) -> int:
+    def clustering_steps(self) -> int:
         return self.attempts * (self.start_iterations + self.guided_iterations + self.iterations)
 
     def cluster(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
@@ -186,7 +186,7 @@ class IldIpdLayer(Clustering):
         blind = self.alignment != "oracle"
         scores, *parts = zip(*spread(attempt, enumerate(fitting.spawn(self.attempts))), strict=True)
         best = torch.stack(scores).argmax(0)
-        shapes, weights, masks, history = (_chosen(own, best) for own in parts)
+        shapes, weights, masks, history = (_chosen(candidates, best) for candidates in parts)
         return Clusters(shapes, weights), masks, {"start": history}
 
     def _beside_noise(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> list[Tensor]:
@@ -231,7 +231,7 @@ class KmeansLayer(Clustering):
     iterations: int = option(15, "Steps of K-means", low=1)
 
     @property
-    def own_steps(self) -> int:
+    def clustering_steps(self) -> int:
         return 1
 
     def cluster(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
@@ -255,5 +255,5 @@ class KmeansLayer(Clustering):
 
 def _chosen(parts: Sequence[Tensor], index: Tensor) -> Tensor:
     """For each item of a batch, its part of that `index` (...). A history that stopped early cuts the others."""
-    stacked = torch.stack([part[..., : min(own.shape[-1] for own in parts)] for part in parts])
+    stacked = torch.stack([part[..., : min(other.shape[-1] for other in parts)] for part in parts])
     return stacked.take_along_dim(index.view(1, *index.shape, *[1] * (parts[0].ndim - index.ndim)), 0).squeeze(0)

@@ -24,7 +24,8 @@ from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
 
-# Updates of the demixer under an earlier estimate's powers, in which no source is further than this under their sum.
+# The demixer is first updated GUIDED_STEPS times under an earlier estimate's powers. Each of those powers is raised by
+# LEAST_SHARE of their sum.
 GUIDED_STEPS, LEAST_SHARE = 4, 1e-3
 BLIND_STEPS, REFITTING_STEPS = 20, 3
 
@@ -50,7 +51,7 @@ class Demixer(Layer):
                 f"{self.kind} needs a microphone for each source, and there are {channels} for {mixture.sources}; "
                 "use method=auto, or ask for fewer sources"
             )
-        return fits.own_rows(mixture.sources, mixture.spectrum)
+        return fits.one_row_each(mixture.sources, mixture.spectrum)
 
     def first_rows(self, mixture: Mixture) -> Demixing:
         """With spare channels, the sources start in the strongest components."""
@@ -141,10 +142,10 @@ class Factorising(Demixer):
         prior, learned = model.variances(), Learned.of(history, model)
         for index, layer in enumerate(self.models or ()):
             placed = mixture.placed(spatial)
-            prior, own = layer.learn(placed, placed.posterior(prior), fitting, slice(None))
+            prior, of_layer = layer.learn(placed, placed.posterior(prior), fitting, slice(None))
             prior, learned = (
                 prior.clamp_min(FLOOR) / traces,
-                learned | own.over_sources().under(f"{index}.{layer.kind}"),
+                learned | of_layer.over_sources().under(f"{index}.{layer.kind}"),
             )
             for _ in range(REFITTING_STEPS):
                 state, gains = fits.project_under(

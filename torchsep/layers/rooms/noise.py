@@ -39,7 +39,7 @@ class NoiseLayer(Layer):
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         share = noise_share(mixture.energy).unsqueeze(-3)
         masks = torch.cat([estimate.prior / estimate.prior.sum(-3, keepdim=True) * (1 - share), share], -3)
-        own = noise_covariance(mixture.spectrum, share.squeeze(-3)).mT.unsqueeze(-3)
-        others = mixture.spatial.covariances().expand(*own.shape[:-3], -1, -1, own.shape[-1])
-        noisy = mixture.with_stem(self.adds).placed(of_scatter(torch.cat([others, own], -3)))
+        covariance = noise_covariance(mixture.spectrum, share.squeeze(-3)).mT.unsqueeze(-3)
+        others = mixture.spatial.covariances().expand(*covariance.shape[:-3], -1, -1, covariance.shape[-1])
+        noisy = mixture.with_stem(self.adds).placed(of_scatter(torch.cat([others, covariance], -3)))
         return Outcome(noisy.masked(masks), mixture=noisy)

@@ -28,11 +28,12 @@ from torchsep.runtime.options import option
 
 # The width of a harmonic in bins: for a first mask that must not miss the voice, and for the voice's model.
 MASK_WIDTH, MODEL_WIDTH = 1.6, 1.0
-# A voice has this much between its harmonics.
+# The level of a voice between its harmonics, relative to their peaks.
 BREATH = 0.01
 # The mixture keeps this weight in the melody of an estimate, for the notes that the estimate lost.
 MIXTURE_SHARE = 0.1
-# With an estimate, harmonics are narrower, and this much lies off the melody: harmonies, consonants, reverberation.
+# With an estimate to follow, harmonics are GUIDED_WIDTH bins wide. OFF_MELODY is the level left everywhere else, for
+# harmonies, consonants and reverberation.
 GUIDED_WIDTH, OFF_MELODY = 0.7, 0.03
 # The spans that are reported bridge gaps shorter than about this, and count a frame as sung from this probability.
 PHRASE_SECONDS, SUNG = 0.5, 0.4

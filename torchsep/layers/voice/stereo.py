@@ -34,7 +34,7 @@ class StereoLayer(Layer):
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         if mixture.waveform.shape[-2] == 1:
             return Outcome(estimate)
-        spectra = torch.stack([mixture.stft.analyse(own) for own in mixture.images(estimate).unbind(-3)], -4)
+        spectra = torch.stack([mixture.stft.analyse(image) for image in mixture.images(estimate).unbind(-3)], -4)
         blocks = frame_blocks(spectra.shape[-2], 4 * spectra[..., 0, :].numel(), estimate.power)
         for _ in range(self.rounds):
             shapes = of_scatter(add_up(full_rank.scatter(spectra[..., frames, :]) for frames in blocks)).shapes
@@ -44,6 +44,8 @@ class StereoLayer(Layer):
                 prior = shares * shares.sum(-3, keepdim=True) + FLOOR
                 spectra[..., frames, :] = full_rank.refined_mean(spectrum, shapes, prior, self.iterations)
         samples = mixture.waveform.shape[-1]
-        images = torch.stack([mixture.stft.synthesise(own, samples) for own in spectra.unbind(-4)], -3)
+        images = torch.stack(
+            [mixture.stft.synthesise(image_spectrum, samples) for image_spectrum in spectra.unbind(-4)], -3
+        )
         del spectra
         return Outcome(mixture.adopt(images if self.share == 1 else mixture.images(estimate).lerp_(images, self.share)))

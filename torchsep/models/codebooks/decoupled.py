@@ -75,8 +75,11 @@ def decode_decoupled(
 ) -> tuple[list[StatePosterior], Tensor]:
     """A belief about each source in power (..., frame, freq), and the log-likelihood (...) of their mean variances."""
     variances = _relaxed(power, models)
-    gains = [matching_gains(own, model.spectra) for own, model in zip(variances, models, strict=True)]
-    gains = gains if scaled else [torch.ones_like(own) for own in gains]
+    gains = [
+        matching_gains(source_variances, model.spectra)
+        for source_variances, model in zip(variances, models, strict=True)
+    ]
+    gains = gains if scaled else [torch.ones_like(source_gains) for source_gains in gains]
     bin_weights = None if bin_weights is None else bin_weights / bin_weights.mean(-1, keepdim=True)
     for sweep in range(sweeps):
         heat = max(temperature, FIRST_TEMPERATURE ** (1 - (sweep + 1) / sweeps))

@@ -16,8 +16,9 @@ from torchsep.runtime.fitting import Fitting
 
 # Few bases and few steps: given more, the free source learns the known ones too.
 RANK, ITERATIONS, WARM_UP = 8, 20, 5
-# Free bases fit better than any codebook, and a broad codebook covers anything, so one side tends to take all. A price
-# on the free source, within these bounds, steers it towards the mean loudness of the known ones.
+# Free bases fit better than any codebook, and a broad codebook covers anything, so one side tends to take everything.
+# So the free source's activations have a price, which stays within PRICES. It is steered to make that source as loud as
+# the known ones are on average.
 PRICES, STEERING = (0.8, 1.6), 0.05
 STATES, STATE_ITERATIONS = 16, 10
 
@@ -35,8 +36,12 @@ def split_off_remainder(power: Tensor, books: Sequence[Codebook], fitting: Fitti
             target, activations, bases, "kl", sparsity=sparsity_for(power) + surcharge
         )
         if iteration >= WARM_UP:
-            gain, loss = (part[..., -RANK:, :, :] for part in dictionary.basis_slopes(target, activations, bases, "kl"))
-            bases[..., -RANK:, :, :] = dictionary.basis_step(bases[..., -RANK:, :, :], gain, loss, unit=True)
+            numerator, denominator = (
+                part[..., -RANK:, :, :] for part in dictionary.basis_slopes(target, activations, bases, "kl")
+            )
+            bases[..., -RANK:, :, :] = dictionary.basis_step(
+                bases[..., -RANK:, :, :], numerator, denominator, unit=True
+            )
         parts = by_source(activations, bases, ranks)
         parts[..., -1, :, :] *= price
         energies = parts.square().sum((-2, -1), keepdim=True)

@@ -22,7 +22,8 @@ GLOBAL_ROUNDS = 12
 REACHES_HZ = (800, 240, 80, 80, 24)
 # Weights beside the neighbours' envelope: that of the whole band, of the harmonics, and of the source's delay.
 WHOLE_BAND, HARMONICS, DIRECTION = 0.5, 0.3, 0.2
-# In the low band: rounds against the neighbours within this many hertz, their weight, and that of the order so far.
+# The low bins are aligned again in LOW_ROUNDS rounds. The neighbours within LOW_REACH_HZ have the weight
+# LOW_NEIGHBOURS, and the order so far has the weight LOW_EARLIER.
 LOW_ROUNDS, LOW_REACH_HZ, LOW_NEIGHBOURS, LOW_EARLIER = 3, 30, 0.4, 0.1
 # In fewer frames, about 3 s, what the harmonics say is mostly chance.
 LOW_FRAMES = 48

@@ -13,10 +13,11 @@ from torchsep.runtime.fitting import Fitting
 
 # Asking whether all bins have stopped makes a GPU wait, so it is asked only this often.
 CHECK_EVERY = 10
-# The odds that a source keeps in a frame where the neighbouring bins do not hear it.
-ODDS_FLOOR = 0.05
+# The prior that a source keeps in a frame where the neighbouring bins do not hear it.
+PRIOR_FLOOR = 0.05
 BANDS_PER_REACH = 4
-# With clusters that are held: the odds of a source that no bin hears, and the exponent of the whole band's odds.
+# When clusters are held, a source that no bin hears keeps the prior ABSENT. What the whole band hears of a source
+# counts with the exponent WHOLE_BAND.
 ABSENT, WHOLE_BAND, FOLLOWING_ITERATIONS = 0.005, 0.2, 10
 COMPONENTS = 3
 
@@ -81,42 +82,42 @@ def guide_clusters(
     `live` (..., frame) marks the frames that are not silence.
     """
     width, live = _band_width(reach), live[..., None, None, :]
-    # Under equal odds, a step's sums are those of the plain posteriors.
-    odds = cues.features.new_ones(
+    # Under equal priors, a step's sums are those of the plain posteriors.
+    frame_priors = cues.features.new_ones(
         math.ceil(cues.features.shape[-3] / width), clusters.weights.shape[-1], live.shape[-1]
     )
-    sums = ild_ipd.guided_step(cues, clusters, odds.expand(*cues.features.shape[:-3], -1, -1, -1), width)[1]
+    sums = ild_ipd.guided_step(cues, clusters, frame_priors.expand(*cues.features.shape[:-3], -1, -1, -1), width)[1]
     before = clusters
     for _ in range(iterations):
         heard = _heard_nearby(sums, reach)
-        odds = heard.add_(frame_mean(heard, live).clamp_min_(1e-3), alpha=ODDS_FLOOR)
-        odds /= frame_mean(odds, live)
-        before, (clusters, sums) = clusters, ild_ipd.guided_step(cues, clusters, odds, width)
+        frame_priors = heard.add_(frame_mean(heard, live).clamp_min_(1e-3), alpha=PRIOR_FLOOR)
+        frame_priors /= frame_mean(frame_priors, live)
+        before, (clusters, sums) = clusters, ild_ipd.guided_step(cues, clusters, frame_priors, width)
         fitting.tick()
-    return clusters, ild_ipd.posteriors(cues, before, ild_ipd.for_each_bin(odds, width, cues)).squeeze(-3)
+    return clusters, ild_ipd.posteriors(cues, before, ild_ipd.for_each_bin(frame_priors, width, cues)).squeeze(-3)
 
 
 def agreement(cues: Cues, clusters: Clusters, live: Tensor, reach: int) -> Tensor:
-    """How well the bins agree on who sounds when: their log-likelihood (...) under the odds of a wide band around."""
+    """How well the bins agree on who sounds when: their log-likelihood (...) under the priors of a wide band around."""
     width = _band_width(4 * reach)
     heard = _heard_nearby(ild_ipd.band_sums(ild_ipd.posteriors(cues, clusters), width), 4 * reach)
-    odds = (heard / heard.sum(-2, keepdim=True) + 0.02) ** 3
-    odds = ild_ipd.for_each_bin(odds / frame_mean(odds, live[..., None, None, :]), width, cues)
-    return ild_ipd.log_likelihood(cues, clusters, odds).sum((-2, -1))
+    frame_priors = (heard / heard.sum(-2, keepdim=True) + 0.02) ** 3
+    frame_priors = ild_ipd.for_each_bin(frame_priors / frame_mean(frame_priors, live[..., None, None, :]), width, cues)
+    return ild_ipd.log_likelihood(cues, clusters, frame_priors).sum((-2, -1))
 
 
 def follow_clusters(cues: Cues, shapes: Tensor, reach: int) -> Tensor:
     """The posteriors (..., freq, source, frame) of clusters that were fitted to other audio, and stay as they are.
 
-    A source may be silent throughout, so its odds are not set against its own mean, and the whole band counts too.
+    A source may be silent throughout, so its priors are not set against its own mean, and the whole band counts too.
     """
     clusters = Clusters(shapes, torch.ones_like(shapes[..., 0]))
     posteriors, width = ild_ipd.posteriors(cues, clusters), _band_width(reach)
     for _ in range(FOLLOWING_ITERATIONS):
         heard = _heard_nearby(ild_ipd.band_sums(posteriors, width), reach)
         heard /= heard.sum(-2, keepdim=True)
-        odds = (heard + ABSENT) * (heard.mean(-3, keepdim=True) + ABSENT) ** WHOLE_BAND
-        posteriors = ild_ipd.posteriors(cues, clusters, ild_ipd.for_each_bin(odds, width, cues))
+        frame_priors = (heard + ABSENT) * (heard.mean(-3, keepdim=True) + ABSENT) ** WHOLE_BAND
+        posteriors = ild_ipd.posteriors(cues, clusters, ild_ipd.for_each_bin(frame_priors, width, cues))
     return posteriors.squeeze(-3)
 
 

@@ -26,11 +26,14 @@ from torchsep.runtime.fitting import Fitting
 
 RATE, WINDOW_MS, LOWEST_BIN, BAND_BINS = 10_000, 128, 12, 37
 SCHEDULE, RESTARTS = Schedule(guided_iterations=15, iterations=0), 2
-# A cluster follows another by up to this many frames. Beside an onset, another point weighs this much.
+# A cluster that is only another's echo follows it within LAGS frames. A point that is no onset has BETWEEN_ONSETS of an
+# onset's weight.
 LAGS, BETWEEN_ONSETS = 5, 0.1
-# The log odds of at least k sources: for each of `Signs`, for as many delays standing out, and a constant.
+# A logistic regression gives the log odds that there are at least k sources. WEIGHTS are for the `Signs`, DELAYS is
+# added if k delays stand out, and BIAS is the constant.
 WEIGHTS, DELAYS, BIAS = (0.7, -12.07, 7.93, 3.31, 15.18, 6.02), 1.77, -16.97
-# In less sound than those were fitted on, the delays have up to this much more say, for and against.
+# The regression was fitted on FULL_SECONDS of sound. In a shorter recording the delays count for more, by up to SHORT
+# in log odds.
 FULL_SECONDS, SHORT = 10, 3.0
 # The search ends at a count that is this much less likely than the best, in nats.
 HOPELESS = 3.0
@@ -76,22 +79,25 @@ def count_probabilities(waveform: Tensor, sample_rate: float, delays: int, most:
         fits = spread(lambda view: _fit(view, count), views)
         return [
             Activity(
-                own,
+                clusters,
                 _in_bands(masks, weights),
                 _in_bands(masks, weights * rises),
                 bool(noise_cluster(masks, energy, trust)[1]),
             )
-            for own, masks in fits
+            for clusters, masks in fits
         ]
 
     scores, doubt = [0.0], SHORT * max(0, 1 - waveform.shape[-1] / rate / FULL_SECONDS)
     while (count := len(scores) + 1) <= most and scores[-1] > max(scores) - HOPELESS:
         signs = [_signs(*pair) for pair in zip(activities(count), activities(count + 1), strict=True)]
-        odds = float(torch.tensor(signs).mean(0) @ torch.tensor(WEIGHTS))
-        odds += BIAS + (DELAYS + doubt if count <= delays else -doubt)
-        scores.append(scores[-1] + odds)
+        log_odds = float(torch.tensor(signs).mean(0) @ torch.tensor(WEIGHTS))
+        log_odds += BIAS + (DELAYS + doubt if count <= delays else -doubt)
+        scores.append(scores[-1] + log_odds)
     # A fan or a hum that has a cluster to itself is no source.
-    places = [index - (index > 0 and all(own.noisy for own in activities(index + 1))) for index in range(len(scores))]
+    places = [
+        index - (index > 0 and all(activity.noisy for activity in activities(index + 1)))
+        for index in range(len(scores))
+    ]
     return torch.zeros(len(scores)).index_add_(0, torch.tensor(places), torch.tensor(scores).softmax(0))
 
 
@@ -113,8 +119,8 @@ def _signs(activity: Activity, more: Activity) -> Signs:
     likeness = []
     for lag in range(LAGS):
         later, earlier = (
-            normalize(own - own.mean(-1, keepdim=True), dim=-1)
-            for own in (envelopes[:, lag:], envelopes[:, : envelopes.shape[-1] - lag])
+            normalize(shifted - shifted.mean(-1, keepdim=True), dim=-1)
+            for shifted in (envelopes[:, lag:], envelopes[:, : envelopes.shape[-1] - lag])
         )
         likeness.append(float((later @ earlier.mT).fill_diagonal_(-1).max()))
     share = (envelopes.sum(-1) / sound.sum((0, 2))).min() / (envelopes.sum() / sound.sum())
@@ -132,6 +138,6 @@ def _signs(activity: Activity, more: Activity) -> Signs:
 def _patterns(activity: Tensor) -> Tensor:
     """The strengths, from the greatest, of the ways in which the clusters' shares vary alike in different bands."""
     steady = activity.sum(1, keepdim=True) * (activity.sum(-1, keepdim=True) / activity.sum((1, 2), keepdim=True))
-    own, pooled = activity - steady, (activity - steady).sum(0)
-    between = pooled @ pooled.mT - (own @ own.mT).sum(0)
+    varying, pooled = activity - steady, (activity - steady).sum(0)
+    between = pooled @ pooled.mT - (varying @ varying.mT).sum(0)
     return torch.linalg.eigvalsh(between).flip(0) / activity.sum((0, 1)).square().sum()

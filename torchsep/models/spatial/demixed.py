@@ -88,7 +88,9 @@ class _Likelihood:
     log_det: Tensor
 
     def gradient(self, prior: Tensor, score: bool = False, weights: Tensor | None = None) -> Gradient:
-        gain, loss, value = self.rows.gradient(prior, score, weights)
+        numerator, denominator, value = self.rows.gradient(prior, score, weights)
         return Gradient(
-            gain, loss, None if value is None else value + self.log_det * (1 if weights is None else weights)
+            numerator,
+            denominator,
+            None if value is None else value + self.log_det * (1 if weights is None else weights),
         )

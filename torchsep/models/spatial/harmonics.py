@@ -11,9 +11,10 @@ from torchsep.kernels.signal.neighbourhood import local_mean
 from torchsep.kernels.signal.stft import fast_length
 from torchsep.kernels.spatial.assignment import reorder
 
-# Bins under the first are judged by those up to the second. A comb stands out from its mean within the third.
+# Bins under LOW_HZ are aligned by the harmonics between LOW_HZ and HIGH_HZ. A harmonic is compared with the mean of the
+# bins within COMB_HZ of it.
 LOW_HZ, HIGH_HZ, COMB_HZ = 600, 3000, 55
-# Weights beside that of whether the source sounds at all: of its comb, and of its loudness an octave up.
+# The weights of a source's harmonic comb and of its loudness an octave up. Whether it sounds at all has a weight of 1.
 COMB, LOUDNESS = 8, 0.45
 
 

@@ -7,12 +7,12 @@ from torchsep.kernels.planes import FLOOR, sounding, summed_power
 from torchsep.kernels.signal.neighbourhood import local_mean
 from torchsep.kernels.spatial import demixing, packed
 
-# Over noise, a mean of a few frames has these two quantiles close together; over talkers who never pause, far apart.
-# The bias puts the floor a little above noise of the first kind.
+# The noise floor comes from two QUANTILES of a bin's power, averaged over FRAMES. They are close together in steady
+# noise, and far apart under talkers who never pause, which lowers the floor. BIAS puts it a little above the noise.
 QUANTILES, FRAMES, BIAS = (0.1, 0.3), 9, 4.0
 # The least eigenvalue of its covariance, relative to their mean.
 LOADING = 1e-3
-# Beside the other clusters, one of noise varies and stands out by less than this share.
+# A cluster is noise if it varies and stands out by less than this share of the other clusters' mean.
 STEADY = 0.6
 
 
@@ -21,7 +21,9 @@ def noise_floor(energy: Tensor) -> Tensor:
     live, every = sounding(energy).unsqueeze(-1), FRAMES // 2
     ranked = torch.where(live, local_mean(energy, (FRAMES, 1)), torch.inf)[..., ::every, :].sort(-2).values
     count = live[..., ::every, :].sum(-2, keepdim=True)
-    low, high = (ranked.take_along_dim((own * count).long(), -2).nan_to_num(posinf=0) + FLOOR for own in QUANTILES)
+    low, high = (
+        ranked.take_along_dim((quantile * count).long(), -2).nan_to_num(posinf=0) + FLOOR for quantile in QUANTILES
+    )
     return BIAS * low * (low / high)
 
 
@@ -44,7 +46,7 @@ def noise_whitener(spectrum: Tensor, energy: Tensor) -> Tensor:
 
 
 def noise_to_signal(whitened: Tensor) -> Tensor:
-    """The odds (..., frame, freq) that a point of a spectrum with white noise holds nothing else."""
+    """A weight (..., frame, freq) that is high where a spectrum with white noise holds nothing else."""
     energy = summed_power(whitened.unbind(-3)) + FLOOR
     return (noise_floor(energy) / energy).square()
 
@@ -58,5 +60,5 @@ def noise_cluster(masks: Tensor, energy: Tensor, trust: Tensor) -> tuple[Tensor,
     clearness = (masks * trust.mT.unsqueeze(-2)).sum((-3, -1)) / (masks.sum((-3, -1)) + FLOOR)
     measures = torch.stack([envelopes.std(-1) / envelopes.mean(-1), clearness], -1)
     steadiest = measures[..., 0].argmin(-1)
-    own = measures.take_along_dim(steadiest[..., None, None], -2).squeeze(-2)
-    return steadiest, (own < STEADY * (measures.sum(-2) - own) / (masks.shape[-2] - 1)).all(-1)
+    of_steadiest = measures.take_along_dim(steadiest[..., None, None], -2).squeeze(-2)
+    return steadiest, (of_steadiest < STEADY * (measures.sum(-2) - of_steadiest) / (masks.shape[-2] - 1)).all(-1)

@@ -22,16 +22,19 @@ from torchsep.runtime.fitting import Fitting
 # Window length in ms, and region in (frames, bins): for clicks, for speech and for held notes.
 VIEWS = ((32, (1, 9)), (64, (3, 3)), (256, (3, 3)))
 VOTES_PER_VIEW, VOTES_PER_ROUND, CANDIDATES, SPARE_DIRECTIONS = 30_000, 4000, 200, 64
-# Squared sines: no vote is sharper than about 0.3 degrees, and none counts for much beyond about 6.
+# Both are squared sines of angles. No vote is sharper than SHARPEST, about 0.3 degrees. A vote counts for little
+# further away than REACH, about 6 degrees.
 SHARPEST, REACH = 3e-5, 1e-2
 # A direction explains the votes that lie within this many times their own spread, widened to about a degree.
 EXPLAINS, NARROWEST = 8.0, 1e-4
 # A region's vote grows as this power of its energy: a bass fills few bins, and a hi-hat has little energy.
 LOUDNESS_EXPONENT = 0.5
 REFINEMENTS = 10
-# A direction counts as a source if the votes at its core are this share of all, and this much of them is its own.
+# A direction is supported by the votes within CORE of it. It counts as a source if the votes that no earlier direction
+# explains are MIN_SUPPORT of all votes, and MIN_OWN_SHARE of its support.
 CORE, MIN_SUPPORT, MIN_OWN_SHARE = 3e-3, 4e-4, 0.15
-# Two sources on one note sound from between them. So a direction this faint beside the last must be more its own.
+# Two sources on one note seem to come from between them. So a direction with less than FAINT of the last source's votes
+# needs the larger share FAINT_OWN_SHARE.
 FAINT, FAINT_OWN_SHARE = 0.1, 0.4
 
 
@@ -76,12 +79,12 @@ def gains_near(gains: Tensor, votes: Votes) -> Tensor:
 def count_pans(votes: Votes, most: int, strictness: float = 1) -> Tensor:
     """How many directions (...) have pure votes of their own, as a stronger source's shoulder does not."""
     found, weakest = [], torch.zeros_like(votes.spread[..., 0, 0])
-    for direction, odds in votes.rounds(most):
+    for direction, unexplained in votes.rounds(most):
         support = (CORE / (CORE + votes.offsets(direction) + votes.spread)).square().squeeze(-2)
-        own = (odds * support).mean(-1)
-        share = torch.where(own < FAINT * weakest, FAINT_OWN_SHARE, MIN_OWN_SHARE)
-        found.append((own > strictness * MIN_SUPPORT) & (own > strictness * share * support.mean(-1)))
-        weakest = torch.where(found[-1], own, weakest)
+        totals = (unexplained * support).mean(-1)
+        share = torch.where(totals < FAINT * weakest, FAINT_OWN_SHARE, MIN_OWN_SHARE)
+        found.append((totals > strictness * MIN_SUPPORT) & (totals > strictness * share * support.mean(-1)))
+        weakest = torch.where(found[-1], totals, weakest)
     return torch.stack(found).sum(0).clamp_min(1)
 
 
@@ -89,24 +92,26 @@ def _rounds(votes: Votes) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield each round's direction (..., 1, channel), and how much of each vote (..., vote) was left for it."""
     spare = _unit(Fitting().uniform(SPARE_DIRECTIONS, votes.directions.shape[-2], like=votes.spread) + 1e-3)
     # Silent regions have no direction, and so no weight.
-    odds, room = votes.directions.square().sum(-2), torch.ones_like(spare[:, 0])
+    unexplained, room = votes.directions.square().sum(-2), torch.ones_like(spare[:, 0])
     while True:
-        drawn = _draw(odds, VOTES_PER_ROUND).unsqueeze(-2)
+        drawn = _draw(unexplained, VOTES_PER_ROUND).unsqueeze(-2)
         direction = _best_supported(
             Votes(*(field.take_along_dim(drawn, -1) for field in (votes.directions, votes.spread)))
         )
         # With less than one vote left there is no further source: take a direction far from those in use.
-        direction = torch.where(odds.sum(-1)[..., None, None] < 1, spare[room.argmax(-1, keepdim=True)], direction)
-        yield direction, odds
+        direction = torch.where(
+            unexplained.sum(-1)[..., None, None] < 1, spare[room.argmax(-1, keepdim=True)], direction
+        )
+        yield direction, unexplained
         offsets = votes.offsets(direction)
-        odds = odds * (offsets / (offsets + EXPLAINS * (votes.spread + NARROWEST))).square().squeeze(-2)
+        unexplained = unexplained * (offsets / (offsets + EXPLAINS * (votes.spread + NARROWEST))).square().squeeze(-2)
         room = room.minimum(1 - (direction @ spare.mT).square().squeeze(-2))
 
 
 def all_votes(waveform: Tensor, sample_rate: float) -> Votes:
     """For a mixture (..., channel, sample) of level about 1."""
     views = parallel.spread(lambda view: votes_in(Stft.lasting(view[0], sample_rate).analyse(waveform), view[1]), VIEWS)
-    return Votes(torch.cat([own.directions for own in views], -1), torch.cat([own.spread for own in views], -1))
+    return Votes(torch.cat([view.directions for view in views], -1), torch.cat([view.spread for view in views], -1))
 
 
 def votes_in(spectrum: Tensor, region: tuple[int, int], noise: Tensor | None = None) -> Votes:
@@ -130,10 +135,10 @@ def votes_in(spectrum: Tensor, region: tuple[int, int], noise: Tensor | None = N
     )
 
 
-def _draw(odds: Tensor, count: int) -> Tensor:
-    """Indices (..., count) in proportion to odds (..., item), taken at even steps so that no seed is needed."""
-    cumulative = odds.cumsum(-1, dtype=torch.float64)
-    steps = (torch.arange(count, dtype=torch.float64, device=odds.device) + 0.5) / count
+def _draw(weights: Tensor, count: int) -> Tensor:
+    """Indices (..., count) in proportion to weights (..., item), taken at even steps so that no seed is needed."""
+    cumulative = weights.cumsum(-1, dtype=torch.float64)
+    steps = (torch.arange(count, dtype=torch.float64, device=weights.device) + 0.5) / count
     return torch.searchsorted(cumulative, steps * cumulative[..., -1:])
 
 

@@ -148,7 +148,7 @@ def _realness(pair: Tensor, sample_rate: float) -> float:
         # Both are small for a pure region, but the second only if its phase difference is 0 or pi.
         left, right, re, im = (part / (energy + FLOOR**2) for part in (left.real, right.real, cross.real, cross.imag))
         real_spread = (1 - left.square() - right.square()) / 2 - re.square()
-        spread, real_spread = (own.clamp_min_(0) + 1e-2 for own in (real_spread - im.square(), real_spread))
+        spread, real_spread = (value.clamp_min_(0) + 1e-2 for value in (real_spread - im.square(), real_spread))
         weights = energy.sqrt_().sqrt_() / spread.square()
         return torch.stack([(weights * spread / real_spread).sum(), weights.sum()])
 

@@ -30,7 +30,8 @@ CUES = (
     *("repet-sim", "ft2d", "rpca", "hpss", "hpss 256 ms", "hpss 512 ms"),
     *("melody", "steadiness", "glide", "frequency offset"),
 )
-# Against the excerpt's mean power, and against a point's own: what is under these is a codec's to lose.
+# Floors that keep a codec's losses out of the cues. QUIET is relative to the excerpt's mean power. NARROW is for the
+# side channel, relative to the power at the same point.
 QUIET, NARROW = 1e-5, 1e-3
 MELODY_THRESHOLD, HARMONIC_BINS = 4.0, 1.3
 

@@ -61,8 +61,8 @@ class MaskNet(nn.Module):
         coarse = coarse + self.up[2](state.permute(0, 3, 1, 2).contiguous(memory_format=torch.channels_last))
         middle = middle + self.up[1](coarse + relu(self.decode[1](coarse)))
         fine = fine + self.up[0](middle + relu(self.decode[0](middle)))
-        odds = self.outlet(relu(self.blend(self.harmonics[1](relu(fine), combs))))[..., :frames, :]
-        return odds.unflatten(1, (2, SUBFRAMES)).transpose(2, 3).flatten(2, 3).sigmoid()
+        logits = self.outlet(relu(self.blend(self.harmonics[1](relu(fine), combs))))[..., :frames, :]
+        return logits.unflatten(1, (2, SUBFRAMES)).transpose(2, 3).flatten(2, 3).sigmoid()
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +101,9 @@ class _Harmonics(nn.Module):
     def forward(self, features: Tensor, combs: Tensor) -> Tensor:
         points = features.permute(0, 2, 3, 1)
         sums = (self.gather(points).mT.contiguous() @ combs[0].mT).transpose(1, 2)
-        odds = self.weigh(sums.contiguous(memory_format=torch.channels_last)).transpose(1, 2)
+        logits = self.weigh(sums.contiguous(memory_format=torch.channels_last)).transpose(1, 2)
         # The last place stands for no pitch.
-        posterior = pad(4 * odds, (0, 1), value=math.log(PITCHES)).softmax(-1)[..., :-1].contiguous()
+        posterior = pad(4 * logits, (0, 1), value=math.log(PITCHES)).softmax(-1)[..., :-1].contiguous()
         marks = torch.cat([posterior @ comb for comb in combs[1:]], -2)
         return (points + self.scatter(3 * marks.mT.contiguous())).permute(0, 3, 1, 2)
 

@@ -21,11 +21,11 @@ LOWEST_HZ, OCTAVES, STEPS_PER_OCTAVE = 70.0, 3.7, 60
 TOP_HZ = 5000
 # Long windows that part the voice from held notes: milliseconds, the medians' frames and bins, and each one's share.
 UNSTEADY = ((256, 17, 11, 0.3), (512, 5, 15, 0.7))
-# Salience is heard in compressed magnitudes, turned down below the knee where bass notes outweigh any voice. A long
-# sung note is steady too, so the plain mixture keeps a share.
+# Salience is measured on magnitudes to the power COMPRESSION. They are turned down below KNEE_HZ, where bass notes
+# outweigh any voice. A long sung note is steady too, so the plain mixture keeps the weight PLAIN_SHARE.
 COMPRESSION, KNEE_HZ, PLAIN_SHARE = 0.85, 300, 0.25
-# Log odds per frame: of a unit of salience, and against a pitch an octave from the usual. They are small, since
-# frames overlap and a posterior that hedges between pitches makes a better mask than the best path.
+# In each frame, a unit of salience adds SALIENCE_ODDS to a pitch's log odds, and an octave's distance from USUAL_HZ
+# takes OCTAVE_ODDS off. Both are small, since frames overlap and a posterior that hedges makes a better mask.
 SALIENCE_ODDS, OCTAVE_ODDS, USUAL_HZ = 0.026, 0.045, 220
 STEP_CENTS, SWITCH = 48, 0.06
 # A melody is taken for an instrument's if, over this long, too little of it glides or is unsteady.
@@ -65,7 +65,8 @@ def follow_melody(
     spectrum = stft.analyse(signal)[..., : len(hertz)].contiguous()
     long_windows = () if clean and not gate else UNSTEADY
     parts = spread(
-        lambda own: stft.analyse(_unsteady(signal, sample_rate, *own[:3]))[..., : len(hertz)].abs(), long_windows
+        lambda setting: stft.analyse(_unsteady(signal, sample_rate, *setting[:3]))[..., : len(hertz)].abs(),
+        long_windows,
     )
     tilt, sieve = hertz / (hertz.square() + KNEE_HZ**2).sqrt(), _sieve(sample_rate, signal)
     plain = (spectrum.abs() * tilt).pow_(COMPRESSION)
@@ -121,9 +122,9 @@ def _unsteady(signal: Tensor, sample_rate: float, length_ms: float, frames: int,
 
 def _level(compressed: Tensor, spacing: float) -> Tensor:
     """What salience is measured against, (..., frame, 1): mostly the song's level, and a little the frame's."""
-    own = compressed.sum(-1, keepdim=True) * (spacing / TOP_HZ)
-    song = own.sum(-2, keepdim=True) / sounding(compressed.square()).sum(-1)[..., None, None].clamp_min(1) + FLOOR
-    return song * (own / song + 0.1) ** 0.2
+    loudness = compressed.sum(-1, keepdim=True) * (spacing / TOP_HZ)
+    song = loudness.sum(-2, keepdim=True) / sounding(compressed.square()).sum(-1)[..., None, None].clamp_min(1) + FLOOR
+    return song * (loudness / song + 0.1) ** 0.2
 
 
 def _gliding(spectrum: Tensor, path: Tensor, hertz: Tensor, spacing: float, hop_seconds: float) -> Tensor:

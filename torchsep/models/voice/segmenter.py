@@ -48,8 +48,8 @@ def mfcc_features(signal: Tensor, sample_rate: float, stft: Stft, model_rate: in
 
     `stft` is at `model_rate`. Also returns the STFT that has those frames at the signal's rate.
     """
-    functional, own = torchaudio().functional, stft.stretched(sample_rate / model_rate)
-    spectra = power(own.analyse(signal)[..., : stft.bins])
+    functional, stretched = torchaudio().functional, stft.stretched(sample_rate / model_rate)
+    spectra = power(stretched.analyse(signal)[..., : stft.bins])
     spectra = pad(spectra, (0, stft.bins - spectra.shape[-1]))
     spectra = spectra / (spectra.mean((-2, -1), keepdim=True) + FLOOR**2) + MEL_FLOOR
     bank = functional.melscale_fbanks(stft.bins, 0, model_rate / 2, MEL_BANDS, model_rate).to(spectra)
@@ -58,4 +58,4 @@ def mfcc_features(signal: Tensor, sample_rate: float, stft: Stft, model_rate: in
     slopes = functional.compute_deltas(static)
     features = torch.cat([static, slopes, functional.compute_deltas(slopes)], -2).mT
     spread, mean = torch.std_mean(features, -2, correction=0, keepdim=True)
-    return (features - mean) / spread.clamp_min(1e-3), own
+    return (features - mean) / spread.clamp_min(1e-3), stretched

@@ -93,14 +93,16 @@ def learn(
             with torch.enable_grad():
                 errors.append(loss(network(batch[0][items]), batch[1][items]).sum() / len(batch[0]))
                 gradients.append(
-                    torch.cat([own.flatten() for own in torch.autograd.grad(errors[-1], list(weights.values()))])
+                    torch.cat([part.flatten() for part in torch.autograd.grad(errors[-1], list(weights.values()))])
                 )
         return add_up(errors), add_up(gradients)
 
     error, gradient = whole_or_in_blocks(slope, batch[0], "set a smaller model.width")
     gradient = training.processes.add_up({"gradient": gradient})["gradient"] / training.processes.size
-    pieces = (gradient / (gradient.norm() / MAX_GRADIENT).clamp_min(1)).split([own.numel() for own in weights.values()])
-    gradients = {name: piece.view(own.shape) for (name, own), piece in zip(weights.items(), pieces, strict=True)}
+    pieces = (gradient / (gradient.norm() / MAX_GRADIENT).clamp_min(1)).split(
+        [weight.numel() for weight in weights.values()]
+    )
+    gradients = {name: piece.view(weight.shape) for (name, weight), piece in zip(weights.items(), pieces, strict=True)}
     muon.step(weights, gradients, state, rate, count)
     return error.detach()
 

@@ -50,7 +50,7 @@ def find_multitracks(clips: Sequence[Clip]) -> list[Multitrack]:
         if not voices and "lead" in names:
             voices = {"lead", "backing"} if names - {"lead", "backing"} else {"lead"}
         music = names - voices - {*ACCOMPANIMENTS} or names - voices
-        songs.append(Multitrack(*(tuple(own for name, own in stems if name in side) for side in (voices, music))))
+        songs.append(Multitrack(*(tuple(stem for name, stem in stems if name in side) for side in (voices, music))))
     counts = [sum(bool(getattr(song, side)) for song in songs) for side in ("voices", "music")]
     if not all(counts):
         raise InputError(
@@ -62,28 +62,28 @@ def find_multitracks(clips: Sequence[Clip]) -> list[Multitrack]:
 
 
 class Excerpts:
-    """The songs in stereo at RATE, a second to each entry of a `Store`, and the odds of drawing each second."""
+    """The songs in stereo at RATE, a second to each entry of a `Store`, and the chance of drawing each second."""
 
     def __init__(self, songs: Sequence[Multitrack], store: Store, tick: Callable[[], None]) -> None:
         self._store = store
         self._entries: list[tuple[list[range], list[range]]] = []
         self._sounding: list[NDArray[np.bool_]] = []
         for song in songs:
-            powers = np.zeros((2, max(math.ceil(own.samples / own.rate) for own in song.voices + song.music)))
-            level = max(own.level for own in song.voices + song.music) ** 0.5
+            powers = np.zeros((2, max(math.ceil(stem.samples / stem.rate) for stem in song.voices + song.music)))
+            level = max(stem.level for stem in song.voices + song.music) ** 0.5
             voices, music = (
-                [self._keep(own, level, row) for own in side]
+                [self._keep(stem, level, row) for stem in side]
                 for side, row in zip((song.voices, song.music), powers, strict=True)
             )
             self._entries.append((voices, music))
             self._sounding.append(powers > SOUNDING * powers.mean(-1, keepdims=True))
             tick()
-        self._odds = np.array([sounding.sum(-1) for sounding in self._sounding], float).T
+        self._chances = np.array([sounding.sum(-1) for sounding in self._sounding], float).T
 
     def draw(self, voice: bool, rng: Generator) -> tuple[int, int]:
         """A song, and a second at which an excerpt of its voice or music starts."""
         side = int(not voice)
-        song = int(rng.choice(len(self._entries), p=self._odds[side] / self._odds[side].sum()))
+        song = int(rng.choice(len(self._entries), p=self._chances[side] / self._chances[side].sum()))
         sounding = self._sounding[song][side]
         second = rng.choice(np.flatnonzero(sounding)) - rng.integers(EXCERPT_SECONDS)
         return song, int(np.clip(second, 0, max(0, len(sounding) - EXCERPT_SECONDS - 2)))

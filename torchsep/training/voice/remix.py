@@ -14,7 +14,8 @@ from torchsep.training.voice.effects import at_unit_power, gain
 from torchsep.training.voice.multitracks import Excerpts
 
 SAMPLES = EXCERPT_SECONDS * RATE
-# Shares of the remixes.
+# The share of the remixes that have no voice, that have no music, that keep the song's voice, that are mono, and that
+# pass through MP3.
 INSTRUMENTAL, UNACCOMPANIED, OWN_VOICE, MONO, MP3 = 0.11, 0.04, 0.6, 0.22, 0.1
 # The voice against the music, in decibels: the mean and the deviation.
 BALANCE = (-2.0, 4.0)

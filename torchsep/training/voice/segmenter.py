@@ -52,11 +52,13 @@ class LabelledSong:
         rate, samples = self.clips[0].rate, min(map(len, waves))
         sung = sung_spans(waves[0].numpy(), rate) if self.spans is None else self.spans
         mixture = torch.stack([wave[:samples] for wave in waves]).sum(0)
-        features, own = mfcc_features(
+        features, stretched = mfcc_features(
             (mixture / mixture.abs().max().clamp_min(1e-300)).to(like), rate, stft, sample_rate
         )
         ticks = torch.from_numpy(activity.to_ticks(sung, activity.count_ticks(samples, rate))).to(like)
-        yield torch.cat([features, activity.ticks_to_frames(ticks, own, rate, len(features)).round().unsqueeze(-1)], -1)
+        yield torch.cat(
+            [features, activity.ticks_to_frames(ticks, stretched, rate, len(features)).round().unsqueeze(-1)], -1
+        )
 
 
 def sung_spans(voice: NDArray[np.floating], rate: float) -> activity.Spans:
@@ -115,16 +117,16 @@ class SegmenterLearner(Learner):
     def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
         classes = []
         for name, label in (("vocal", 1), ("non-vocal", 0)):
-            if not len(own := sample[sample[:, -1] == label, :-1]):
+            if not len(frames := sample[sample[:, -1] == label, :-1]):
                 raise InputError(f"the songs have next to no {name} frames; a segmenter needs both kinds")
-            members = kmeans(own, fitting.uniform(self.states, KMEANS_RESTARTS, like=own), KMEANS_ITERATIONS)
-            classes.append(gaussians.maximise(*gaussians.moments(own, members.mT)))
+            members = kmeans(frames, fitting.uniform(self.states, KMEANS_RESTARTS, like=frames), KMEANS_ITERATIONS)
+            classes.append(gaussians.maximise(*gaussians.moments(frames, members.mT)))
         return dict(zip(PARAMETERS, map(torch.stack, zip(*classes, strict=True)), strict=True))
 
     def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, None]:
         values, vocal = features[:, :-1], features[:, -1:]
-        odds, _ = gaussians.expect(values, *(parameters[name] for name in PARAMETERS))
-        sums = gaussians.moments(values, odds * torch.stack([vocal, 1 - vocal]))
+        responsibilities, _ = gaussians.expect(values, *(parameters[name] for name in PARAMETERS))
+        sums = gaussians.moments(values, responsibilities * torch.stack([vocal, 1 - vocal]))
         return dict(zip(("counts", "sums", "squares"), sums, strict=True)), None
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:

@@ -76,7 +76,8 @@ void run_tasks(Index count, int threads, void (*task)(const void*, Index), const
 template <class Task>
 void parallel_for(const Call& call, Index count, const Task& task) {
     run_tasks(
-        count, call.threads, [](const void* own, Index index) { (*static_cast<const Task*>(own))(index); }, &task);
+        count, call.threads, [](const void* erased, Index index) { (*static_cast<const Task*>(erased))(index); },
+        &task);
 }
 
 // The same constants as in the torch forms.

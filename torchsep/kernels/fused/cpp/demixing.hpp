@@ -55,8 +55,9 @@ inline bool is_diagonal(const Call& call, Array gains) {
     if (sources != size) return false;
     for (Index item = 0; item < call.size('b'); ++item) {
         for (Index pair = 0; pair < size * size; ++pair) {
-            const float* own = gains[item] + pair * bins;
-            if (pair % (size + 1) && std::any_of(own, own + bins, [](float gain) { return gain != 0; })) return false;
+            const float* pair_gains = gains[item] + pair * bins;
+            if (pair % (size + 1) && std::any_of(pair_gains, pair_gains + bins, [](float gain) { return gain != 0; }))
+                return false;
         }
     }
     return true;
@@ -70,20 +71,20 @@ INLINE void add_covariances(const Complex* rows, const Vec* weights, Index size,
     const Index diagonal = pieces(size, 2) * 2;
     Index i = 1, j = 0;
     for (Index place = 0; place < width; place += 2) {
-        Vec* own = products + place % 4;
+        Vec* target = products + place % 4;
         if (place < diagonal) {
             for (Index t = 0; t < count; ++t) {
-                own[4 * t] = power(rows[t * size + place]);
-                own[4 * t + 1] = power(rows[t * size + std::min(place + 1, size - 1)]);
+                target[4 * t] = power(rows[t * size + place]);
+                target[4 * t + 1] = power(rows[t * size + std::min(place + 1, size - 1)]);
             }
         } else if (i < size) {
             for (Index t = 0; t < count; ++t) {
                 const Complex product = rows[t * size + i] * conj(rows[t * size + j]);
-                own[4 * t] = product.re, own[4 * t + 1] = product.im;
+                target[4 * t] = product.re, target[4 * t + 1] = product.im;
             }
             if (++j == i) ++i, j = 0;
         } else {
-            for (Index t = 0; t < count; ++t) own[4 * t] = own[4 * t + 1] = Vec{};
+            for (Index t = 0; t < count; ++t) target[4 * t] = target[4 * t + 1] = Vec{};
         }
         if (place % 4 == 0) continue;
         for (Index m = 0; m < size; ++m)
@@ -107,10 +108,10 @@ inline Vec project_rows(Complex* demixer, const Vec* sums, const Vec* totals, Ve
     }
     Vec rise{};
     for (Index m = 0; m < size; ++m) {
-        const Vec *own = sums + m * width, *pair = own + pieces(size, 2) * 2;
+        const Vec *row_sums = sums + m * width, *pair = row_sums + pieces(size, 2) * 2;
         for (Index i = 0; i < size; ++i) {
             for (Index j = 0; j <= i; ++j) {
-                const Complex total = j < i ? Complex{pair[0], pair[1]} : Complex{own[i], Vec{}};
+                const Complex total = j < i ? Complex{pair[0], pair[1]} : Complex{row_sums[i], Vec{}};
                 lower[triangle(i, j)] = (total + floor[triangle(i, j)] * totals[m]) * share;
                 pair += j < i ? 2 : 0;
             }
@@ -169,9 +170,9 @@ void iterative_projection_with(const Call& call) {
                     const Vec weight = weights ? part.load(weights + at, 1) : all(1);
                     totals[v * (size + 1) + size] += weight;
                     for (Index m = 0; m < size; ++m) {
-                        const Vec* own = gains + v * sources * size;
-                        const Vec variance = diagonal ? row_variance(own + m * size, variances + m, 1, size, m)
-                                                      : row_variance(own, variances, sources, size, m);
+                        const Vec* bin_gains = gains + v * sources * size;
+                        const Vec variance = diagonal ? row_variance(bin_gains + m * size, variances + m, 1, size, m)
+                                                      : row_variance(bin_gains, variances, sources, size, m);
                         totals[v * (size + 1) + m] += precisions[(v * size + m) * STRIP_FRAMES + t] = weight / variance;
                     }
                 });
@@ -182,16 +183,16 @@ void iterative_projection_with(const Call& call) {
             }
         }
         strip.each([&](Index v, Index bin, auto part) {
-            Complex* own = demixer + v * square;
+            Complex* matrix = demixer + v * square;
             Vec* total = totals + v * (size + 1);
-            const Vec rise = project_rows(own, sums + v * size * width, total, 1 / total[size], size, width,
+            const Vec rise = project_rows(matrix, sums + v * size * width, total, 1 / total[size], size, width,
                                           static_cast<float>(call.numbers[0]));
             part.store(call.arrays[8][strip.item] + bin, part.load(call.arrays[2][strip.item] + bin) + rise);
             // `totals` now takes the floor of each row's power.
             std::fill_n(total, size, Vec{});
             for (Index entry = 0; entry < square; ++entry) {
-                store_complex(call.arrays[6][strip.item] + 2 * (entry * bins + bin), own[entry], part);
-                total[entry / size] += FLOOR * power(own[entry]);
+                store_complex(call.arrays[6][strip.item] + 2 * (entry * bins + bin), matrix[entry], part);
+                total[entry / size] += FLOOR * power(matrix[entry]);
             }
         });
         float* out = call.arrays[7][strip.item];
@@ -199,10 +200,10 @@ void iterative_projection_with(const Call& call) {
             strip.expect(out, size, frames, bins, frame, 1);
             strip.each([&](Index v, Index bin, auto part) INLINED {
                 const Index at = frame * bins + bin;
-                Complex own[MAX_CHANNELS];
-                demix_point(demixer + v * square, spectrum + 2 * at, 2 * plane, size, part, own);
+                Complex demixed[MAX_CHANNELS];
+                demix_point(demixer + v * square, spectrum + 2 * at, 2 * plane, size, part, demixed);
                 for (Index m = 0; m < size; ++m)
-                    part.store(out + m * plane + at, power(own[m]) + totals[v * (size + 1) + m]);
+                    part.store(out + m * plane + at, power(demixed[m]) + totals[v * (size + 1) + m]);
             });
         }
     });
@@ -223,27 +224,29 @@ struct RowSlope {
         for (Index m = 0; m < size; ++m) prefetch(power[item], (m * frames + AHEAD) * bins + start, count);
         along(count, [&](Index at, auto part) INLINED {
             constexpr int MOST = Sources ? Sources : MAX_SOURCES;
-            Vec prior[MOST], own[MOST], gain[MOST], loss[MOST], cost{};
+            Vec prior[MOST], source_gains[MOST], numerator[MOST], denominator[MOST], cost{};
             LogSum logs = LogSum::zero();
-            for (Index n = 0; n < sources; ++n) prior[n] = load(row + n * PLANE + at), gain[n] = loss[n] = Vec{};
+            for (Index n = 0; n < sources; ++n)
+                prior[n] = load(row + n * PLANE + at), numerator[n] = denominator[n] = Vec{};
             for (Index m = 0; m < size; ++m) {
                 const Index from = Diagonal ? m : 0, to = Diagonal ? m + 1 : sources;
                 Vec variance{};
                 for (Index n = from; n < to; ++n) {
-                    own[n] = part.load(gains[item] + (n * size + m) * bins + first + at, 1);
-                    variance += own[n] * prior[n];
+                    source_gains[n] = part.load(gains[item] + (n * size + m) * bins + first + at, 1);
+                    variance += source_gains[n] * prior[n];
                 }
                 variance = at_least(variance, LEAST_VARIANCE);
                 const Vec precision = 1 / variance;
                 const Vec ratio = part.load(power[item] + m * frames * bins + start + at) * precision;
                 if (scores.data) logs.add(variance), cost += ratio + LOG_PI;
                 for (Index n = from; n < to; ++n)
-                    gain[n] += own[n] * (ratio * precision), loss[n] += own[n] * precision;
+                    numerator[n] += source_gains[n] * (ratio * precision),
+                        denominator[n] += source_gains[n] * precision;
             }
             const Vec weight = weights.data ? part.load(weights[item] + start + at) : part.keep(all(1));
             for (Index n = 0; n < sources; ++n) {
-                store(row + n * PLANE + at, gain[n] * weight);
-                store(row + (sources + n) * PLANE + at, loss[n] * weight);
+                store(row + n * PLANE + at, numerator[n] * weight);
+                store(row + (sources + n) * PLANE + at, denominator[n] * weight);
             }
             if (!scores.data) return;
             float* score = scores[item] + first + at;
@@ -252,8 +255,8 @@ struct RowSlope {
     }
 };
 
-INLINE Vec rescaled_by_root(Vec factor, Vec gain, Vec loss) {
-    return at_least(factor * sqrt(gain / at_least(loss, FLT_MIN)), MIN_FACTOR);
+INLINE Vec rescaled_by_root(Vec factor, Vec numerator, Vec denominator) {
+    return at_least(factor * sqrt(numerator / at_least(denominator, FLT_MIN)), MIN_FACTOR);
 }
 
 template <int Sources, bool Diagonal>
@@ -268,8 +271,10 @@ void row_factors_with(const Call& call) {
         for (Index row = 0; row < rows; ++row) {
             along(count, [&](Index at, auto part) INLINED {
                 const Index place = row * f.bins + first + at;
-                const Vec gain = load(sums + row * TILE_BINS + at), loss = load(sums + (rows + row) * TILE_BINS + at);
-                part.store(next.bases[item] + place, rescaled_by_root(part.load(f.bases[item] + place), gain, loss));
+                const Vec numerator = load(sums + row * TILE_BINS + at),
+                          denominator = load(sums + (rows + row) * TILE_BINS + at);
+                part.store(next.bases[item] + place,
+                           rescaled_by_root(part.load(f.bases[item] + place), numerator, denominator));
             });
         }
     });
@@ -313,10 +318,11 @@ inline void gain_slopes(const Call& call) {
                 const Vec weight = weights ? part.load(weights + at) : all(1);
                 for (Index m = 0; m < size; ++m) {
                     const Vec precision = 1 / row_variance(gains + v * pairs, variances, sources, size, m);
-                    const Vec loss = weight * precision, gain = part.load(powers + m * plane + at) * precision * loss;
+                    const Vec denominator = weight * precision,
+                              numerator = part.load(powers + m * plane + at) * precision * denominator;
                     for (Index n = 0; n < sources; ++n) {
-                        Vec* own = sums + 2 * (v * pairs + n * size + m);
-                        own[0] += variances[n] * gain, own[1] += variances[n] * loss;
+                        Vec* pair_sums = sums + 2 * (v * pairs + n * size + m);
+                        pair_sums[0] += variances[n] * numerator, pair_sums[1] += variances[n] * denominator;
                     }
                 }
             });
@@ -347,15 +353,15 @@ inline void row_images(const Call& call) {
             strip.expect(spectrum, size, frames, bins, frame, 2);
             strip.each([&](Index v, Index bin, auto part) INLINED {
                 const Index at = frame * bins + bin;
-                const Vec* own = gains + v * sources * size;
+                const Vec* bin_gains = gains + v * sources * size;
                 Complex rows[MAX_CHANNELS], shares[MAX_CHANNELS];
                 Vec variances[MAX_SOURCES];
                 demix_point(demixer + v * square, spectrum + 2 * at, 2 * plane, size, part, rows);
                 for (Index n = 0; n < sources; ++n) variances[n] = part.load(prior + n * plane + at, 1);
                 for (Index m = 0; m < size; ++m)
-                    rows[m] = rows[m] * (1 / row_variance(own, variances, sources, size, m));
+                    rows[m] = rows[m] * (1 / row_variance(bin_gains, variances, sources, size, m));
                 for (Index n = 0; n < sources; ++n) {
-                    for (Index m = 0; m < size; ++m) shares[m] = rows[m] * (own[n * size + m] * variances[n]);
+                    for (Index m = 0; m < size; ++m) shares[m] = rows[m] * (bin_gains[n * size + m] * variances[n]);
                     for (Index c = 0; c < size; ++c) {
                         store_complex(images + 2 * ((n * size + c) * plane + at),
                                       dot(mixer + v * square + c * size, shares, size), part);

@@ -39,8 +39,8 @@ struct KlRatio {
     Index bins;
 
     INLINE void operator()(Index item, Index frame, Index first, Index count, float* row) const {
-        const float* own = target[item] + frame * bins + first;
-        along(count, [&](Index at, auto part) INLINED { store(row + at, part.load(own + at) / load(row + at)); });
+        const float* observed = target[item] + frame * bins + first;
+        along(count, [&](Index at, auto part) INLINED { store(row + at, part.load(observed + at) / load(row + at)); });
     }
 };
 
@@ -121,8 +121,8 @@ void over_bins(const Call& call, const Factors& f, Array other, int parts, const
     });
 }
 
-INLINE Vec rescaled(Vec factor, Vec gain, Vec loss) {
-    return at_least(gain / at_least(loss, FLT_MIN) * factor, MIN_FACTOR);
+INLINE Vec rescaled(Vec factor, Vec numerator, Vec denominator) {
+    return at_least(numerator / at_least(denominator, FLT_MIN) * factor, MIN_FACTOR);
 }
 
 // Gives each basis a mean of 1, in place.

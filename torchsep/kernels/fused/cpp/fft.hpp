@@ -25,8 +25,8 @@ public:
         static std::mutex mutex;
         static std::vector<std::shared_ptr<const Fft>> kept;
         const std::lock_guard<std::mutex> lock(mutex);
-        for (const auto& own : kept) {
-            if (2 * own->half_ == length) return own;
+        for (const auto& plan : kept) {
+            if (2 * plan->half_ == length) return plan;
         }
         if (kept.size() == 24) kept.erase(kept.begin());
         return kept.emplace_back(new Fft(length));
@@ -36,8 +36,8 @@ public:
     void forward(float* samples, float* spectrum) const {
         transform(samples, half_, 0);
         for (Index k = 0; 2 * k <= half_; ++k) {
-            const Complex own = get(samples, places_[k]), other = conj(get(samples, places_[half_ - k]));
-            const Complex even = (own + other) * all(0.5f), odd = turned(own - other) * root(k) * all(0.5f);
+            const Complex value = get(samples, places_[k]), other = conj(get(samples, places_[half_ - k]));
+            const Complex even = (value + other) * all(0.5f), odd = turned(value - other) * root(k) * all(0.5f);
             put(spectrum, k, even + odd);
             put(spectrum, half_ - k, conj(even - odd));
         }
@@ -48,8 +48,8 @@ public:
         store(spectrum + LANES, Vec{});
         store(spectrum + (2 * half_ + 1) * LANES, Vec{});
         for (Index k = 0; 2 * k <= half_; ++k) {
-            const Complex own = get(spectrum, k), other = conj(get(spectrum, half_ - k));
-            const Complex even = own + other, odd = turned(own - other) * conj(root(k));
+            const Complex value = get(spectrum, k), other = conj(get(spectrum, half_ - k));
+            const Complex even = value + other, odd = turned(value - other) * conj(root(k));
             const Complex low = even - odd, high = conj(even + odd);
             // With real and imaginary parts swapped, the forward transform is the inverse.
             put(spectrum, half_ - k, {high.im, high.re});

@@ -33,24 +33,25 @@ void full_rank_statistics_with(const Call& call) {
                     }
                     const Matrices inverse = total.adjugate() * (1 / part.keep(total.det(), 1));
                     const Vec weight = weights ? part.load(weights + place) : all(1);
-                    float* own = slopes + (at * TILE_FRAMES + t * LANES) * 8;
-                    store_packed(own, LANES, inverse.around(load_packed(observed + place, size, part)) * weight,
-                                 Whole{});
-                    store_packed(own + 4 * LANES, LANES, inverse * weight, Whole{});
+                    float* point_slopes = slopes + (at * TILE_FRAMES + t * LANES) * 8;
+                    store_packed(point_slopes, LANES,
+                                 inverse.around(load_packed(observed + place, size, part)) * weight, Whole{});
+                    store_packed(point_slopes + 4 * LANES, LANES, inverse * weight, Whole{});
                 });
             }
             for (Index at = 0; at < count; at += LANES) {
                 for (Index n = 0; n < sources; ++n) {
-                    Vec own[8] = {};
+                    Vec totals[8] = {};
                     for (Index t = 0; t < height; ++t) {
                         const Vec prior = load(tile + n * PLANE + t * TILE_BINS + at);
 #pragma GCC unroll 8
                         for (Index j = 0; j < 8; ++j)
-                            own[j] += prior * load(slopes + (at * TILE_FRAMES + t * LANES) * 8 + j * LANES);
+                            totals[j] += prior * load(slopes + (at * TILE_FRAMES + t * LANES) * 8 + j * LANES);
                     }
 #pragma GCC unroll 8
                     for (Index j = 0; j < 8; ++j)
-                        store(sums + (8 * n + j) * TILE_BINS + at, load(sums + (8 * n + j) * TILE_BINS + at) + own[j]);
+                        store(sums + (8 * n + j) * TILE_BINS + at,
+                              load(sums + (8 * n + j) * TILE_BINS + at) + totals[j]);
                 }
             }
         }
@@ -70,17 +71,17 @@ inline void update_shapes(const Call& call) {
     const double least = std::sqrt(DBL_MIN), loading = call.numbers[0];
     by_chunk(call, [&](Index item, Index first, Index count) {
         for (Index bin = first; bin < first + count; ++bin) {
-            const Matrix loss = load_matrix(call.arrays[2][item] + bin, bins);
+            const Matrix denominator = load_matrix(call.arrays[2][item] + bin, bins);
             const Matrix target =
                 load_matrix(call.arrays[0][item] + bin, bins).around(load_matrix(call.arrays[1][item] + bin, bins));
-            // The geometric mean of the inverse loss and the target, from both at determinant 1.
-            const Matrix low = conditioned(loss, 1e-9, least), high = conditioned(target, 1e-6, least);
+            // The geometric mean of the inverse denominator and the target, from both at determinant 1.
+            const Matrix low = conditioned(denominator, 1e-9, least), high = conditioned(target, 1e-6, least);
             const double low_root = std::sqrt(low.det()), high_root = std::sqrt(high.det());
             const Matrix both = low.adjugate() * (1 / low_root) + high * (1 / high_root);
             const Matrix mean = both * std::sqrt(high_root / (low_root * both.det()));
             store_matrix(call.arrays[3][item] + bin, bins, conditioned(mean, loading, least));
             call.arrays[4][item][bin] =
-                static_cast<float>(std::sqrt(std::max(target.trace() / loss.trace(), 1e-24)) * mean.trace());
+                static_cast<float>(std::sqrt(std::max(target.trace() / denominator.trace(), 1e-24)) * mean.trace());
         }
     });
 }
@@ -138,12 +139,12 @@ inline void scatter(const Call& call) {
         const Buffer sums(4 * sources * TILE_BINS, 0);
         for (Index frame = 0; frame < frames; ++frame) {
             along(count, [&](Index at, auto part) INLINED {
-                const float* own = spectra + 2 * (frame * bins + first + at);
+                const float* point = spectra + 2 * (frame * bins + first + at);
                 Matrices products[MAX_SOURCES];
                 Vec energy = all(FLOOR);
                 for (Index n = 0; n < sources; ++n) {
                     products[n] =
-                        outer(load_complex(own + 4 * n * size, part), load_complex(own + (4 * n + 2) * size, part));
+                        outer(load_complex(point + 4 * n * size, part), load_complex(point + (4 * n + 2) * size, part));
                     energy += products[n].trace();
                 }
                 const Vec weight = sqrt(sqrt(energy)) / energy;

@@ -2,19 +2,20 @@
 
 constexpr float MIN_GAIN = 1e-9f, MIN_COUNT = 1e-6f, MIN_RESPONSIBILITY = 1e-15f, MIN_LOG_ODDS = -35.5387764f;
 
-// Turns a frame's log odds, padded to whole vectors, into responsibilities. Returns the log of their sum.
-inline float normalise_odds(float* odds, Index states) {
-    const float best = *std::max_element(odds, odds + states);
+// Turns a frame's joint log-probabilities, padded to whole vectors, into responsibilities. Returns the log of their
+// sum.
+inline float to_responsibilities(float* log_joint, Index states) {
+    const float best = *std::max_element(log_joint, log_joint + states);
     Vec totals{};
     along(states, [&](Index at, auto part) INLINED {
-        const Vec own = part.keep(exp(at_least(part.load(odds + at, best) - best, MIN_LOG_ODDS)));
-        store(odds + at, own);
-        totals += own;
+        const Vec share = part.keep(exp(at_least(part.load(log_joint + at, best) - best, MIN_LOG_ODDS)));
+        store(log_joint + at, share);
+        totals += share;
     });
     const float total = sum(totals);
     for (Index at = 0; at < states; at += LANES) {
-        const Vec own = load(odds + at) / total;
-        store(odds + at, own <= MIN_RESPONSIBILITY ? Vec{} : own);
+        const Vec share = load(log_joint + at) / total;
+        store(log_joint + at, share <= MIN_RESPONSIBILITY ? Vec{} : share);
     }
     return best + std::log(total);
 }
@@ -48,7 +49,7 @@ inline void gsmm(const Call& call) {
     const Index tiles = pieces(frames, TILE_FRAMES);
     parallel_for(call, items * tiles, [&](Index task) {
         const Index item = task / tiles, start = task % tiles * TILE_FRAMES;
-        const Buffer odds(padded(states));
+        const Buffer log_joint(padded(states));
         std::vector<double> joint(states), priors(states);
         for (Index s = 0; s < states; ++s) priors[s] = std::log(double{call.arrays[2][item][s]});
         for (Index t = start; t < std::min(start + TILE_FRAMES, frames); ++t) {
@@ -64,9 +65,10 @@ inline void gsmm(const Call& call) {
             }
             const double best = *std::max_element(joint.begin(), joint.end());
             for (Index s = 0; s < states; ++s)
-                odds[s] = static_cast<float>(std::max(joint[s] - best, 2.0 * MIN_LOG_ODDS));
-            call.arrays[6][item][t] = static_cast<float>(best + normalise_odds(odds, states) - bins * (1.0 + LOG_PI));
-            for (Index s = 0; s < states; ++s) responsibilities[item][s * frames + t] = odds[s];
+                log_joint[s] = static_cast<float>(std::max(joint[s] - best, 2.0 * MIN_LOG_ODDS));
+            call.arrays[6][item][t] =
+                static_cast<float>(best + to_responsibilities(log_joint, states) - bins * (1.0 + LOG_PI));
+            for (Index s = 0; s < states; ++s) responsibilities[item][s * frames + t] = log_joint[s];
         }
     });
     // Most frames have one likely state, so this pass skips nearly all of the work.
@@ -78,12 +80,13 @@ inline void gsmm(const Call& call) {
         for (Index t = 0; t < frames; ++t) {
             const float share = responsibilities[item][s * frames + t], gain = gains[item][s * frames + t];
             if (share == 0) continue;
-            const float own = share * (gain / new_gains[item][s * frames + t]), *row = power[item] + t * bins,
+            const float kept_share = share * (gain / new_gains[item][s * frames + t]), *row = power[item] + t * bins,
                         *error = noise[item] + t * bins;
-            count += share, kept += own;
+            count += share, kept += kept_share;
             along(bins, [&](Index at, auto part) INLINED {
                 const Vec inverse = 1 / (gain * part.load(spectrum + at) + part.load(error + at, 1));
-                store(slope + at, load(slope + at) + (part.load(row + at) * inverse - 1) * inverse * (own * gain));
+                store(slope + at,
+                      load(slope + at) + (part.load(row + at) * inverse - 1) * inverse * (kept_share * gain));
             });
         }
         call.arrays[9][item][s] = count / frames;
@@ -119,7 +122,7 @@ inline void clean_statistics(const Call& call) {
         for (Index s = 0; s < states; s += LANES)
             gather(inverses + s * bins, bins, states - s, bins, turned + s, width);
         parallel_for(call, tasks, [&](Index task) {
-            const Buffer odds(width), pulls(TILE_FRAMES * width), last(TILE_FRAMES * bins + LANES);
+            const Buffer log_joint(width), pulls(TILE_FRAMES * width), last(TILE_FRAMES * bins + LANES);
             for (Index start = task * span; start < std::min((task + 1) * span, frames); start += TILE_FRAMES) {
                 const Index height = std::min(TILE_FRAMES, frames - start);
                 const float* tile = power + start * bins;
@@ -129,22 +132,25 @@ inline void clean_statistics(const Call& call) {
                 }
                 multiply({tile, bins, 1, turned, width, pulls, width, bins, false, 0}, height, width);
                 for (Index t = start; t < start + height; ++t) {
-                    float* own = pulls + (t - start) * width;
+                    float* frame_pulls = pulls + (t - start) * width;
                     prefetch(power, (t + TILE_FRAMES) * bins, bins);
                     for (Index at = 0; at < width; at += LANES) {
-                        const Vec fit = load(own + at), gain = scaled ? at_least(fit * (1.f / bins), MIN_GAIN) : all(1);
-                        store(odds + at, load(priors + at) - (scaled ? log(gain) * static_cast<float>(bins) : fit));
-                        store(own + at, gain);
+                        const Vec fit = load(frame_pulls + at),
+                                  gain = scaled ? at_least(fit * (1.f / bins), MIN_GAIN) : all(1);
+                        store(log_joint + at,
+                              load(priors + at) - (scaled ? log(gain) * static_cast<float>(bins) : fit));
+                        store(frame_pulls + at, gain);
                     }
-                    normalise_odds(odds, states);
+                    to_responsibilities(log_joint, states);
                     along(states, [&](Index at, auto part) INLINED {
-                        const Vec share = load(odds + at) * (chosen ? chosen[t] : 1);
+                        const Vec share = load(log_joint + at) * (chosen ? chosen[t] : 1);
                         part.store(responsibilities + t * states + at, share);
-                        store(own + at, share / load(own + at));
+                        store(frame_pulls + at, share / load(frame_pulls + at));
                     });
                 }
-                float* const own = sums + task * states * length;
-                multiply({pulls, 1, width, tile, bins, own, length, height, start > task * span, 0}, states, bins);
+                float* const task_sums = sums + task * states * length;
+                multiply({pulls, 1, width, tile, bins, task_sums, length, height, start > task * span, 0}, states,
+                         bins);
             }
         });
         for (Index s = 0; s < states; ++s) {

@@ -2,8 +2,8 @@
 
 // B^-1 at determinant 1, over the root of the weight that makes its M-th power the density.
 inline void cluster_precision(const float* shape, float weight, Vec (&out)[4]) {
-    const Matrix matrix = load_matrix(shape, 1), own = matrix.adjugate() * (1 / std::sqrt(matrix.det() * weight));
-    const double parts[] = {own.a, own.b, own.re, own.im};
+    const Matrix matrix = load_matrix(shape, 1), precision = matrix.adjugate() * (1 / std::sqrt(matrix.det() * weight));
+    const double parts[] = {precision.a, precision.b, precision.re, precision.im};
     for (int part = 0; part < 4; ++part) out[part] = all(static_cast<float>(parts[part]));
 }
 
@@ -23,8 +23,8 @@ inline void cluster_precision(const float* shape, float weight, Vec (&out)[9]) {
 }
 
 inline void store_shape(float* to, const Vec (&sums)[4], double loading) {
-    const Matrix own{sum(sums[0]), sum(sums[1]), sum(sums[2]), sum(sums[3])};
-    store_matrix(to, 1, conditioned(own, loading, std::sqrt(FLT_MIN)));
+    const Matrix scatter{sum(sums[0]), sum(sums[1]), sum(sums[2]), sum(sums[3])};
+    store_matrix(to, 1, conditioned(scatter, loading, std::sqrt(FLT_MIN)));
 }
 
 inline void store_shape(float* to, const Vec (&sums)[9], double loading) {
@@ -36,15 +36,16 @@ inline void store_shape(float* to, const Vec (&sums)[9], double loading) {
     }
 }
 
-// Any `odds` (band, source, frame) hold for `width` bins each; each band's sum of posteriors is then written, and no
-// scores.
+// Any `frame_priors` (band, source, frame) hold for `width` bins each; each band's sum of posteriors is then written,
+// and no scores.
 template <int Sources, int Channels>
 void ild_ipd_with(const Call& call) {
     constexpr int PARTS = Channels * Channels;
     const Index sources = Sources ? Sources : call.size('n'), frames = call.size('t'), bins = call.size('f');
     const Index restarts = call.size('r'), width = whole_number(call.numbers[0], "width must be a count");
-    require(!call.arrays[4].data == !call.arrays[8].data, "odds and heard go together");
-    require(!call.arrays[4].data || call.size('d') == pieces(bins, width), "odds must have a row for each band");
+    require(!call.arrays[4].data == !call.arrays[8].data, "frame_priors and heard go together");
+    require(!call.arrays[4].data || call.size('d') == pieces(bins, width),
+            "frame_priors must have a row for each band");
     const Index size = pieces(32, width) * width, chunks = pieces(bins, size);
     parallel_for(call, call.size('b') * chunks, [&](Index task) {
         const Index item = task / chunks, first = task % chunks * size, count = std::min(size, bins - first);
@@ -53,13 +54,14 @@ void ild_ipd_with(const Call& call) {
             const Index bin = row / restarts;
             const float *features = call.arrays[0][item] + PARTS * bin * frames,
                         *weights = call.arrays[1][item] + bin * frames;
-            const float* odds = call.arrays[4].data ? call.arrays[4][item] + bin / width * sources * frames : nullptr;
-            float* heard = odds ? call.arrays[8][item] + bin / width * sources * frames : nullptr;
+            const float* frame_priors =
+                call.arrays[4].data ? call.arrays[4][item] + bin / width * sources * frames : nullptr;
+            float* heard = frame_priors ? call.arrays[8][item] + bin / width * sources * frames : nullptr;
             if (heard && row % (width * restarts) == 0) std::fill_n(heard, sources * frames, 0.f);
             Vec precisions[MOST][PARTS], scatters[MOST][PARTS] = {}, counts[MOST] = {}, score{};
             for (Index n = 0; n < sources; ++n) {
-                const Index own = row * sources + n;
-                cluster_precision(call.arrays[2][item] + PARTS * own, call.arrays[3][item][own], precisions[n]);
+                const Index cluster = row * sources + n;
+                cluster_precision(call.arrays[2][item] + PARTS * cluster, call.arrays[3][item][cluster], precisions[n]);
             }
             along(frames, [&](Index at, auto part) INLINED {
                 Vec point[PARTS];
@@ -74,9 +76,9 @@ void ild_ipd_with(const Call& call) {
                     for (int k = 1; k < PARTS; ++k) distance += precisions[n][k] * point[k];
                     closeness[n] = 1 / distance;
                     joint[n] = closeness[n] * closeness[n] * (Channels == 3 ? closeness[n] : all(1));
-                    total += joint[n] *= odds ? part.load(odds + n * frames + at, 1) : all(1);
+                    total += joint[n] *= frame_priors ? part.load(frame_priors + n * frames + at, 1) : all(1);
                 }
-                if (!odds) score += weight * log(total);
+                if (!frame_priors) score += weight * log(total);
                 total = 1 / total;
                 for (Index n = 0; n < sources; ++n) {
                     const Vec posterior = joint[n] * total, share = posterior * weight;

@@ -78,8 +78,8 @@ inline Vec solve(const Complex* lower, Index size, Complex* x) {
         quadratic += power(x[i]);
     }
     for (Index i = size - 1; i >= 0; --i) {
-        const Complex own = x[i] = x[i] * lower[triangle(i, i)].re;
-        for (Index k = 0; k < i; ++k) x[k] = x[k] - conj(lower[triangle(i, k)]) * own;
+        const Complex solved = x[i] = x[i] * lower[triangle(i, i)].re;
+        for (Index k = 0; k < i; ++k) x[k] = x[k] - conj(lower[triangle(i, k)]) * solved;
     }
     return quadratic;
 }

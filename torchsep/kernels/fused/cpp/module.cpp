@@ -45,8 +45,8 @@ const std::vector<std::pair<std::string, Kernels>>& instruction_sets() {
 }
 
 const Kernel& find(const std::string& set, const std::string& name) {
-    for (const auto& [own, kernels] : instruction_sets()) {
-        if (own != set) continue;
+    for (const auto& [set_name, kernels] : instruction_sets()) {
+        if (set_name != set) continue;
         for (const Kernel& kernel : kernels()) {
             if (name == kernel.name) return kernel;
         }

@@ -21,8 +21,8 @@ inline void local_covariance(const Call& call) {
             along(bins, [&](Index at, auto part) INLINED {
                 Matrices total{};
                 for (Index other = first; other < end; ++other) {
-                    const float* own = spectrum + 2 * (other * bins + at);
-                    total = total + outer(load_complex(own, part), load_complex(own + 2 * size, part));
+                    const float* point = spectrum + 2 * (other * bins + at);
+                    total = total + outer(load_complex(point, part), load_complex(point + 2 * size, part));
                 }
                 store_packed(rows + back + at, stride, total, Whole{});
             });
@@ -35,8 +35,8 @@ inline void local_covariance(const Call& call) {
                 const Complex entries[] = {{mean.a, Vec{}}, cross, conj(cross), {mean.b, Vec{}}};
 #pragma GCC unroll 4
                 for (Index entry = 0; entry < 4; ++entry) {
-                    float* own = out + parts * (entry * size + frame * bins + at);
-                    parts == 1 ? part.store(own, entries[entry].re) : store_complex(own, entries[entry], part);
+                    float* target = out + parts * (entry * size + frame * bins + at);
+                    parts == 1 ? part.store(target, entries[entry].re) : store_complex(target, entries[entry], part);
                 }
             });
         }

@@ -1,6 +1,6 @@
 // NMF of one source: kernels/spectral/nmf.py and kernels/codebooks/dictionary.py.
 
-// With `update`, the new bases; otherwise the gain of their update.
+// With `update`, the new bases; otherwise the numerator of their update.
 inline void kl_bases(const Call& call) {
     const Factors f = factors_of(call, call.arrays[1], call.arrays[2]);
     const Array out = call.arrays[3];
@@ -8,21 +8,22 @@ inline void kl_bases(const Call& call) {
     const Buffer totals(f.items * padded(f.rank), 0);
     for (Index row = 0; row < f.items * f.frames * update; ++row) {
         float* total = totals + row / f.frames * padded(f.rank);
-        const float* own = f.activations[row / f.frames] + row % f.frames * f.rank;
-        along(f.rank, [&](Index at, auto part) INLINED { store(total + at, load(total + at) + part.load(own + at)); });
+        const float* activations = f.activations[row / f.frames] + row % f.frames * f.rank;
+        along(f.rank,
+              [&](Index at, auto part) INLINED { store(total + at, load(total + at) + part.load(activations + at)); });
     }
-    over_frames(call, f, 1, KlRatio{call.arrays[0], f.bins},
-                [&](Index item, Index first, Index count, const float* sums) {
-                    for (Index k = 0; k < f.rank; ++k) {
-                        const Vec loss = all(totals[item * padded(f.rank) + k]);
-                        along(count, [&](Index at, auto part) INLINED {
-                            const Index place = k * f.bins + first + at;
-                            const Vec gain = load(sums + k * TILE_BINS + at);
-                            part.store(out[item] + place,
-                                       update ? rescaled(part.load(f.bases[item] + place), gain, loss) : gain);
-                        });
-                    }
+    over_frames(
+        call, f, 1, KlRatio{call.arrays[0], f.bins}, [&](Index item, Index first, Index count, const float* sums) {
+            for (Index k = 0; k < f.rank; ++k) {
+                const Vec denominator = all(totals[item * padded(f.rank) + k]);
+                along(count, [&](Index at, auto part) INLINED {
+                    const Index place = k * f.bins + first + at;
+                    const Vec numerator = load(sums + k * TILE_BINS + at);
+                    part.store(out[item] + place,
+                               update ? rescaled(part.load(f.bases[item] + place), numerator, denominator) : numerator);
                 });
+            }
+        });
 }
 
 inline void kl_activations(const Call& call) {

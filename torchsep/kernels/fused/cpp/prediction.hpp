@@ -52,8 +52,8 @@ inline void lagged_covariance(const Prediction& p, const Complex* rows, const Ve
         }
         for (Index n = 0; n < count; ++n) {
             for (Index k = 0; k < shifts; ++k) {
-                const Vec* own = sums + 4 * (n / 2 * shifts + k) + 2 * (n % 2);
-                lower[triangle((k + lag) * p.rows + pairs[n].i, k * p.rows + pairs[n].j)] = {own[0], own[1]};
+                const Vec* entry = sums + 4 * (n / 2 * shifts + k) + 2 * (n % 2);
+                lower[triangle((k + lag) * p.rows + pairs[n].i, k * p.rows + pairs[n].j)] = {entry[0], entry[1]};
             }
         }
     }
@@ -89,9 +89,9 @@ INLINE void filter_frames(const Prediction& p, const Complex* rows, const Comple
     Complex sums[Frames] = {};
     for (Index i = 0; i < count; ++i) {
         for (Index k = 0; k < p.taps; ++k) {
-            const Complex own = conj(filter[k * p.rows + i]), *row = rows + i * p.span() - k;
+            const Complex tap = conj(filter[k * p.rows + i]), *row = rows + i * p.span() - k;
 #pragma GCC unroll 4
-            for (int t = 0; t < Frames; ++t) add_product(sums[t], own, row[t]);
+            for (int t = 0; t < Frames; ++t) add_product(sums[t], tap, row[t]);
         }
     }
     std::copy_n(sums, Frames, out);
@@ -113,10 +113,10 @@ inline void delayed_prediction(const Call& call) {
         const auto copy = [&](const float* from, Index height, Complex* to, Index vector, Index span) {
             for (Index i = 0; i < height; ++i) {
                 for (Index t = 0; t < p.frames; ++t) {
-                    const float* own = from + 2 * (i * p.frames + t) * bins;
-                    strip.expect(own, 1, 0, bins, AHEAD, 2);
+                    const float* frame = from + 2 * (i * p.frames + t) * bins;
+                    strip.expect(frame, 1, 0, bins, AHEAD, 2);
                     strip.each([&](Index v, Index bin, auto part)
-                                   INLINED { to[v * vector + i * span + t] = load_complex(own + 2 * bin, part); });
+                                   INLINED { to[v * vector + i * span + t] = load_complex(frame + 2 * bin, part); });
                 }
             }
         };
@@ -129,16 +129,17 @@ inline void delayed_prediction(const Call& call) {
             });
         }
         for (Index v = 0; v < pieces(strip.count, LANES); ++v) {
-            const Complex* own = rows + v * p.rows * p.span();
+            const Complex* bin_rows = rows + v * p.rows * p.span();
             Complex* plane = planes + v * outputs * p.frames;
-            lagged_covariance(p, own, weights + v * p.span(), lower);
+            lagged_covariance(p, bin_rows, weights + v * p.span(), lower);
             factorise(lower, p.size(), static_cast<float>(call.numbers[2]), FLOOR);
             for (Index c = 0; c < p.channels; ++c)
-                fit_filter(p, plane + c * p.frames, own, weights + v * p.span(), lower, filters + c * p.size(), spare);
+                fit_filter(p, plane + c * p.frames, bin_rows, weights + v * p.span(), lower, filters + c * p.size(),
+                           spare);
             for (Index t = 0; t < p.frames; t += p.frames - t < 4 ? 1 : 4) {
                 for (Index output = 0; output < outputs; ++output) {
                     const Index first = output / p.channels * each;
-                    const Complex* start = own + first * p.span() + p.lead() - p.delay + t;
+                    const Complex* start = bin_rows + first * p.span() + p.lead() - p.delay + t;
                     const Complex* filter = filters + output % p.channels * p.size() + first;
                     if (p.frames - t < 4)
                         filter_frames<1>(p, start, filter, each, plane + output * p.frames + t);

@@ -46,8 +46,8 @@ struct StereoTable {
     }
 };
 
-// Calls emit(at, part, source, variance, gain, loss) for `count` bins of a frame, and returns their log-likelihood.
-// variances(at, part, source) gives the model.
+// Calls emit(at, part, source, variance, numerator, denominator) for `count` bins of a frame, and returns their
+// log-likelihood. variances(at, part, source) gives the model.
 template <int Sources, bool Scored, class Variances, class Emit>
 INLINE float stereo_row(const Stereo& given, Index item, Index frame, Index first, Index count,
                         const Variances& variances, const Emit& emit) {
@@ -57,7 +57,7 @@ INLINE float stereo_row(const Stereo& given, Index item, Index frame, Index firs
     Vec score{};
     along(count, [&](Index at, auto part) INLINED {
         constexpr int MOST = Sources ? Sources : MAX_SOURCES;
-        Vec prior[MOST], cancelled[MOST], loss[MOST], det{}, quadratic{};
+        Vec prior[MOST], cancelled[MOST], denominator[MOST], det{}, quadratic{};
         const float* separation = s.table + item * s.stride + (first + at) * s.step;
         const float* adjugates = separation + sources * sources * LANES;
 #pragma GCC unroll 4
@@ -71,10 +71,11 @@ INLINE float stereo_row(const Stereo& given, Index item, Index frame, Index firs
                     cancelled[n] += load(adjugates + (4 * n + j) * LANES) * part.load(planes + j * size + at);
                 }
             }
-            loss[n] = Vec{};
+            denominator[n] = Vec{};
 #pragma GCC unroll 4
-            for (Index m = 0; m < sources; ++m) loss[n] += prior[m] * load(separation + (n * sources + m) * LANES);
-            det += prior[n] * loss[n];
+            for (Index m = 0; m < sources; ++m)
+                denominator[n] += prior[m] * load(separation + (n * sources + m) * LANES);
+            det += prior[n] * denominator[n];
             quadratic += prior[n] * cancelled[n];
         }
         const Vec weight = weights ? part.load(weights + start + at) : part.keep(all(1));
@@ -83,7 +84,7 @@ INLINE float stereo_row(const Stereo& given, Index item, Index frame, Index firs
         if (Scored) score -= weight * (log(det) + (2 * LOG_PI - LOG_2) + quadratic);
 #pragma GCC unroll 4
         for (Index n = 0; n < sources; ++n)
-            emit(at, part, n, prior[n], (loss[n] * quadratic - cancelled[n]) * scale, loss[n] * scale);
+            emit(at, part, n, prior[n], (denominator[n] * quadratic - cancelled[n]) * scale, denominator[n] * scale);
     });
     return Scored ? sum(score) : 0;
 }
@@ -94,7 +95,7 @@ struct StereoSlope {
     Array scores;
 
     INLINE void operator()(Index item, Index frame, Index first, Index count, float* row) const {
-        float* const losses = row + stereo.sources * PLANE;
+        float* const denominators = row + stereo.sources * PLANE;
         const Index later = (frame + AHEAD) * stereo.bins + first, size = stereo.frames * stereo.bins;
         for (Index plane = 0; plane < (stereo.adjugates ? 4 : stereo.sources); ++plane)
             prefetch(stereo.planes[item], plane * size + later, count);
@@ -102,9 +103,9 @@ struct StereoSlope {
         const float score = stereo_row<Sources, Scored>(
             stereo, item, frame, first, count,
             [&](Index at, auto, Index n) INLINED { return load(row + n * PLANE + at); },
-            [&](Index at, auto, Index n, Vec, Vec gain, Vec loss) INLINED {
-                store(row + n * PLANE + at, gain);
-                store(losses + n * PLANE + at, loss);
+            [&](Index at, auto, Index n, Vec, Vec numerator, Vec denominator) INLINED {
+                store(row + n * PLANE + at, numerator);
+                store(denominators + n * PLANE + at, denominator);
             });
         if (Scored) scores[item][frame] = (first ? scores[item][frame] : 0) + score;
     }
@@ -133,10 +134,10 @@ void mnmf_with(const Call& call) {
                     for (Index row = 0; row < rows; ++row) {
                         along(count, [&](Index at, auto part) INLINED {
                             const Index place = row * f.bins + first + at;
-                            const Vec gain = load(sums + row * TILE_BINS + at),
-                                      loss = load(sums + (rows + row) * TILE_BINS + at);
+                            const Vec numerator = load(sums + row * TILE_BINS + at),
+                                      denominator = load(sums + (rows + row) * TILE_BINS + at);
                             part.store(next.bases[item] + place,
-                                       rescaled(part.load(f.bases[item] + place), gain, loss));
+                                       rescaled(part.load(f.bases[item] + place), numerator, denominator));
                         });
                     }
                 });
@@ -160,8 +161,8 @@ void lgm_with(const Call& call) {
             call.arrays[6][item][frame] = stereo_row<Sources, true>(
                 s, item, frame, 0, s.bins,
                 [&](Index at, auto part, Index n) INLINED { return part.load(old + n * size + at, 1); },
-                [&](Index at, auto part, Index n, Vec prior, Vec gain, Vec loss)
-                    INLINED { part.store(out + n * size + at, at_least(gain / loss * prior, FLOOR)); });
+                [&](Index at, auto part, Index n, Vec prior, Vec numerator, Vec denominator)
+                    INLINED { part.store(out + n * size + at, at_least(numerator / denominator * prior, FLOOR)); });
         }
     });
 }

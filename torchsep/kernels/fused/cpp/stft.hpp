@@ -74,7 +74,8 @@ inline void analyse(const Call& call) {
             framing.analyse(call.arrays[0][item], call.arrays[1].data, frame, work, spectrum);
             spill(
                 framing.height(frame), row, [&](Index at) INLINED { return load(spectrum + at * LANES); },
-                [&](Index at, auto part, Index own, Vec values) INLINED { part.store(out + own * row + at, values); });
+                [&](Index at, auto part, Index row_index, Vec values)
+                    INLINED { part.store(out + row_index * row + at, values); });
         }
     });
 }

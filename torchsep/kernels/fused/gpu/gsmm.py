@@ -50,10 +50,10 @@ def gsmm_frames(
         cost, slope = cost + tl.log(total) + excess, slope + shape * excess / total
     joint = tl.log(tl.load(weights + item * weights_step + s, s < states, 1.0)) - tl.sum(cost, 1) / temperature
     best = tl.max(tl.where(s < states, joint, -float("inf")))
-    odds = tl.where(s < states, tl.exp(tl.minimum(tl.maximum(joint - best, MIN_LOG_ODDS), 0.0)), 0.0)
-    share, places = odds / tl.sum(odds), (item * states + s) * frames + t
+    relative = tl.where(s < states, tl.exp(tl.minimum(tl.maximum(joint - best, MIN_LOG_ODDS), 0.0)), 0.0)
+    share, places = relative / tl.sum(relative), (item * states + s) * frames + t
     tl.store(responsibilities + places, tl.where(share > MIN_RESPONSIBILITY, share, 0.0), s < states)
-    tl.store(scores + item * frames + t, best + tl.log(tl.sum(odds)) - bins * (1 + LOG_PI))
+    tl.store(scores + item * frames + t, best + tl.log(tl.sum(relative)) - bins * (1 + LOG_PI))
     if SCALED:
         gain = tl.maximum(gain * tl.maximum(1 + gain * tl.sum(slope, 1) / bins, ROUNDING), MIN_GAIN)
     tl.store(new_gains + places, gain, s < states)
@@ -93,10 +93,14 @@ def gsmm_states(
         t = first + tl.arange(0, FRAMES)
         share = tl.load(responsibilities + row * frames + t, t < frames, 0.0)
         gain = tl.load(gains + item * gains_step + s * frames + t, t < frames, 1.0)
-        own = share * (gain / tl.load(new_gains + row * frames + t, t < frames, 1.0))
+        kept_share = share * (gain / tl.load(new_gains + row * frames + t, t < frames, 1.0))
         total = gain[:, None] * shape[None, :] + load(noise + item * noise_step, t, frames, f, bins)
         excess = load(power + item * power_step, t, frames, f, bins) / total - 1
-        slope, counts, kept = slope + tl.sum((own * gain)[:, None] * excess / total, 0), counts + share, kept + own
+        slope, counts, kept = (
+            slope + tl.sum((kept_share * gain)[:, None] * excess / total, 0),
+            counts + share,
+            kept + kept_share,
+        )
     count = tl.sum(counts)
     factor = tl.maximum((tl.sum(kept) + shape * slope) / tl.maximum(count, MIN_COUNT), ROUNDING)
     tl.store(slopes + row * bins + f, slope, f < bins)

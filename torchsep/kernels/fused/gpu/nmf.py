@@ -33,14 +33,16 @@ def kl_bases(
     item, f = place(bins, BINS)
     k = tl.arange(0, RANK)
     w = load(bases + item * bases_step, k, rank, f, bins)
-    gain, loss = tl.zeros((RANK, BINS), tl.float32), tl.zeros((RANK,), tl.float32)
+    numerator, denominator = tl.zeros((RANK, BINS), tl.float32), tl.zeros((RANK,), tl.float32)
     for first in range(0, frames, FRAMES):
         t = first + tl.arange(0, FRAMES)
         h = load(activations + item * activations_step, t, frames, k, rank)
-        gain += product(tl.trans(h), load(target + item * target_step, t, frames, f, bins) / (product(h, w) + FLOOR))
-        loss += tl.sum(h, 0)
+        numerator += product(
+            tl.trans(h), load(target + item * target_step, t, frames, f, bins) / (product(h, w) + FLOOR)
+        )
+        denominator += tl.sum(h, 0)
     offsets, mask = tile(k, rank, f, bins)
-    tl.store(out + item * rank * bins + offsets, rescaled(w, gain, loss[:, None]), mask)
+    tl.store(out + item * rank * bins + offsets, rescaled(w, numerator, denominator[:, None]), mask)
 
 
 @triton.jit
@@ -63,14 +65,16 @@ def kl_activations(
     item, t = place(frames, FRAMES)
     k = tl.arange(0, RANK)
     h = load(activations + item * activations_step, t, frames, k, rank)
-    gain, loss = tl.zeros((FRAMES, RANK), tl.float32), tl.zeros((RANK,), tl.float32)
+    numerator, denominator = tl.zeros((FRAMES, RANK), tl.float32), tl.zeros((RANK,), tl.float32)
     for first in range(0, bins, BINS):
         f = first + tl.arange(0, BINS)
         w = load(bases + item * bases_step, k, rank, f, bins)
-        gain += product(load(target + item * target_step, t, frames, f, bins) / (product(h, w) + FLOOR), tl.trans(w))
-        loss += tl.sum(w, 1)
+        numerator += product(
+            load(target + item * target_step, t, frames, f, bins) / (product(h, w) + FLOOR), tl.trans(w)
+        )
+        denominator += tl.sum(w, 1)
     offsets, mask = tile(t, frames, k, rank)
-    tl.store(out + item * frames * rank + offsets, rescaled(h, gain, loss[None, :] + sparsity), mask)
+    tl.store(out + item * frames * rank + offsets, rescaled(h, numerator, denominator[None, :] + sparsity), mask)
 
 
 @triton.jit

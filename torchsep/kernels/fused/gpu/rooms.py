@@ -80,8 +80,8 @@ def full_rank_statistics(
     activations_step,
     bases,
     bases_step,
-    gains,
-    losses,
+    numerators,
+    denominators,
     sources,
     frames,
     bins,
@@ -96,40 +96,59 @@ def full_rank_statistics(
     n, k = tl.arange(0, SOURCES), tl.arange(0, RANK)
     w = load_each(bases + item * bases_step, n, sources, k, rank, f, bins)
     places, present = tile(4 * n, 4 * sources, f, bins)
-    own_a, own_b, own_re, own_im = _load_matrix(shapes + item * shapes_step + places, bins, present, 0.0)
+    shape_a, shape_b, shape_re, shape_im = _load_matrix(shapes + item * shapes_step + places, bins, present, 0.0)
     zero = tl.zeros((SOURCES, BINS), tl.float32)
-    gain_a, gain_b, gain_re, gain_im, loss_a, loss_b, loss_re, loss_im = zero, zero, zero, zero, zero, zero, zero, zero
+    top_a, top_b, top_re, top_im, bottom_a, bottom_b, bottom_re, bottom_im = (
+        zero,
+        zero,
+        zero,
+        zero,
+        zero,
+        zero,
+        zero,
+        zero,
+    )
     for first in range(0, frames, FRAMES):
         t = first + tl.arange(0, FRAMES)
         points, inside = tile(t, frames, f, bins)
         prior = product(load_each(activations + item * activations_step, n, sources, t, frames, k, rank), w) + FLOOR
-        a, b, re, im = _mixed(prior, own_a), _mixed(prior, own_b), _mixed(prior, own_re), _mixed(prior, own_im)
+        a, b, re, im = _mixed(prior, shape_a), _mixed(prior, shape_b), _mixed(prior, shape_re), _mixed(prior, shape_im)
         scale = 1 / tl.where(inside, _det(a, b, re, im), 1.0)
         a, b, re, im = b * scale, a * scale, -re * scale, -im * scale
         weight = load(weights + item * weights_step, t, frames, f, bins) if WEIGHTED else inside.to(tl.float32)
         prior *= weight[None]
-        loss_a, loss_b = loss_a + _pooled(prior, a), loss_b + _pooled(prior, b)
-        loss_re, loss_im = loss_re + _pooled(prior, re), loss_im + _pooled(prior, im)
+        bottom_a, bottom_b = bottom_a + _pooled(prior, a), bottom_b + _pooled(prior, b)
+        bottom_re, bottom_im = bottom_re + _pooled(prior, re), bottom_im + _pooled(prior, im)
         x_a, x_b, x_re, x_im = _load_matrix(observed + item * observed_step + points, frames * bins, inside, 0.0)
         a, b, re, im = _sandwich(a, b, re, im, x_a, x_b, x_re, x_im)
-        gain_a, gain_b = gain_a + _pooled(prior, a), gain_b + _pooled(prior, b)
-        gain_re, gain_im = gain_re + _pooled(prior, re), gain_im + _pooled(prior, im)
+        top_a, top_b = top_a + _pooled(prior, a), top_b + _pooled(prior, b)
+        top_re, top_im = top_re + _pooled(prior, re), top_im + _pooled(prior, im)
     start = item * 4 * sources * bins
-    _store_matrix(gains + start + places, bins, present, gain_a, gain_b, gain_re, gain_im)
-    _store_matrix(losses + start + places, bins, present, loss_a, loss_b, loss_re, loss_im)
+    _store_matrix(numerators + start + places, bins, present, top_a, top_b, top_re, top_im)
+    _store_matrix(denominators + start + places, bins, present, bottom_a, bottom_b, bottom_re, bottom_im)
 
 
 @triton.jit
 def update_shapes(
-    shapes, shapes_step, gains, gains_step, losses, losses_step, out, scales, bins, loading, BINS: tl.constexpr
+    shapes,
+    shapes_step,
+    numerators,
+    numerators_step,
+    denominators,
+    denominators_step,
+    out,
+    scales,
+    bins,
+    loading,
+    BINS: tl.constexpr,
 ):
-    """The geometric mean of the inverse loss and the target, from both at determinant 1."""
+    """The geometric mean of the inverse denominator and the target, from both at determinant 1."""
     item, f = place(bins, BINS)
     a, b, re, im = _load_matrix(shapes + item * shapes_step + f, bins, f < bins, 1.0)
     a, b, re, im = _double(a, b, re, im)
-    x_a, x_b, x_re, x_im = _load_matrix(gains + item * gains_step + f, bins, f < bins, 1.0)
+    x_a, x_b, x_re, x_im = _load_matrix(numerators + item * numerators_step + f, bins, f < bins, 1.0)
     a, b, re, im = _sandwich(a, b, re, im, x_a, x_b, x_re, x_im)
-    x_a, x_b, x_re, x_im = _load_matrix(losses + item * losses_step + f, bins, f < bins, 1.0)
+    x_a, x_b, x_re, x_im = _load_matrix(denominators + item * denominators_step + f, bins, f < bins, 1.0)
     x_a, x_b, x_re, x_im = _double(x_a, x_b, x_re, x_im)
     size = tl.sqrt(tl.maximum((a + b) / (x_a + x_b), 1e-24))
     a, b, re, im = _conditioned(a, b, re, im, 1e-6, LEAST_DOUBLE)
@@ -152,8 +171,8 @@ def ild_ipd(
     shapes_step,
     shares,
     shares_step,
-    odds,
-    odds_step,
+    frame_priors,
+    frame_priors_step,
     new_shapes,
     new_shares,
     scores,
@@ -183,13 +202,15 @@ def ild_ipd(
     for first in range(0, frames, FRAMES):
         t = first + tl.arange(0, FRAMES)
         points, inside = tile(n, sources, t, frames)
-        own = features + item * features_step + 4 * f * frames + t[None, :]
-        x_a, x_b, x_re, x_im = _load_matrix(own, frames, t[None, :] < frames, 0.5)
+        first_feature = features + item * features_step + 4 * f * frames + t[None, :]
+        x_a, x_b, x_re, x_im = _load_matrix(first_feature, frames, t[None, :] < frames, 0.5)
         weight = tl.load(weights + item * weights_step + f * frames + t, t < frames, 0.0)
         closeness = 1 / (precision_a * x_a + precision_b * x_b + precision_re * x_re + precision_im * x_im)
         joint = tl.where(present[:, None], closeness * closeness, 0.0)
         if GUIDED:
-            joint *= tl.load(odds + item * odds_step + f // width * sources * frames + points, inside, 1.0)
+            joint *= tl.load(
+                frame_priors + item * frame_priors_step + f // width * sources * frames + points, inside, 1.0
+            )
         total = tl.sum(joint, 0)
         posterior = joint / total[None, :]
         if GUIDED:

@@ -20,18 +20,18 @@ from torchsep.kernels.fused.gpu.tiles import (
 def _stereo_slopes(
     separation, cancelled, weights, prior, n, sources, t, frames, f, bins, bands, WEIGHTED: tl.constexpr
 ):
-    """`stereo_gradient` on a tile (source, frame, freq): the gain, the loss and each frame's log-likelihood."""
+    """`stereo_gradient` on a tile (source, frame, freq): numerator, denominator and each frame's log-likelihood."""
     inside = tile(t, frames, f, bins)[1]
     pairs = load_each(separation, n, sources, n, sources, tl.minimum(f, bands - 1), bands)
-    loss = tl.sum(pairs[:, :, None, :] * prior[None], 1)
+    denominator = tl.sum(pairs[:, :, None, :] * prior[None], 1)
     heard = load_each(cancelled, n, sources, t, frames, f, bins)
-    det = tl.where(inside, 0.5 * tl.sum(prior * loss, 0), 1.0)
+    det = tl.where(inside, 0.5 * tl.sum(prior * denominator, 0), 1.0)
     quadratic = tl.sum(prior * heard, 0) / det
     weight = load(weights, t, frames, f, bins) if WEIGHTED else inside.to(tl.float32)
     scale = (weight / det)[None]
     return (
-        (loss * quadratic[None] - heard) * scale,
-        loss * scale,
+        (denominator * quadratic[None] - heard) * scale,
+        denominator * scale,
         -tl.sum(weight * (tl.log(det) + 2 * LOG_PI + quadratic), 1),
     )
 
@@ -69,7 +69,7 @@ def mnmf_activations(
         weights + item * weights_step,
     )
     h = load_each(activations + item * activations_step, n, sources, t, frames, k, rank)
-    gain, loss, score = tl.zeros_like(h), tl.zeros_like(h), tl.zeros((FRAMES,), tl.float32)
+    numerator, denominator, score = tl.zeros_like(h), tl.zeros_like(h), tl.zeros((FRAMES,), tl.float32)
     for first in range(0, bins, BINS):
         f = first + tl.arange(0, BINS)
         w = load_each(bases + item * bases_step, n, sources, k, rank, f, bins)
@@ -77,9 +77,13 @@ def mnmf_activations(
             separation, cancelled, weights, product(h, w) + FLOOR, n, sources, t, frames, f, bins, bands, WEIGHTED
         )
         turned = tl.permute(w, (0, 2, 1))
-        gain, loss, score = gain + product(up, turned), loss + product(down, turned), score + part
+        numerator, denominator, score = (
+            numerator + product(up, turned),
+            denominator + product(down, turned),
+            score + part,
+        )
     offsets, mask = tiles(n, sources, t, frames, k, rank)
-    tl.store(out + item * sources * frames * rank + offsets, rescaled(h, gain, loss), mask)
+    tl.store(out + item * sources * frames * rank + offsets, rescaled(h, numerator, denominator), mask)
     tl.store(scores + item * frames + t, score, t < frames)
 
 
@@ -115,7 +119,7 @@ def mnmf_bases(
         weights + item * weights_step,
     )
     w = load_each(bases + item * bases_step, n, sources, k, rank, f, bins)
-    gain, loss = tl.zeros_like(w), tl.zeros_like(w)
+    numerator, denominator = tl.zeros_like(w), tl.zeros_like(w)
     for first in range(0, frames, FRAMES):
         t = first + tl.arange(0, FRAMES)
         h = load_each(activations + item * activations_step, n, sources, t, frames, k, rank)
@@ -123,9 +127,9 @@ def mnmf_bases(
             separation, cancelled, weights, product(h, w) + FLOOR, n, sources, t, frames, f, bins, bands, WEIGHTED
         )
         turned = tl.permute(h, (0, 2, 1))
-        gain, loss = gain + product(turned, up), loss + product(turned, down)
+        numerator, denominator = numerator + product(turned, up), denominator + product(turned, down)
     offsets, mask = tiles(n, sources, k, rank, f, bins)
-    tl.store(out + item * sources * rank * bins + offsets, rescaled(w, gain, loss), mask)
+    tl.store(out + item * sources * rank * bins + offsets, rescaled(w, numerator, denominator), mask)
 
 
 @triton.jit
@@ -153,10 +157,10 @@ def lgm(
         f = first + tl.arange(0, BINS)
         offsets, mask = tiles(n, sources, t, frames, f, bins)
         old = tl.load(prior + item * prior_step + offsets, mask, 0.0)
-        gain, loss, part = _stereo_slopes(
+        numerator, denominator, part = _stereo_slopes(
             separation, cancelled, prior, old, n, sources, t, frames, f, bins, bands, False
         )
-        new = tl.maximum(gain / tl.where(mask, loss, 1.0) * old, FLOOR)
+        new = tl.maximum(numerator / tl.where(mask, denominator, 1.0) * old, FLOOR)
         tl.store(out + item * sources * frames * bins + offsets, new, mask)
         score += part
     tl.store(scores + item * frames + t, score, t < frames)

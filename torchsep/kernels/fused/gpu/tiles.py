@@ -45,5 +45,5 @@ def product(first, second):
 
 
 @triton.jit
-def rescaled(factor, gain, loss):
-    return tl.maximum(gain / tl.maximum(loss, TINY) * factor, MIN_FACTOR)
+def rescaled(factor, numerator, denominator):
+    return tl.maximum(numerator / tl.maximum(denominator, TINY) * factor, MIN_FACTOR)
