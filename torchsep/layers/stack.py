@@ -63,10 +63,12 @@ def _apply(layer: Layer, mixture: Mixture, estimate: Estimate, fitting: Fitting)
 def _divides_its_work(layer: Layer, mixture: Mixture) -> bool:
     """Whether it uses the cores without torch's threads, by fused kernels and `spread`.
 
-    Decoding with codebooks is mostly large matrix products, and another package's layer is plain torch.
+    Decoding with codebooks, and separating in one pass, are a few large torch calls. Another package's layer is
+    plain torch too.
     """
-    ours = all(type(inner).__module__.startswith("torchsep.") for inner in layer.walk())
-    return ours and not layer.all_needs().models and bool(fused.forms_for(mixture.waveform))
+    needs, ours = layer.all_needs(), all(type(inner).__module__.startswith("torchsep.") for inner in layer.walk())
+    one_pass = not needs.estimate and not layer.steps
+    return ours and not needs.models and not one_pass and bool(fused.forms_for(mixture.waveform))
 
 
 def reordered(learned: Learned, order: Tensor) -> Learned:

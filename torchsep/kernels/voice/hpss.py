@@ -2,12 +2,10 @@
 
 from torch import Tensor
 
-from torchsep.kernels.parallel import undivided
 from torchsep.kernels.planes import FLOOR
 from torchsep.kernels.signal.median import running_median
 
 
-@undivided
 def percussive_share(magnitude: Tensor, frames: int, bins: int, mirrored: bool = False) -> Tensor:
     """The mask P^2 / (H^2 + P^2) of (..., frame, freq), with H the median over `frames` and P that over `bins`."""
     harmonic = running_median(magnitude, frames, -2, mirrored).square()

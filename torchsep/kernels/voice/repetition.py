@@ -8,12 +8,10 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchsep.kernels.blocks import frame_blocks
-from torchsep.kernels.parallel import undivided
 from torchsep.kernels.planes import FLOOR, power
 from torchsep.kernels.signal.median import median_of
 
 
-@undivided
 def similar_frames(magnitude: Tensor, count: int, distance: int) -> Tensor:
     """For each frame, the indices (..., frame, count) of those most alike by cosine, `distance` or more away.
 
@@ -28,7 +26,6 @@ def similar_frames(magnitude: Tensor, count: int, distance: int) -> Tensor:
     return torch.cat(chosen, -2)
 
 
-@undivided
 def median_of_frames(magnitude: Tensor, chosen: Tensor) -> Tensor:
     """REPET-SIM's repeating model (Rafii and Pardo 2012): the median of each frame's odd number of `chosen` ones."""
     frames, bins = magnitude.shape[-2:]
@@ -40,7 +37,6 @@ def median_of_frames(magnitude: Tensor, chosen: Tensor) -> Tensor:
     return torch.cat(medians).view(magnitude.shape)
 
 
-@undivided
 def periodic_part(magnitude: Tensor, width: int) -> Tensor:
     """What the peaks of the 2-D Fourier transform hold (Seetharaman, Pishdadian and Pardo 2017).
 

@@ -6,13 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softshrink
 
-from torchsep.kernels.parallel import undivided
 from torchsep.kernels.planes import FLOOR
 
 FIRST_PENALTY = 1.25
 
 
-@undivided
 def low_rank_part(magnitude: Tensor, sparsity: float, iterations: int, growth: float) -> Tensor:
     """The L (..., frame, freq) that minimises |L|_* + lambda |M - L|_1, with lambda = sparsity / sqrt(longer side).
 
