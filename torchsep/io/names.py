@@ -24,7 +24,7 @@ def file_name(name: str, portable: bool = False) -> str:
 
     A name that no system could give a file, as a label or a model file may hold, is always made portable.
     """
-    portable |= bool(re.search("[/\0]", name)) or len(name.encode(errors="replace")) > 251
+    portable |= bool(re.search(r"[/\0\x1b]", name)) or len(name.encode(errors="replace")) > 251
     if not portable and os.name != "nt":
         return name
     name = re.sub(r'[<>:"/\\|?*\x00-\x1f]', "_", name)
