@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 Table = TypeVar("Table")
+# A subclass may have no values of its own, as a fake or a distributed tensor has not.
+PLAIN_TYPES: tuple[type, ...] = (Tensor,)
 
 
 def constant(make: Callable[..., Table]) -> Callable[..., Table]:
@@ -29,5 +31,7 @@ def constant(make: Callable[..., Table]) -> Callable[..., Table]:
 def is_plain(tensor: Tensor) -> bool:
     """Whether it simply holds values, and is not being traced, faked or mapped over."""
     return (
-        type(tensor) is Tensor and not torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active()
+        type(tensor) in PLAIN_TYPES
+        and not torch.compiler.is_compiling()
+        and not torch._C._are_functorch_transforms_active()
     )
