@@ -7,7 +7,7 @@ device: auto        # auto, cpu, cuda or cuda:N
 dtype: float32      # or float64
 progress: auto      # auto, true or false
 sample_rate: 16000  # the model describes sound up to half of this; files may have any rate
-memory_mb: 128      # for spectra on the device; the rest go to a scratch file
+memory_mb: auto     # for spectra on the device (128 on a CPU, half of a GPU's free memory); the rest go to a scratch file
 stft:
   window: hamming
   length_ms: 32

@@ -20,6 +20,7 @@ INTERNAL = {
     *("suiting", "like", "reordered", "for_band", "bases", "from_config", "defaults", "meanings", "seeded", "normal"),
     *(
         "spawn",
+        "counting",
         "including",
         "learn",
         "refiltered",

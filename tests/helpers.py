@@ -5,7 +5,6 @@ import functools
 from pathlib import Path
 
 import numpy as np
-import pytest
 import soundfile
 import torch
 from scipy.signal import fftconvolve, resample_poly
@@ -181,9 +180,3 @@ def plan_of(audio, rate, method="auto", overrides=(), **given):
         Settings.checked(method, overrides, "cpu"),
     )
     return make_plan(request, settings, Survey(request, settings))
-
-
-def need_fake_cuda():
-    """Without a driver, older versions of torch can do little with fake CUDA tensors."""
-    if torch.__version__ < "2.13" and not torch.cuda.is_available():
-        pytest.skip("fake CUDA tensors need a newer torch")

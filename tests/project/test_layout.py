@@ -63,6 +63,7 @@ def test_no_two_parts_need_each_other():
 def test_kernels_use_nothing_but_torch_and_each_other():
     pure = {"bisect", "collections", "contextvars", "dataclasses", "fractions", "functools", "itertools", "math"}
     pure, loading = pure | {"torch", "typing"}, {"contextlib", "importlib", "logging", "os", "threading", "triton"}
+    loading |= {"hashlib", "inspect", "pathlib"}
     for module in (name for name in MODULES if part_of(name) == "kernels"):
         allowed = pure | (loading if ".fused." in module else set())
         used = {name.split(".")[0] for name in imports(module) if not name.startswith("torchsep.kernels")}

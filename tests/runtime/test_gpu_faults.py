@@ -97,7 +97,7 @@ def test_training_retries_in_smaller_blocks_and_learns_the_same(kind, short_of_m
         memories = Store(1e9)
         if (memory := learner.first_memory(features, start)) is not None:
             memories.append(memory)
-        return loop.iterate(learner, start, [features], memories, Processes(CPU))
+        return loop.iterate(learner, start, [loop.Batch(features)], memories, Processes(CPU))
 
     wanted = iteration()
     short_of_memory(type(learner), "gather", 100)

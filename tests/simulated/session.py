@@ -1,6 +1,7 @@
 """Making torch and torchsep take the simulated card for a real one."""
 
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -31,6 +32,7 @@ def cuda(free_bytes=8 << 30, triton=True):
         stack.enter_context(patch.object(forms, "usable", lambda device: triton))
         stack.enter_context(patch.object(forms, "run", lambda *call: _run_form(card, *call)))
         stack.enter_context(patch.object(forms, "launch", lambda *call, **options: _launch(card, *call, **options)))
+        stack.enter_context(patch.object(torch._VF, "lstm", partial(_lstm, card, torch._VF.lstm), create=True))
         stack.enter_context(torch.autograd.set_multithreading_enabled(False))
         torch._C._ensureCUDADeviceGuardSet()
         # With this, torch.tensor(data, device="cuda") is made on the CPU and then uploaded.
@@ -67,6 +69,14 @@ def _run_form(card, name, arguments, options, device):
         return None
     with card.unseen():
         return fused.TORCH_FORMS[name](*arguments, **options)
+
+
+def _lstm(card, lstm, sequence, *arguments):
+    """On a card, cuDNN takes the whole sequence in one call."""
+    if sequence.is_cuda:
+        card.note("launches")
+    with card.unseen():
+        return lstm(sequence, *arguments)
 
 
 def _launch(card, kernel, programs, *arguments, **options):

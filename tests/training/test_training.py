@@ -66,7 +66,7 @@ def test_the_fit_never_worsens_and_known_spectra_are_recovered(kind):
         else:
             score = gsmm.expect_clean(power, parameters["weights"], parameters["spectra"], kind == "gsmm")[2]
         history.append(score.sum())
-        parameters = loop.iterate(learner, parameters, [features], memories, Processes(power.device))
+        parameters = loop.iterate(learner, parameters, [loop.Batch(features)], memories, Processes(power.device))
     assert_rises(torch.stack(history))
     book = learner.codebook(parameters, Stft(64, 32), power.mean(0))
     found = book.spectra.reshape(3, -1).numpy()
@@ -174,11 +174,11 @@ import os, sys, torchsep
 from torchsep.cli.main import main
 from torchsep.training import corpus
 folder, recipe, *overrides = sys.argv[1:]
-spectra = corpus.Piece.spectra
-def spy(piece, *arguments):
-    os.write(1, f"read {piece.clip.path.name} by {os.environ['RANK']}\\n".encode())
-    return spectra(piece, *arguments)
-corpus.Piece.spectra = spy
+read = corpus.Clip.read
+def spy(clip, *arguments):
+    os.write(1, f"read {clip.path.name} by {os.environ['RANK']}\\n".encode())
+    return read(clip, *arguments)
+corpus.Clip.read = spy
 status = main(["train", folder, "-o", "all.safetensors", f"model={recipe}", *overrides])
 model = torchsep.train(f"{folder}/1.wav", recipe, overrides=overrides)
 model.save(f"one{os.environ['RANK']}.safetensors")

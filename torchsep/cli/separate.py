@@ -5,7 +5,7 @@ import os
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
@@ -40,9 +40,12 @@ from torchsep.pipeline.result import Findings
 from torchsep.report.places import places
 from torchsep.runtime.errors import ConfigError, InputError, TorchsepError
 from torchsep.runtime.ranks import process_rank
+from torchsep.runtime.workers import ahead
 
 # Settings that leave the stems as they are.
 NEUTRAL_SETTINGS = ("device=", "progress=", "compile=")
+# For a GPU, which would wait for the decoder, an input of up to this size stays in the host's memory.
+GPU_INPUT_BYTES = 1 << 29
 
 
 def run(arguments: Namespace) -> int:
@@ -67,12 +70,24 @@ def _separate_all(arguments: Namespace, words: list[Path], spool: Path | None) -
         paths = paths[:1]
     check_writable(arguments.output)
     folders = batch.choose_folders(paths, [arguments.output / selection.below[path] for path in paths])
-    for index in batch.turns(paths, folders, command.digest):
+
+    def prepare(index: int) -> Job | str | TorchsepError:
         try:
-            said = command.separate(paths[index], folders[index], selection.below[paths[index]])
-            print(stdin.shown(said, spool), flush=True)
-        except TorchsepError as error:  # a setting, too, may suit some files and not others
-            status = max(status, report(type(error)(stdin.shown(str(error), spool))))
+            return command.prepare(paths[index], folders[index], selection.below[paths[index]])
+        except TorchsepError as error:
+            return error
+
+    turns = batch.turns(paths, folders, command.digest)
+    # A CPU has no core to spare for the next file, and a task of `srun` claims its inputs one at a time.
+    reads_ahead = command.settings.device.type == "cuda" and len(paths) > 1 and not process_rank().step
+    with closing(ahead(prepare, turns, 1) if reads_ahead else (prepare(index) for index in turns)) as jobs:
+        for job in jobs:
+            try:
+                if isinstance(job, TorchsepError):
+                    raise job
+                print(stdin.shown(command.separate(job) if isinstance(job, Job) else job, spool), flush=True)
+            except TorchsepError as error:  # a setting, too, may suit some files and not others
+                status = max(status, report(type(error)(stdin.shown(str(error), spool))))
     batch.wait_for_others()
     return status
 
@@ -87,6 +102,18 @@ class Input:
     joined: Joined | None
     lines: list[str] = field(default_factory=list)  # what to say of how it was read
     facts: dict[str, Any] = field(default_factory=dict)  # and what to save
+
+
+@dataclass(frozen=True)
+class Job:
+    """An input that is ready to be separated."""
+
+    path: Path
+    folder: Path
+    rough: list[Path]  # the files of its estimates
+    request: str  # stands for the audio and the settings
+    source: Input
+    reading_seconds: float
 
 
 class Command:
@@ -124,8 +151,8 @@ class Command:
             given, [settings, names, arguments.sources, arguments.format, arguments.report, *flags]
         )
 
-    def separate(self, path: Path, folder: Path, below: Path) -> str:
-        """Returns what to print, in one piece, as other processes may print too."""
+    def prepare(self, path: Path, folder: Path, below: Path) -> Job | str:
+        """Read an input through, or say why there is nothing to do. Any thread may do this."""
         began, arguments = time.perf_counter(), self.arguments
         with _naming(path):
             rough = estimate_files(arguments.estimates, path, self.alone, below) if arguments.estimates else []
@@ -133,7 +160,12 @@ class Command:
         request = batch.digest(files, [self.digest, *(estimate.name for estimate in rough)] if rough else self.digest)
         if arguments.skip_finished and is_finished(folder, request):
             return f"{path}: skipped, since {folder} is finished"
-        source = self._read(path)
+        return Job(path, folder, rough, request, self._read(path), time.perf_counter() - began)
+
+    def separate(self, job: Job) -> str:
+        """Returns what to print, in one piece, as other processes may print too."""
+        path, folder, rough, source = job.path, job.folder, job.rough, job.source
+        began, arguments = time.perf_counter() - job.reading_seconds, self.arguments
         with ExitStack() as stack:
             protected = self.protected | {estimate.resolve() for estimate in rough} if rough else self.protected
             options = arguments.report, arguments.only, source.metadata, source.joined
@@ -142,7 +174,7 @@ class Command:
                 findings, _ = pipeline.run(source.recording, None, self.settings, self._given(source, rough), writer)
             plan, output, gain, stems = writer.written
             output.config = findings.config
-            output.facts = {"input": None if path == self.spool else batch.address(path), "request": request}
+            output.facts = {"input": None if path == self.spool else batch.address(path), "request": job.request}
             output.facts |= {"gain": gain} | source.facts | batch.facts(self.digest)
             if findings.reported:
                 found = cast(dict[str, Spans], findings.spans)
@@ -184,7 +216,8 @@ class Command:
             source = Input(joined.recording(), Metadata(tags), offset / rate, joined, joining.describe(joined))
             source.facts["joined"] = joining.facts(joined)
         else:
-            source = Input(in_file(path, track, self.part), Metadata(tags, speakers), offset / rate, None)
+            room = GPU_INPUT_BYTES if self.settings.device.type == "cuda" else 0
+            source = Input(in_file(path, track, self.part, room), Metadata(tags, speakers), offset / rate, None)
         if tracks > 1 and not self.joins:
             source.facts["track"] = track
             others = "" if self.arguments.track else "; --track N takes another, and --join takes all as microphones"

@@ -1,7 +1,6 @@
 """A device and its fused kernels against the torch forms: in results and in time."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from torchsep.experiments.singer import accompany, sing
 from torchsep.kernels import fused
 from torchsep.kernels.fused import samples
 from torchsep.metrics.ratios import image_sdr
-from torchsep.runtime.devices import exact_arithmetic
+from torchsep.runtime.devices import exact_arithmetic, synchronised_clock
 from torchsep.runtime.errors import one_line
 from torchsep.training.api import train
 
@@ -97,10 +96,8 @@ def _timed(work: Callable[[], Any], device: torch.device, repeats: int) -> tuple
     """Its result and its least time, after a call that warms up."""
     times = []
     for _ in range(repeats + 1):
-        start, result = time.perf_counter(), work()
-        if device.type == "cuda":
-            torch.cuda.synchronize(device)
-        times.append(time.perf_counter() - start)
+        start, result = synchronised_clock(device), work()
+        times.append(synchronised_clock(device) - start)
     return result, min(times[1:])
 
 

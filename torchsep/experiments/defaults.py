@@ -32,18 +32,22 @@ class SceneTask(Task):
     def mix(self, setup: Setup, paths: list[Path], index: int) -> Wave:
         return panning(setup.sources).T[..., None] * self.sources(paths)[:, None]
 
+    def takes_batches(self, setup: Setup) -> bool:
+        """A batch has one count, and `auto` picks one method for it, unless the mixing settles that."""
+        return setup.given == "mixing" or (setup.given == "sources" and setup.method != "auto")
+
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
-        given: dict[str, Any] = {"mixing": {"mixing": panning(setup.sources)}, "sources": {"n_sources": len(images)}}
+        count = images.shape[-3]
+        given: dict[str, Any] = {"mixing": {"mixing": panning(setup.sources)}, "sources": {"n_sources": count}}
         found = self.separate(setup, images, **given.get(setup.given, {}))
         if setup.given == "nothing":
             # A mix that is taken for a song has two stems, but they were not counted.
-            return {"counted_percent": 100.0 * (len(found.names) == len(images) and found.names[0] != "voice")}
-        truth = torch.from_numpy(images)
-        table = image_sdr(truth[:, None], found.images.cpu()).numpy()
-        return {
-            "sdr": float(table[linear_sum_assignment(table, maximize=True)].mean()),
-            "sdr_of_doing_nothing": float(image_sdr(truth, truth.mean(0)).mean()),
-        }
+            return {"counted_percent": 100.0 * (len(found.names) == count and found.names[0] != "voice")}
+        truth = self.on_device(images)
+        tables = torch.stack([image_sdr(image, found.images) for image in truth.split(1, -3)], -2).cpu().numpy()
+        best = [x[linear_sum_assignment(x, maximize=True)].mean() for x in tables.reshape(-1, *tables.shape[-2:])]
+        untouched = image_sdr(truth, truth.mean(-3, keepdim=True)).mean(-1)
+        return {"sdr": torch.tensor(best), "sdr_of_doing_nothing": untouched}
 
 
 class MeasuredTask(SceneTask):

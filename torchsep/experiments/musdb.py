@@ -1,7 +1,6 @@
 """Voice methods on a folder that is laid out as MUSDB18-HQ, scored as SiSEC 2018 was."""
 
 import math
-import time
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from torchsep.io.folders import sound_files
 from torchsep.io.reading import read_audio
 from torchsep.metrics.ratios import framewise_sdr
 from torchsep.pipeline.run import separate_in_memory
+from torchsep.runtime.devices import pick_device, synchronised_clock
 from torchsep.runtime.errors import ConfigError, InputError
 
 MUSIC = ("drums", "bass", "other")
@@ -55,16 +55,16 @@ class MusdbTask(Task):
         return np.stack([stems[0], sum(stems[1:]), mixture], dtype=np.float32), rates[0]
 
     def score(self, setup: Setup, images: Any, label: str) -> Scores:
-        (waves, rate), start = images, time.perf_counter()
-        truth, mixture = torch.from_numpy(waves[:2]), torch.from_numpy(waves[2])
+        (waves, rate), device = images, pick_device(self.study.device)
+        truth, mixture, start = self.on_device(waves[:2]), torch.from_numpy(waves[2]), synchronised_clock(device)
         method = "voice" if setup.method == "auto" and len(mixture) == 1 else setup.method
         found = separate_in_memory(mixture, rate, Settings.checked(method, setup.overrides or ()), {})
-        speed = mixture.shape[-1] / rate / (time.perf_counter() - start)
+        speed = mixture.shape[-1] / rate / (synchronised_clock(device) - start)
         if found.names != ["voice", "music"]:
             raise ConfigError(f"method {found.method} gave no voice and music; use a method for songs")
         medians = [
             float(np.nanmedian(windows)) if not np.isnan(windows).all() else math.nan
-            for stems in (found.images.cpu(), (mixture / 2).expand_as(truth))
-            for windows in framewise_sdr(truth, stems, rate).numpy()
+            for stems in (found.images, (mixture / 2).to(device).expand_as(truth))
+            for windows in framewise_sdr(truth, stems, rate).cpu().numpy()
         ]
         return dict(zip(self.measures, (*medians[:3], speed), strict=True))

@@ -4,9 +4,7 @@ import contextlib
 import dataclasses
 import hashlib
 import json
-import logging
 import platform
-from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -16,20 +14,20 @@ import yaml
 import torchsep
 from torchsep.config.method import make_method
 from torchsep.config.overrides import Config
+from torchsep.experiments.cases import Case, mixtures_at_once, run_cases
 from torchsep.experiments.data import Data
 from torchsep.experiments.intervals import Results
 from torchsep.experiments.study import Study
 from torchsep.experiments.summary import Table, summarise
-from torchsep.experiments.tasks import TASKS, Task
-from torchsep.experiments.trials import Trial, file_label, read_trials, write_trials
+from torchsep.experiments.tasks import TASKS
+from torchsep.experiments.trials import Trial, read_trials, write_trials
 from torchsep.io.atomic import replacing
+from torchsep.kernels.parallel import in_batches
 from torchsep.runtime.devices import pick_device
-from torchsep.runtime.errors import one_line, unknown_name
+from torchsep.runtime.errors import unknown_name
 from torchsep.runtime.progress import tracking
 
 PACKAGES = ("torch", "torchaudio", "numpy", "scipy", "hydra-core", "pyroomacoustics")
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -59,11 +57,7 @@ def run_study(name: str, study: Study, data_folder: Path | None, output: Path) -
     folder = output / f"{name}-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:8]}"
     task = TASKS[study.task](study, data, folder)
     first_row = next(iter(study.rows))
-    cases = [
-        (index, label, condition, paths)
-        for label, condition in study.columns()
-        for index, paths in enumerate(task.choose(study.cell(condition, first_row)))
-    ]
+    chosen = {label: task.choose(study.cell(condition, first_row)) for label, condition in study.columns()}
     trials = read_trials(folder / "scores.csv", task.measures)
     with replacing(folder / "config.yaml") as file:
         file.write(yaml.safe_dump(description, sort_keys=False, allow_unicode=True).encode(errors="backslashreplace"))
@@ -72,41 +66,34 @@ def run_study(name: str, study: Study, data_folder: Path | None, output: Path) -
         trials[trial.key] = trial
         write_trials(folder / "scores.csv", trials.values(), task.measures)
 
-    with tracking(name, len(cases), "auto") as progress:
-        # Every condition gets its first mixture before any gets a second, so a short run already fills the table.
-        for index, label, condition, paths in sorted(cases, key=lambda case: case[0]):
-            files = "; ".join(str(path.relative_to(data.root)) for path in paths)
-            blanks = [Trial(label, index, row, files) for row in study.rows]
-            due = [blank for blank in blanks if not (old := trials.get(blank.key)) or old.error or old.files != files]
-            _run_case(task, condition, paths, due, keep)
-            progress.tick()
-    wanted = {(label, index) for index, label, _, _ in cases}
+    def case(label: str, index: int) -> Case:
+        files = "; ".join(str(path.relative_to(data.root)) for path in chosen[label][index])
+        blanks = (Trial(label, index, row, files) for row in study.rows)
+        due = {x.row: x for x in blanks if not (old := trials.get(x.key)) or old.error or old.files != files}
+        return Case(index, chosen[label][index], due)
+
+    batches = [
+        (condition, cases)
+        for label, condition in study.columns()
+        for cases in in_batches((case(label, n) for n in range(len(chosen[label]))), mixtures_at_once(task, condition))
+    ]
+    wanted = {(label, index) for label, mixtures in chosen.items() for index in range(len(mixtures))}
+    with tracking(name, len(wanted), "auto") as progress:
+        # Every condition gets its first batch before any gets a second, so a short run already fills the table.
+        for condition, cases in sorted(batches, key=lambda batch: batch[1][0].index):
+            run_cases(task, condition, cases, keep)
+            for _ in cases:
+                progress.tick()
     shown = {key: trial for key, trial in trials.items() if key[:2] in wanted}
     failures = sum(bool(trial.error) for trial in shown.values())
     origin = (
         "SYNTHESISED sources, since no data=DIR was given" if data.synthesised else f"recordings in {data.root.name}"
     )
-    note = f"{'Medians' if task.median else 'Means'} over up to {max(index for index, *_ in cases) + 1} "
+    note = f"{'Medians' if task.median else 'Means'} over up to {max(map(len, chosen.values()))} "
     note += f"{task.trials} per condition, of {origin}, each with its 95% confidence interval."
     note += f" {failures} of {len(shown)} runs failed and are left out: see scores.csv." if failures else ""
     scores = Results(study, list(shown.values()), task.median)
     return StudyResult(folder, note, summarise(scores, task.measures, folder, note), scores, failures)
-
-
-def _run_case(
-    task: Task, condition: Config, paths: list[Path], due: list[Trial], keep: Callable[[Trial], None]
-) -> None:
-    images, task = None, dataclasses.replace(task, cache={} if task.study.share else None)
-    for trial in due:
-        setup = task.study.cell(condition, trial.row)
-        try:
-            images = task.mix(setup, paths, trial.mixture) if images is None else images
-            trial = dataclasses.replace(trial, scores=task.score(setup, images, file_label(trial.key)))
-        except Exception as error:  # whatever it is, it must not cost the other mixtures
-            cause = one_line(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {one_line(error)}"
-            log.warning("%s, mixture %d, %s failed: %s", trial.condition, trial.mixture, trial.row, cause)
-            trial = dataclasses.replace(trial, error=cause or type(error).__name__)
-        keep(trial)
 
 
 def _describe(study: Study, data: Data) -> Config:

@@ -2,12 +2,14 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchsep.config.method import Settings
 from torchsep.experiments.data import RATE, Data, load
@@ -17,9 +19,11 @@ from torchsep.layers.stack import StackCache
 from torchsep.models.trained import Model, load_model
 from torchsep.pipeline.result import Separation
 from torchsep.pipeline.run import separate_in_memory
+from torchsep.runtime.devices import pick_device
 from torchsep.training.api import train
 
-Scores = dict[str, float]
+# For a batch, each is a tensor (mixture,), or one number that holds for all.
+Scores = Mapping[str, float | Tensor]
 TASKS: dict[str, type["Task"]] = {}
 
 
@@ -42,7 +46,7 @@ class Task(ABC):
     study: Study
     data: Data
     folder: Path
-    cache: StackCache | None = None  # for the rows of one mixture
+    cache: StackCache | None = None  # for the rows of one mixture, or of one batch
 
     def __init_subclass__(cls) -> None:
         TASKS[cls.name] = cls
@@ -59,9 +63,16 @@ class Task(ABC):
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
         """Separate the images' sum. `label` is a file name that no other cell and mixture has."""
 
+    def takes_batches(self, setup: Setup) -> bool:
+        """Whether `score` also takes the images (mixture, source, channel, sample) of several mixtures, on a GPU."""
+        return False
+
     def separate(self, setup: Setup, images: Wave, **given: Any) -> Separation:
         settings = Settings.checked(setup.method, setup.overrides or ())
-        return separate_in_memory(images.sum(0), RATE, settings, given, cache=self.cache)
+        return separate_in_memory(images.sum(-3), RATE, settings, given, cache=self.cache)
+
+    def on_device(self, images: Wave) -> Tensor:
+        return torch.from_numpy(images).to(pick_device(self.study.device))
 
     def learned(self, what: str, setup: Setup, learn: Callable[[], Model]) -> Model:
         """A model that is trained once in a run, however often it is resumed."""

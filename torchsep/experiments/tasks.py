@@ -1,7 +1,6 @@
 """Each paper's way to make a mixture and to score a method on it."""
 
 import tempfile
-import time
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -24,9 +23,9 @@ from torchsep.experiments.task import TASKS, Scores, Task, panning
 from torchsep.io.atomic import replacing
 from torchsep.io.reading import read_audio
 from torchsep.io.writing import write_audio
-from torchsep.metrics.ratios import image_sdr
+from torchsep.metrics.ratios import decibels, image_sdr
 from torchsep.models.trained import Model
-from torchsep.runtime.devices import pick_device
+from torchsep.runtime.devices import pick_device, synchronised_clock
 from torchsep.runtime.errors import InputError, unknown_name
 from torchsep.training.api import train
 from torchsep.training.voice.segmenter import sung_spans
@@ -49,14 +48,21 @@ class PannedTask(Task):
     def mixing(self, setup: Setup, images: Wave) -> np.ndarray:
         return panning(setup.sources)
 
+    def takes_batches(self, setup: Setup) -> bool:
+        return True
+
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
-        mixing = self.mixing(setup, images)
+        """The mixtures of a batch share its time and its memory evenly."""
+        mixings = [self.mixing(setup, item) for item in images.reshape(-1, *images.shape[-3:])]
+        given: dict[str, Any] = {"mixing": mixings[0]} if images.ndim == 3 else {"mixing_of_each": mixings}
+        device = pick_device(self.study.device)
         with ExitStack() as stack:
-            memory = {} if self.study.share else stack.enter_context(peak_megabytes(pick_device(self.study.device)))
-            start = time.perf_counter()
-            found = self.separate(setup, images, mixing=mixing).images.cpu()
-            costs = {} if self.study.share else {"seconds": time.perf_counter() - start}
-        return {"sdr": float(image_sdr(torch.from_numpy(images), found).mean())} | costs | memory
+            memory = {} if self.study.share else stack.enter_context(peak_megabytes(device))
+            start = synchronised_clock(device)
+            found = self.separate(setup, images, **given).images
+            seconds = {} if self.study.share else {"seconds": synchronised_clock(device) - start}
+        costs = {name: cost / len(mixings) for name, cost in (seconds | memory).items()}
+        return {"sdr": image_sdr(self.on_device(images), found).mean(-1), **costs}
 
 
 class ConvolutiveTask(PannedTask):
@@ -105,11 +111,14 @@ class BlindTask(Task):
             self.sources(paths), RATE, rt60=setup.rt60, spacing=setup.spacing, positions=positions.tolist()
         )
 
+    def takes_batches(self, setup: Setup) -> bool:
+        return setup.method != "auto"  # which would pick one method for all
+
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
         # Only `alignment=oracle` looks at the references.
-        found = self.separate(setup, images, n_sources=len(images), references=images)
-        scores = metrics.bss_eval_images(images, found.images.cpu())
-        return {name: float(getattr(scores, name).mean()) for name in self.measures}
+        found = self.separate(setup, images, n_sources=images.shape[-3], references=images)
+        scores = metrics.bss_eval_images(images, found.images)
+        return {name: getattr(scores, name).mean(-1) for name in self.measures}
 
 
 class SisecTask(BlindTask):
@@ -130,6 +139,9 @@ class SisecTask(BlindTask):
         if set(rates) != {RATE}:
             raise InputError(f"the images in {paths[0].parent} must be at {RATE} Hz, as SiSEC published them")
         return np.stack(waves), (self.study.seed + index) % 2**32
+
+    def takes_batches(self, setup: Setup) -> bool:
+        return False  # the items of a batch have one seed
 
     def score(self, setup: Setup, images: Any, label: str) -> Scores:
         seeded = replace(setup, overrides=(*(setup.overrides or ()), f"seed={images[1]}"))
@@ -179,19 +191,23 @@ class CodebookTask(Task):
             raise InputError(f"{path} is too short to train on and to keep {self.study.seconds:g} s of; lower seconds")
         return wave[:-count], wave[-count:]
 
+    def takes_batches(self, setup: Setup) -> bool:
+        return True
+
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
+        sources = self.on_device(images).squeeze(-2)
         if setup.method == "auto" or make_method(setup.method).needs.models:
-            found = self.separate(setup, images, models=self.models(setup)).images[:, 0]
+            found = self.separate(setup, images, models=self.models(setup)).images.squeeze(-2)
         else:  # it cannot know which stem is the speech
-            found = self.separate(setup, images).images[:, 0]
-            found = max(found, found.flip(0), key=lambda stems: float(metrics.si_sdr(images[:, 0], stems).sum()))
-        sources, estimates = images[:, 0], found.cpu().double().numpy()
-        shared = np.square(estimates @ sources.T) / np.square(sources).sum(-1)
-        scores = {}
+            found = self.separate(setup, images).images.squeeze(-2)
+            straight, crossed = (metrics.si_sdr(sources, stems).sum(-1) for stems in (found, found.flip(-2)))
+            found = torch.where((crossed > straight)[..., None, None], found.flip(-2), found)
+        shared = (found.double() @ sources.mT).square() / sources.square().sum(-1).unsqueeze(-2)
+        sdrs, scores = metrics.si_sdr(sources, found), {}
         for source, name in enumerate(("speech", "music")):
-            scores[f"{name}_sdr"] = float(metrics.si_sdr(sources[source], estimates[source]))
-            scores[f"{name}_sir"] = float(10 * np.log10(shared[source, source] / shared[source, 1 - source]))
-        return scores | {"speech_nsdr": float(metrics.nsdr(sources[0], estimates[0], sources.sum(0)))}
+            scores[f"{name}_sdr"] = sdrs[..., source]
+            scores[f"{name}_sir"] = decibels(shared[..., source, source], shared[..., source, 1 - source])
+        return scores | {"speech_nsdr": metrics.nsdr(sources[..., 0, :], found[..., 0, :], sources.sum(-2))}
 
 
 class SongTask(Task):
@@ -218,7 +234,7 @@ class SongTask(Task):
             models.append(self.segmenter())
         spans = sung_spans(images[0, 0], RATE) if setup.spans else None
         found = self.separate(setup, images, models=models, vocal_spans=spans, references=images)
-        return {"nsdr": float(metrics.nsdr(images[0, 0], found.images[0, 0].cpu(), images.sum(0)[0]))}
+        return {"nsdr": float(metrics.nsdr(images[0, 0], found.images[0, 0], images.sum(0)[0]))}
 
     def segmenter(self) -> Model:
         """Trained on each recording of singing over one of music, after an introduction."""

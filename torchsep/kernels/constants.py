@@ -15,7 +15,7 @@ PLAIN_TYPES: tuple[type, ...] = (Tensor,)
 def constant(make: Callable[..., Table]) -> Callable[..., Table]:
     """Keep the last results of make(*hashables, like) for each device and precision. Callers must not change them."""
 
-    @functools.lru_cache(32)
+    @functools.lru_cache(64)
     def kept(arguments: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Table:
         with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
             return make(*arguments, torch.empty(0, dtype=dtype, device=device))
@@ -26,6 +26,12 @@ def constant(make: Callable[..., Table]) -> Callable[..., Table]:
         return kept(tuple(hashables), like.dtype, like.device) if is_plain(like) else make(*arguments)
 
     return table
+
+
+def uploaded(table: Tensor, like: Tensor) -> Tensor:
+    """A CPU tensor on the device of `like`, and if it holds floats in that precision. The host does not wait."""
+    dtype = like.real.dtype if table.is_floating_point() else table.dtype
+    return table.to(dtype).to(like.device, non_blocking=True)
 
 
 def is_plain(tensor: Tensor) -> bool:

@@ -40,6 +40,12 @@ def spread_lazily(function: Callable[[Item], Result], items: Iterable[Item]) -> 
         yield from spread(function, group)
 
 
+def in_batches(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
+    rest = iter(items)
+    while batch := list(itertools.islice(rest, size)):
+        yield batch
+
+
 def together(*tasks: Callable[[], Any]) -> list[Any]:
     return spread(lambda task: task(), tasks)
 

@@ -31,6 +31,8 @@ def power(values: Tensor) -> Tensor:
 def summed_power(terms: Iterable[Tensor]) -> Tensor:
     """The sum of |term|^2, in one buffer."""
     first, *others = (part for term in terms for part in ((term.real, term.imag) if term.is_complex() else (term,)))
+    if len(others) > 3 and not first.is_cpu:  # three launches for any number of terms
+        return torch.stack([first, *others]).square().sum(0)
     total = first.square()
     for part in others:
         total.addcmul_(part, part)
@@ -38,15 +40,23 @@ def summed_power(terms: Iterable[Tensor]) -> Tensor:
 
 
 def sounding(power: Tensor) -> Tensor:
-    """Which frames (..., frame) of (..., frame, freq) are not silence. An offset, in the lowest bins, is no sound."""
-    frames = power[..., 2:].mean(-1)
-    return frames > SILENCE * frames.mean(-1, keepdim=True)
+    """Which frames (..., frame) of (..., frame, freq) are not silence."""
+    return above_silence(frame_levels(power))
 
 
-def frame_mean(values: Tensor, live: Tensor) -> Tensor:
-    """The mean (..., 1) of (..., frame) over the frames that are `live`, which has the axes of `values`."""
-    weights = live.to(values.dtype) + FLOOR
-    return values @ (weights / weights.sum(-1, keepdim=True)).mT
+def frame_levels(power: Tensor) -> Tensor:
+    """(..., frame) of (..., frame, freq). An offset, in the lowest bins, is no sound."""
+    return power[..., 2:].mean(-1)
+
+
+def above_silence(levels: Tensor) -> Tensor:
+    return levels > SILENCE * levels.mean(-1, keepdim=True)
+
+
+def frame_weights(live: Tensor, like: Tensor) -> Tensor:
+    """The column (..., frame, 1) whose product with values is their mean over the `live` frames (..., 1, frame)."""
+    weights = live.to(like.dtype) + FLOOR
+    return (weights / weights.sum(-1, keepdim=True)).mT
 
 
 def add_up(terms: Iterable[Tensor]) -> Tensor:
@@ -55,7 +65,9 @@ def add_up(terms: Iterable[Tensor]) -> Tensor:
 
 
 def dot(first: Tensor, second: Tensor, axis: int = -3) -> Tensor:
-    """The sum over rows of a product of vectors, without storing the product."""
+    """The sum over rows of a product of vectors. A CPU never stores the product."""
+    if not first.is_cpu:
+        return (first * second).sum(axis)
     pairs = zip(first.unbind(axis), second.unbind(axis), strict=True)
     total = torch.mul(*next(pairs))
     for pair in pairs:
@@ -125,3 +137,14 @@ def inverse_rows(lower: Tensor) -> tuple[Tensor, ...]:
     """The rows of a Cholesky factor's inverse. The outer products of their conjugates sum to the matrix's inverse."""
     identity = torch.eye(lower.shape[-3], dtype=lower.dtype, device=lower.device)[..., None, None]
     return solve_lower(lower, identity).unbind(-4)
+
+
+def running_sum(values: Tensor) -> Tensor:
+    """The cumulative sum along the last axis of values that are not negative, the same in every run.
+
+    A GPU adds floats in whatever order its threads come. So there the values are counted in small whole units.
+    """
+    if values.is_cpu:
+        return values.cumsum(-1)
+    unit = values.sum(-1, keepdim=True).clamp_min(FLOOR**2) / 2**50
+    return (values / unit).long().cumsum(-1) * unit

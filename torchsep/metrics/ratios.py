@@ -24,7 +24,8 @@ def si_sdr(reference: ArrayLike | Tensor, estimate: ArrayLike | Tensor) -> Tenso
 
 def nsdr(reference: ArrayLike | Tensor, estimate: ArrayLike | Tensor, mixture: ArrayLike | Tensor) -> Tensor:
     """How much higher the estimate's scale-invariant SDR is than the mixture's: (..., sample) to (...)."""
-    return si_sdr(reference, estimate) - si_sdr(reference, mixture)
+    after = si_sdr(reference, estimate)
+    return after - si_sdr(reference, mixture).to(after.device)
 
 
 def image_sdr(images: Tensor, estimates: Tensor) -> Tensor:

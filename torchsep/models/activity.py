@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, normalize, pad
 
-from torchsep.kernels.planes import FLOOR, SILENCE
+from torchsep.kernels.planes import FLOOR, SILENCE, running_sum
 from torchsep.kernels.signal.neighbourhood import smooth
 from torchsep.kernels.signal.stft import Stft
 from torchsep.kernels.spatial.assignment import best_assignment
@@ -58,7 +58,7 @@ def ticks_to_frames(active: Tensor, stft: Stft, sample_rate: float, frames: int)
     first, last = (edge * (TICKS_PER_SECOND / sample_rate) for edge in (ends - stft.length, ends))
     first = first.round().clamp(0, active.shape[-1] - 1).long()
     last = last.round().long().clamp_max(active.shape[-1]).maximum(first + 1)
-    sums = pad(active.double().cumsum(-1), (1, 0))
+    sums = pad(running_sum(active.double()), (1, 0))
     return ((sums.index_select(-1, last) - sums.index_select(-1, first)) / (last - first)).to(active.dtype)
 
 

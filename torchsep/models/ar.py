@@ -71,7 +71,7 @@ class AR(StateModel):
                     variances = cls.of(polynomials, bins).variances(observed, error.where(error < MISSING, torch.inf))
                     share = variances / (variances + error)
                     features = frame_lags(share * (share * observed + error) + FLOOR, polynomials.shape[-1] - 1)
-                counts, lags, distortion = cell_sums(features, polynomials)
+                counts, lags, distortion = cell_sums(features, lpc.prediction_errors(features, polynomials))
                 polynomials = centroids(counts, lags, polynomials)
                 history.append(-distortion)
             model = replace(cls.of(polynomials, bins), history=torch.stack(history, -1)).like(power)
@@ -90,6 +90,11 @@ def frame_lags(power: Tensor, order: int) -> Tensor:
     return lags / lpc.levinson(lags)[1].unsqueeze(-1)
 
 
+def frame_spectra(power: Tensor, order: int) -> Tensor:
+    """Each frame's power (..., frame, freq) over its least prediction error."""
+    return power / lpc.levinson(lpc.autocorrelation(power, order))[1].unsqueeze(-1).to(power)
+
+
 def check_order(order: int) -> None:
     if order % 2:
         raise ConfigError(f"order must be even, for line spectral pairs; use {order + 1}")
@@ -102,9 +107,11 @@ def first_polynomials(power: Tensor, states: int, order: int, fitting: Fitting) 
     return lpc.levinson(lpc.autocorrelation(kmeans_start(power, states, True, fitting)[0].spectra, order))[0]
 
 
-def cell_sums(features: Tensor, polynomials: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The count and the sum of the `frame_lags` that are nearest to each code, and their mean distortion (...)."""
-    errors = lpc.prediction_errors(features, polynomials)
+def cell_sums(features: Tensor, errors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The count and the sum of the frames that are nearest to each code, and their mean distortion (...).
+
+    Frames (..., frame, width) are over their own least error, and have these `errors` (..., frame, code).
+    """
     least, nearest = errors.min(-1, keepdim=True)
     members = torch.zeros_like(errors).scatter_(-1, nearest, 1)
     return members.sum(-2), members.mT @ features, least.mean((-2, -1)) - 1

@@ -3,6 +3,7 @@
 import numbers
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -89,8 +90,8 @@ def unit_spectrum(spectrum: Tensor, noise: Any = None) -> tuple[Tensor, Tensor |
 
 def common_shape(**shapes: torch.Size) -> torch.Size:
     try:
-        return torch.broadcast_shapes(*shapes.values())
-    except RuntimeError:
+        return torch.Size(np.broadcast_shapes(*shapes.values()))  # torch's own would import SymPy
+    except ValueError:
         listed = " and ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
         raise InputError(f"the axes of {listed} do not match") from None
 

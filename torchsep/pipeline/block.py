@@ -39,7 +39,7 @@ ORDER, COVARIANCES = "order", "covariances"
 @dataclass(frozen=True)
 class Block:
     items: slice  # of a batch
-    samples: range
+    starts: list[int]  # its first sample; or that of each of several blocks, which then lie along the first axis
     audio: Tensor  # (..., channel, sample)
     estimates: Tensor | None = None  # (..., source, channel, sample)
 
@@ -49,7 +49,7 @@ class BlockResult:
     """What a block showed, beside its stems."""
 
     histories: dict[str, Tensor]
-    spatial: Spatial | None  # of the first block only, since all have the same
+    spatial: Spatial | None  # None after the first blocks, since all have the same
     energies: Tensor  # (..., source, channel), of the stems without their offsets, in float64
     powers: Tensor  # (..., source, tick), of the same
     activity: Mapping[str, Tensor]  # (..., tick), as it was given or a layer found it
@@ -60,15 +60,15 @@ class BlockResult:
 def read_blocks(plan: Plan, items: slice) -> Iterator[Block]:
     request, ranges = plan.request, plan.blocks.ranges
     estimates = request.estimates.stretches(items, ranges) if request.estimates else itertools.repeat(None)
-    for block in zip(ranges, request.whole.part(items).stretches(ranges), estimates, strict=False):
-        yield Block(items, *block)
+    for samples, audio, rough in zip(ranges, request.whole.part(items).stretches(ranges), estimates, strict=False):
+        yield Block(items, [samples.start], audio, rough)
 
 
 def learn_positions(plan: Plan, items: slice, excerpt: Excerpt, tick: Callable[[], None]) -> Learned:
     """Run the stack on excerpts from the whole recording, for what it learns of the positions and the order."""
     waveform, estimates, seconds = map_tensors(lambda tensor: tensor[items], excerpt)
     if seconds is None:
-        activity = activity_from(plan.request.spans, 0, waveform, plan.rate)
+        activity = activity_from(plan.request.spans, [0], waveform, plan.rate)
     else:
         activity = activity_in_seconds(plan.request.spans, seconds, waveform)
     mixture = replace(_mixture(plan, items, waveform, estimates), activity=activity)
@@ -102,7 +102,7 @@ def _on_device(plan: Plan, tick: Callable[[], None], work: Callable[[Fitting], R
 
 def _mixture(plan: Plan, items: slice, waveform: Tensor, estimates: Tensor | None) -> Mixture:
     """For a waveform of level 1 at the plan's rate."""
-    shared = plan.request.mixing is not None or items == slice(None)
+    shared = (plan.request.mixing is not None and plan.request.mixing.ndim == 3) or items == slice(None)
     return Mixture(
         waveform,
         plan.rate,
@@ -131,7 +131,7 @@ def _separate(
         images = widened.add_(masking.shared_out(waveform - widened.sum(-3), images, rate))
     # A little is left over; sharing it out makes the sum as exact as the precision allows.
     images += images.sum(-3).sub_(waveform).div_(-images.shape[-3]).unsqueeze(-3)
-    return images.mul_(level.unsqueeze(-1)), replace(result, spatial=None) if block.samples.start else result
+    return images.mul_(level.unsqueeze(-1)), replace(result, spatial=None) if block.starts[0] else result
 
 
 def _separate_live(
@@ -152,8 +152,8 @@ def _separate_live(
     if request.references is not None:
         truth = request.references[block.items].to(waveform) / level
         mixture = replace(mixture, references=resample(truth, rate, plan.rate))
-    start = block.samples.start / rate
-    mixture = replace(mixture, activity=activity_from(request.spans, start, mixture.waveform, plan.rate))
+    starts = [start / rate for start in block.starts]
+    mixture = replace(mixture, activity=activity_from(request.spans, starts, mixture.waveform, plan.rate))
     outcome = run_stack(plan.stack.layers, mixture, fitting, cache)
     images, result = _conclude(plan, outcome, level, details)
     if plan.rate != rate:

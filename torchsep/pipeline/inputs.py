@@ -87,12 +87,12 @@ def check_response_bins(given: int, bins: int) -> None:
 def count_sources(n_sources: Any, mixing: Tensor | None) -> int | None:
     """How many sources the caller says there are, if they do."""
     if n_sources is None:
-        return None if mixing is None else mixing.shape[1]
+        return None if mixing is None else mixing.shape[-2]
     if not isinstance(n_sources, numbers.Integral) or not 1 <= int(n_sources) <= MAX_SOURCES:
         raise ConfigError(f"the number of sources must be a whole number from 1 to {MAX_SOURCES}, not {n_sources!r}")
-    if mixing is not None and mixing.shape[1] != n_sources:
+    if mixing is not None and mixing.shape[-2] != n_sources:
         raise ConfigError(
-            f"{n_sources} sources were asked for, but mixing has {mixing.shape[1]} columns; drop one of the two"
+            f"{n_sources} sources were asked for, but mixing has {mixing.shape[-2]} columns; drop one of the two"
         )
     return int(n_sources)
 

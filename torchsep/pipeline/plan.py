@@ -43,6 +43,7 @@ class Plan:
     ordered: bool  # whether the sources are in their names' order from the start
     blocks: Blocks
     groups: list[slice]  # of a batch's items
+    blocks_at_once: int
 
     @property
     def stft(self) -> Stft:
@@ -62,6 +63,14 @@ class Plan:
     def steps(self) -> int:
         runs = (len(self.blocks.ranges) + self.learns_positions) * len(self.groups)
         return runs * sum(layer.steps for layer in self.stack.layers if layer)
+
+    @property
+    def points(self) -> int:
+        """The sources' time-frequency points in one step, roughly."""
+        recording = self.request.recording
+        frames = self.stft.frames(round(len(self.blocks.ranges[0]) * self.rate / recording.rate))
+        items = self.blocks_at_once * math.prod(recording.shape[:-2]) // len(self.groups)
+        return items * len(self.names) * frames * self.stft.bins
 
     @property
     def parallel(self) -> bool:
@@ -88,9 +97,10 @@ def make_plan(request: Request, settings: Settings, survey: Survey) -> Plan:
     blocks = Blocks.of(
         request.recording.samples, request.recording.rate, _block_seconds(request, method, opening, most)
     )
-    groups = _groups(request.recording, most * len(blocks.ranges[0]) * rate / request.recording.rate, settings.device)
+    values = request.recording.channels * most * len(blocks.ranges[0]) * rate / request.recording.rate
+    batches = _batches(request.recording, blocks, values, settings.device)
     return Plan(
-        request, method, stack, sources, naming, heard, settings.device, rate, positions, ordered, blocks, groups
+        request, method, stack, sources, naming, heard, settings.device, rate, positions, ordered, blocks, *batches
     )
 
 
@@ -117,11 +127,12 @@ def _goes_by_sound(request: Request, method: Method, stack: Stack, survey: Surve
     return bool((request.recording.width < inputs.MONO_WIDTH).any()) or not survey.scene.is_panned
 
 
-def _groups(recording: Recording, samples: float, device: torch.device) -> list[slice]:
-    """For stems that have this many samples in each channel of a block."""
-    if len(recording.shape) == 2:
-        return [slice(None)]
-    return group_items(recording.shape[0], recording.channels * samples, device)
+def _batches(recording: Recording, blocks: Blocks, values: float, device: torch.device) -> tuple[list[slice], int]:
+    """The groups of items, and how many blocks go at once, for stems that have this many values in a block."""
+    if len(recording.shape) > 2:
+        return group_items(recording.shape[0], values, device), 1
+    # On a CPU, each block has a thread instead.
+    return [slice(None)], 1 if device.type == "cpu" else group_items(len(blocks.ranges), values, device)[0].stop
 
 
 def _positions(

@@ -145,8 +145,11 @@ def in_memory(waveform: Tensor, rate: float) -> Recording:
     return measure(lambda: iter(waveform.split(round(rate), -1)), rate)
 
 
-def in_file(path: Path, track: int | None = None, part: Cut = WHOLE) -> Recording:
-    """Reads the part through, so that a fault shows before any work is done. Every error names the file."""
+def in_file(path: Path, track: int | None = None, part: Cut = WHOLE, room_bytes: int = 0) -> Recording:
+    """Reads the part through, so that a fault shows before any work is done. Every error names the file.
+
+    Samples that fit in `room_bytes` stay in memory, and are not decoded again.
+    """
     passes = itertools.count()
 
     def read() -> Iterator[Tensor]:
@@ -165,7 +168,17 @@ def in_file(path: Path, track: int | None = None, part: Cut = WHOLE) -> Recordin
     seconds = read()
     if (first := next(seconds, None)) is None:
         raise InputError(f"{path} ends before --start, at {part.start:g} s; give an earlier time")
-    recording = replace(measure(lambda: itertools.chain([first], seconds), rate), read=read)
+    kept, fitting_seconds = list[Tensor](), room_bytes // first.nbytes
+
+    def keeping() -> Iterator[Tensor]:
+        for count, second in enumerate(itertools.chain([first], seconds)):
+            if count < fitting_seconds:
+                kept.append(second)
+            else:
+                kept.clear()
+            yield second
+
+    recording = replace(measure(keeping, rate), read=lambda: iter(kept) if kept else read())
     if not recording.loudness.isfinite().all():
         raise InputError(f"{path} has NaN or infinite samples; repair or zero them first")
     return recording

@@ -1,9 +1,10 @@
 """What the caller knows of a recording, checked against it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsep.models.activity import Spans
@@ -24,7 +25,7 @@ class Request:
     channels: Channels | None  # if some of its channels are dead or copy others
     recording: Recording  # without those
     sources: int | None
-    mixing: Tensor | None  # (channel, source, freq or 1)
+    mixing: Tensor | None  # (channel, source, freq or 1), or that for each item of a batch
     models: tuple[Model, ...]
     spans: dict[str, Spans]
     references: Tensor | None  # (..., source, channel, sample)
@@ -46,12 +47,15 @@ class Request:
         microphones: bool = False,
         names: list[str] | None = None,
         part: Cut = WHOLE,
+        mixing_of_each: Iterable[Any] | None = None,
     ) -> "Request":
         if not (name_sources := vocal_spans is None):
             if spans is not None:
                 raise ConfigError("the spans were given in two ways; give only one of the two")
             spans = {"voice": vocal_spans}
         matrix = None if mixing is None else inputs.check_mixing(mixing, recording.channels)
+        if mixing_of_each is not None:
+            matrix = torch.stack([inputs.check_mixing(own, recording.channels) for own in mixing_of_each])
         sources = inputs.count_sources(n_sources, matrix)
         stems = None if estimates is None else Estimates.checked(estimates, recording, part)
         if stems and sources not in (None, stems.sources):
@@ -61,8 +65,8 @@ class Request:
         if channels and len(channels.kept) == 1 == sources:  # there is nothing to tell apart
             channels = None
         if channels and matrix is not None:
-            if len(channels.kept) > 1 and matrix[channels.kept].any((0, 2)).all():
-                matrix = matrix[channels.kept]
+            if len(channels.kept) > 1 and matrix[..., channels.kept, :, :].any((-3, -1)).all():
+                matrix = matrix[..., channels.kept, :, :]
             else:  # it may be that only some of the sources sound
                 channels = None
         return Request(

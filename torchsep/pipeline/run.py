@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import torch
@@ -11,9 +11,12 @@ from torch import Tensor
 
 from torchsep.compat.results import with_released_keys
 from torchsep.config.method import Settings
+from torchsep.kernels.fused.building import builds
+from torchsep.kernels.parallel import in_batches
 from torchsep.layers.base import Learned
 from torchsep.layers.stack import StackCache
-from torchsep.pipeline.block import BlockResult, learn_positions, read_blocks, separate_block
+from torchsep.pipeline.batching import separate_blocks
+from torchsep.pipeline.block import BlockResult, learn_positions, read_blocks
 from torchsep.pipeline.plan import Plan, make_plan
 from torchsep.pipeline.recording import read_recording
 from torchsep.pipeline.request import Request
@@ -50,6 +53,7 @@ def run(
             plan = make_plan(request, settings, survey)
             excerpts = survey.for_positions(plan.rate) if plan.learns_positions else None
         groups, blocks = plan.groups, len(plan.blocks.ranges)
+        builds.expect(plan.steps // plan.blocks_at_once, plan.points, plan.device)
 
         with tracking(plan.method.name, plan.steps, settings.run.progress, callback) as progress:
             # Learn the positions that all blocks share.
@@ -61,14 +65,15 @@ def run(
             # Separate each block.
             whole = len(groups) * blocks == 1
             tasks = (
-                partial(separate_block, plan, block, learned, progress.tick, details, cache if whole else None)
+                partial(separate_blocks, plan, batch, learned, progress.tick, details, cache if whole else None)
                 for items, learned in zip(groups, held, strict=True)
-                for block in read_blocks(plan, items)
+                for batch in in_batches(read_blocks(plan, items), plan.blocks_at_once)
             )
 
             # Write the stems as they come.
             results: list[list[BlockResult]] = [[] for _ in groups]
-            with closing(in_order(tasks, plan.parallel and not whole, progress.stop)) as separated:
+            with closing(in_order(tasks, plan.parallel and not whole, progress.stop)) as batches:
+                separated = chain.from_iterable(batches)
                 for items, kept in zip(groups, results, strict=True):
                     write(plan, items, plan.blocks.crossfade(_stems(islice(separated, blocks), kept)))
                 next(separated, None)  # so that the workers end as finished, not as stopped

@@ -32,7 +32,10 @@ def group_items(items: int, values: float, device: torch.device) -> list[slice]:
 
 @dataclass(frozen=True)
 class Blocks:
-    """Block n answers for the samples from edges[n] to edges[n + 1], and hears `margin` more on either side."""
+    """Block n answers for the samples from edges[n] to edges[n + 1], and hears at least `margin` more on either side.
+
+    All blocks hear equally many samples, so that they can form a batch.
+    """
 
     edges: list[int]
     margin: int
@@ -46,13 +49,16 @@ class Blocks:
 
     @lazy
     def ranges(self) -> list[range]:
-        pairs = itertools.pairwise(self.edges)
-        return [range(max(0, start - self.margin), min(self.edges[-1], stop + self.margin)) for start, stop in pairs]
+        total = self.edges[-1]
+        size = min(max(stop - start for start, stop in itertools.pairwise(self.edges)) + 2 * self.margin, total)
+        starts = (min(max(edge - self.margin, 0), total - size) for edge in self.edges[:-1])
+        return [range(start, start + size) for start in starts]
 
     def crossfade(self, signals: Iterable[Tensor]) -> Iterator[Tensor]:
         """Each block's (..., sample), which it overwrites, as consecutive stretches. The fades sum to 1."""
         overlap, tail = 2 * self.margin, None
-        for stop, signal in zip(self.edges[1:], signals, strict=True):
+        for (start, stop), heard, whole in zip(itertools.pairwise(self.edges), self.ranges, signals, strict=True):
+            signal = whole[..., max(start - self.margin, 0) - heard.start : stop + self.margin - heard.start]
             if tail is not None:
                 phase = torch.arange(0.5, overlap, dtype=signal.dtype, device=signal.device) * (math.pi / 2 / overlap)
                 signal[..., :overlap].lerp_(tail, phase.cos().square())

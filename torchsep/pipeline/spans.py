@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchsep.kernels.constants import uploaded
 from torchsep.models import activity
 from torchsep.models.activity import TICKS_PER_SECOND, Spans
 from torchsep.models.trained import are_stem_names
@@ -47,13 +49,13 @@ def _pairs(name: str, spans: Any) -> list[list[float]]:
     return pairs
 
 
-def activity_from(spans: Mapping[str, Spans], start: float, waveform: Tensor, rate: float) -> dict[str, Tensor]:
-    """The log odds (..., tick) for a waveform (..., channel, sample) that begins at `start` seconds."""
+def activity_from(spans: Mapping[str, Spans], starts: list[float], waveform: Tensor, rate: float) -> dict[str, Tensor]:
+    """Log odds (..., tick) for a waveform (..., channel, sample), given the second at which it or each item begins."""
     ticks, found = activity.count_ticks(waveform.shape[-1], rate), {}
     for name, pairs in spans.items():
-        shifted = [(max(first - start, 0), last - start) for first, last in pairs if last > start]
-        log_odds = activity.given_activity(shifted, ticks).to(waveform, non_blocking=True)
-        found[name] = log_odds.expand(*waveform.shape[:-2], -1)
+        shifted = ([(max(first - at, 0), last - at) for first, last in pairs if last > at] for at in starts)
+        log_odds = torch.stack([activity.given_activity(some, ticks) for some in shifted]).squeeze(0)
+        found[name] = uploaded(log_odds, waveform).expand(*waveform.shape[:-2], -1)
     return found
 
 

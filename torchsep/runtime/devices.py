@@ -6,6 +6,7 @@ import logging
 import os
 import re
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -27,6 +28,10 @@ NVIDIA_DRIVER = Path("/proc/driver/nvidia/version")
 
 log = logging.getLogger(__name__)
 _lock, _restore, _users = threading.Lock(), ExitStack(), 0
+
+
+class DeviceFullError(InputError):
+    """Even the smallest blocks do not fit."""
 
 
 def pick_device(name: str) -> torch.device:
@@ -77,6 +82,13 @@ def free_bytes(device: torch.device) -> int:
     return torch.cuda.mem_get_info(device.index)[0] + idle
 
 
+def synchronised_clock(device: torch.device) -> float:
+    """Seconds, once the device has done all that it was given."""
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()
+
+
 def within_memory(
     work: Callable[[], Result], device: torch.device, remedy: str = "set a smaller block_seconds, such as 5"
 ) -> Result:
@@ -92,7 +104,7 @@ def within_memory(
         # Only here has the error let go of the tensors in its traceback.
         torch.cuda.empty_cache()
         if size == LEAST_BLOCK_BYTES:
-            raise InputError(f"{device} is out of memory; {remedy}, or use device=cpu")
+            raise DeviceFullError(f"{device} is out of memory; {remedy}, or use device=cpu")
         size = max(size // SHRINK, LEAST_BLOCK_BYTES)
         log.info("%s ran out of memory; trying again with blocks of %d MB", device, size >> 20)
 

@@ -28,6 +28,15 @@ class Fitting:
         seeds = torch.randint(2**32, (count,), generator=self.generator).tolist()
         return [replace(self, generator=torch.Generator().manual_seed(seed)) for seed in seeds]
 
+    def counting(self, fits: int) -> Self:
+        """For that many fits in one batch, so that each of its ticks counts for them all."""
+
+        def tick() -> None:
+            for _ in range(fits):
+                self.tick()
+
+        return replace(self, tick=tick)
+
     def uniform(self, *shape: int, like: Tensor) -> Tensor:
         """Random numbers in [0, 1) that are the same on every device and in both precisions.
 

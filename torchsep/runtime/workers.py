@@ -23,6 +23,8 @@ from torchsep.runtime.cores import allowed_cores
 Result = TypeVar("Result")
 # Blocks of a recording that are separated at once. More would multiply the memory.
 WORKERS = 2
+# More threads than this would only wait for the disk.
+MOST_READERS = 8
 
 _lock = threading.Lock()
 _callers: list[int] = []  # the torch thread counts of those who have turned them off
@@ -199,6 +201,21 @@ def in_order(
     except BaseException:
         stop()
         raise
+    finally:
+        executor.shutdown(cancel_futures=True)
+
+
+def ahead(function: Callable[[Item], Result], items: Iterable[Item], most: int = 0) -> Generator[Result, None, None]:
+    """The function of each item, in order. Other threads work on the `most` next ones, by default one for each core."""
+    most, pending = most or min(allowed_cores(), MOST_READERS), deque[Future[Result]]()
+    executor = ThreadPoolExecutor(most, "torchsep")
+    try:
+        for item in items:
+            pending.append(executor.submit(function, item))
+            if len(pending) > most:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
     finally:
         executor.shutdown(cancel_futures=True)
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from torchsep.io.atomic import check_writable
 from torchsep.io.folders import audio_files
 from torchsep.kernels import fused
 from torchsep.models.checks import Array
+from torchsep.models.parts import Part
 from torchsep.models.trained import Model, are_stem_names
 from torchsep.pipeline.inputs import check_shape
 from torchsep.runtime.devices import exact_arithmetic, pick_device
@@ -23,9 +25,10 @@ from torchsep.runtime.errors import ConfigError, InputError
 from torchsep.runtime.progress import Callback, tracking
 from torchsep.runtime.workers import torch_threads, worker_threads
 from torchsep.training.checkpoints import Checkpoints
-from torchsep.training.corpus import Source, measure_all
-from torchsep.training.processes import join
-from torchsep.training.recipe import make_recipe
+from torchsep.training.corpus import Corpus, Source, measure_all
+from torchsep.training.decoded import Scratch
+from torchsep.training.processes import Processes, join
+from torchsep.training.recipe import Recipe, make_recipe
 from torchsep.training.trainer import Training
 
 PathLike = str | os.PathLike[str]
@@ -55,7 +58,8 @@ def train(
         sample_rate: Of the arrays, in hertz. Files have their own, and the model's is the setting `sample_rate=`.
         overrides: Hydra overrides, as on the command line: `["model.states=64", "stft.length_ms=64"]`.
         device: "auto", "cpu", "cuda" or a `torch.device`. It outranks a `device=` override.
-        checkpoint: A folder that is written to after every iteration. The same call resumes from it.
+        checkpoint: A folder that is written to after every iteration, or on one GPU every ten seconds.
+            The same call resumes from it.
         progress: Called with (done, total) after every step. Returning False cancels.
 
     Raises:
@@ -64,21 +68,31 @@ def train(
         CancelledError: `progress` returned False.
     """
     recipe = make_recipe(str(model), overrides)
-    run, files = recipe.run, _sources(paths, sample_rate)
-    processes = join(pick_device(run.device if device is None else str(device)))
+    files = _sources(paths, sample_rate)
+    processes = join(pick_device(recipe.run.device if device is None else str(device)))
     settings = json.loads(json.dumps(recipe.summary()))
     if any(other != (settings, len(files)) for other in processes.collect((settings, len(files)))):
         raise ConfigError("the processes were given different files or settings; start each with the same command")
-    with worker_threads(processes.device):
-        clips = measure_all(files, processes, round(sample_rate or 0))
-    if checkpoint is not None:
-        check_writable(Path(checkpoint))
-    corpus = recipe.trainers[0][0].arrange(clips)  # several trainers are all of one source, and arrange it alike
-    if not are_stem_names(corpus.stems):
-        raise InputError(f"the stems {list(corpus.stems)} cannot be told apart; give each a name of its own")
-    audio = [[clip.rate, clip.samples, clip.level] for clip in corpus.clips]
-    fingerprint = hashlib.sha256(json.dumps([settings, audio, corpus.labels, processes.size]).encode()).hexdigest()
+    with closing(Scratch()) as scratch:
+        with worker_threads(torch.device("cpu")):
+            clips = measure_all(files, processes, round(sample_rate or 0), scratch)
+        if checkpoint is not None:
+            check_writable(Path(checkpoint))
+        corpus = recipe.trainers[0][0].arrange(clips)  # several trainers are all of one source, and arrange it alike
+        if not are_stem_names(corpus.stems):
+            raise InputError(f"the stems {list(corpus.stems)} cannot be told apart; give each a name of its own")
+        parts = tuple(_fit_parts(recipe, corpus, processes, checkpoint, progress))
+    seconds = round(sum(clip.samples / clip.rate for clip in corpus.clips), 3)
+    facts = {"files": len(corpus.clips), "skipped": len(files) - len(corpus.clips), "seconds": seconds}
+    return Model(_name(files), recipe.name, recipe.run.sample_rate, settings | facts, parts, tuple(corpus.stems))
 
+
+def _fit_parts(
+    recipe: Recipe, corpus: Corpus, processes: Processes, checkpoint: PathLike | None, progress: Callback | None
+) -> list[Part]:
+    run, audio = recipe.run, [[clip.rate, clip.samples, clip.level] for clip in corpus.clips]
+    decisive = [recipe.summary(), audio, corpus.labels, processes.size]
+    fingerprint = hashlib.sha256(json.dumps(decisive).encode()).hexdigest()
     like, parts = torch.empty(0, dtype=run.torch_dtype, device=processes.device), []
     steps = sum(trainer.steps(corpus, processes) for trainer, _ in recipe.trainers)
     # Pieces of one source's audio go to our own threads, where fused kernels take them.
@@ -87,11 +101,9 @@ def train(
     with torch.no_grad(), exact_arithmetic(), worker_threads(like.device), torch_threads(not divides), bar as tracked:
         for index, (trainer, stft) in enumerate(recipe.trainers):
             saved = None if checkpoint is None else Checkpoints(Path(checkpoint), index, fingerprint, processes)
-            training = Training(run.seed + index, like, run.memory_mb * 2**20, processes, saved, tracked.tick)
+            training = Training(run.seed + index, like, run.budget_bytes(like.device), processes, saved, tracked.tick)
             parts.append(trainer.fit(corpus, stft.at(run.sample_rate), run.sample_rate, training))
-    seconds = round(sum(clip.samples / clip.rate for clip in corpus.clips), 3)
-    facts = {"files": len(corpus.clips), "skipped": len(files) - len(corpus.clips), "seconds": seconds}
-    return Model(_name(files), recipe.name, run.sample_rate, settings | facts, tuple(parts), tuple(corpus.stems))
+    return parts
 
 
 def _sources(given: Any, sample_rate: Any) -> list[Source]:

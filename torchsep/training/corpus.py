@@ -1,4 +1,4 @@
-"""Sound files and arrays as a stream of power spectra, whatever their rates, levels and channels."""
+"""Sound files and arrays as pieces at unit power, whatever their rates, levels and channels."""
 
 import itertools
 import logging
@@ -12,14 +12,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchsep.io.reading import chunks, open_audio
 from torchsep.kernels.parallel import spread
-from torchsep.kernels.planes import SILENCE, power
+from torchsep.kernels.planes import SILENCE
 from torchsep.kernels.signal.resampling import resample
-from torchsep.kernels.signal.stft import Stft
 from torchsep.runtime.errors import InputError
+from torchsep.training.decoded import Decoded, Scratch
 from torchsep.training.processes import Processes
 
 PIECE_SECONDS = 60
@@ -39,6 +38,7 @@ class Clip:
     samples: int
     level: float  # its mean power where it sounds
     seeks: bool = True  # whether it can be read from any point, without decoding what lies before
+    decoded: Decoded | None = None
 
     @property
     def path(self) -> Path:
@@ -52,13 +52,15 @@ class Clip:
     def read(self, start: int, stop: int) -> NDArray[np.floating]:
         if not isinstance(self.source, Path):
             return self.source[:, start:stop]
+        if self.decoded:
+            return self.decoded.read(start, stop)
         with open_audio(self.source) as sound:
             sound.skip(start)
             return sound.read(stop - start)
 
     def waveform(self, sample_rate: int, like: Tensor) -> Tensor:
         """All of it as (channel, sample) at this rate and at unit power, with the device and precision of `like`."""
-        return next(Piece(self, 0, self.samples).waveforms(sample_rate, [0], like))
+        return resample(torch.from_numpy(Piece(self, 0, self.samples).channels).to(like), self.rate, sample_rate)
 
 
 @dataclass(frozen=True)
@@ -85,39 +87,37 @@ class Piece:
     clip: Clip
     start: int
     stop: int
-    held: NDArray[np.floating] | None = field(default=None, compare=False)  # its samples, if they are read already
+    held: NDArray[np.floating] | None = field(default=None, compare=False)  # its `channels`, if they are read already
 
-    def spectra(self, stft: Stft, sample_rate: int, shifts: Sequence[float], like: Tensor) -> Iterator[Tensor]:
-        """Power (frame, freq) on a model's STFT, averaged over channels, at each pitch shift in semitones.
+    @property
+    def channels(self) -> NDArray[np.floating]:
+        """(channel, sample) without an offset, scaled as gives the clip unit power."""
+        return self.loaded().channels if self.held is None else self.held
 
-        The window is fitted to the file and not the file to the window, so nothing is resampled. Bins that the file
-        does not reach are zero.
-        """
-        channels = self._channels(like)
-        for shift in shifts:
-            ratio = self.clip.rate * 2 ** (shift / 12) / sample_rate
-            stretched = stft.stretched(ratio)
-            total = torch.stack([power(stretched.analyse(channel)[:, : stft.bins]) for channel in channels]).mean(0)
-            yield pad(total / ratio, (0, stft.bins - total.shape[-1]))
+    def loaded(self) -> "Piece":
+        return self.holding(self.clip.read(self.start, self.stop)) if self.held is None else self
 
-    def waveforms(self, sample_rate: int, shifts: Sequence[float], like: Tensor) -> Iterator[Tensor]:
-        """(channel, sample) at a model's rate, at each pitch shift."""
-        channels = self._channels(like)
-        return (resample(channels, self.clip.rate * 2 ** (shift / 12), sample_rate) for shift in shifts)
-
-    def _channels(self, like: Tensor) -> Tensor:
-        samples = (self.clip.read(self.start, self.stop) if self.held is None else self.held).T.astype(np.float64)
-        return torch.from_numpy((samples - samples.mean(0)) / math.sqrt(self.clip.level)).to(like).T
+    def holding(self, samples: NDArray[np.floating]) -> "Piece":
+        """With its samples (channel, sample) as they were read."""
+        rows = samples.T.astype(np.float64)
+        return replace(self, held=((rows - rows.mean(0)) / math.sqrt(self.clip.level)).T)
 
 
-def measure_all(sources: Sequence[Source], processes: Processes, array_rate: int = 0) -> list[Clip]:
-    """Each process measures its share. A source that cannot be used is reported and left out."""
+def measure_all(
+    sources: Sequence[Source], processes: Processes, array_rate: int = 0, scratch: Scratch | None = None
+) -> list[Clip]:
+    """Each process measures its share. A source that cannot be used is reported and left out.
+
+    What it decodes goes to `scratch`, as far as that has room.
+    """
     names = [str(source) if isinstance(source, Path) else f"array {index}" for index, source in enumerate(sources)]
     found, indices = dict[int, Measures](), range(processes.rank, len(sources), processes.size)
 
+    decoded = {index: Decoded(scratch) for index in indices if scratch and isinstance(sources[index], Path)}
+
     def measure(index: int) -> Measures | InputError:
         try:
-            return _measure(sources[index], names[index], array_rate)
+            return _measure(sources[index], names[index], array_rate, decoded.get(index))
         except InputError as error:
             return error
 
@@ -129,7 +129,8 @@ def measure_all(sources: Sequence[Source], processes: Processes, array_rate: int
     everyone = {index: measures for share in processes.collect(found) for index, measures in share.items()}
     if not everyone:
         raise InputError("there is nothing to train on: no file could be read and has sound in it")
-    return [Clip(sources[index], *everyone[index]) for index in sorted(everyone)]
+    whole = {index: samples for index, samples in decoded.items() if samples.is_whole}
+    return [Clip(sources[index], *everyone[index], whole.get(index)) for index in sorted(everyone)]
 
 
 def cut(clips: Sequence[Clip]) -> list[Piece]:
@@ -145,7 +146,7 @@ def cut(clips: Sequence[Clip]) -> list[Piece]:
 def streamed(pieces: Iterable[Piece]) -> Iterator[Piece]:
     """Pieces in order. Those of a clip that cannot seek come with their samples, from one pass over it."""
     for clip, of_clip in itertools.groupby(pieces, lambda piece: piece.clip):
-        if clip.seeks or clip.samples <= PIECE_SECONDS * clip.rate:
+        if clip.seeks or clip.decoded or clip.samples <= PIECE_SECONDS * clip.rate:
             yield from of_clip
             continue
         with open_audio(clip.path) as sound:
@@ -153,14 +154,19 @@ def streamed(pieces: Iterable[Piece]) -> Iterator[Piece]:
             for piece in of_clip:
                 sound.skip(piece.start - position)
                 position = piece.stop
-                yield replace(piece, held=sound.read(piece.stop - piece.start))
+                yield piece.holding(sound.read(piece.stop - piece.start))
 
 
-def _measure(source: Source, name: str, rate: int) -> Measures:
+def _measure(source: Source, name: str, rate: int, decoded: Decoded | None) -> Measures:
     if isinstance(source, Path):
         with open_audio(source, warn=True) as sound:
             step = math.ceil(LEVEL_SECONDS * sound.rate)
-            return sound.rate, *_length_and_level(chunks(sound, 200 * step), step, name), sound.seeks
+            parts = chunks(sound, 200 * step)
+            return (
+                sound.rate,
+                *_length_and_level(map(decoded.append, parts) if decoded else parts, step, name),
+                sound.seeks,
+            )
     step = math.ceil(LEVEL_SECONDS * rate)
     pieces = (source[:, start : start + 200 * step] for start in range(0, source.shape[-1], 200 * step))
     return rate, *_length_and_level(pieces, step, name), True

@@ -1,8 +1,4 @@
-"""How each kind of codebook is learned: statistics that add up over batches, and an update from their sums.
-
-A batch is power (frame, freq) from one stretch of audio, or from several short ones. Statistics are summed in float64,
-so that the order of the batches, and their sharing among processes, hardly matters.
-"""
+"""How each kind of codebook is learned: statistics that add up over batches, and an update from their sums."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,11 +6,14 @@ from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchsep.kernels.codebooks import dictionary
+from torchsep.kernels.codebooks import dictionary, lpc
 from torchsep.kernels.codebooks.dictionary import Cost
 from torchsep.kernels.codebooks.factorial import Statistics
-from torchsep.kernels.planes import FLOOR, sounding
+from torchsep.kernels.constants import uploaded
+from torchsep.kernels.parallel import spread_lazily
+from torchsep.kernels.planes import FLOOR, above_silence, frame_levels
 from torchsep.kernels.signal.stft import Stft
 from torchsep.models import ar
 from torchsep.models.codebooks.codebook import Codebook, Kind, Scale, on_scale
@@ -24,8 +23,9 @@ from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
 from torchsep.training import loop
 from torchsep.training.checkpoints import Tensors
-from torchsep.training.corpus import Clip, Corpus, Piece, cut, streamed
-from torchsep.training.loop import Learner
+from torchsep.training.corpus import Clip, Corpus, cut
+from torchsep.training.frames import Bundle, Frames, bundles, joined, spectra
+from torchsep.training.loop import Batch, Learner
 from torchsep.training.trainer import Training
 
 # With free gains, a frame this far under the file's level would pass for a loud one.
@@ -37,6 +37,7 @@ class CodebookLearner(Learner):
     """A learner of power spectra. Each of `shifts`, in semitones, gives a copy of the audio."""
 
     of_one_source = True
+    skips_quiet_frames: ClassVar[bool] = False
 
     floor: float = option(0.05, low=0, high=1)
     shifts: tuple[float, ...] = option((0,), low=-24, high=24)
@@ -45,24 +46,25 @@ class CodebookLearner(Learner):
         return Corpus(clips, units=cut(clips))
 
     def fit(self, corpus: Corpus, stft: Stft, sample_rate: int, training: Training) -> Codebook:
-        pieces = corpus.units
-        # Of each piece, so that they add up in one order whichever thread read them.
-        powers = training.like.new_zeros(len(pieces), self.width(stft, sample_rate) + 1, dtype=torch.float64)
+        like, sums = training.like, list[Tensor]()
 
-        indices = {piece: index for index, piece in enumerate(pieces)}
+        def read(bundle: Bundle) -> tuple[list[tuple[Frames, Tensor]], int]:
+            parts = self.frames(bundle, stft, sample_rate, like)
+            return [self._selected(part) for part in ([joined(list(parts))] if like.is_cuda else parts)], len(bundle)
 
-        def read(piece: Piece) -> Iterator[Tensor]:
-            index = indices[piece]
-            for frames in self.frames(piece, stft, sample_rate, training.like):
-                power = self.power(frames)
-                audible, selected = power[sounding(power)], self.select(frames)
-                if len(audible) and len(selected):
-                    powers[index, :-1] += audible.sum(0)
-                    powers[index, -1] += len(audible)
-                    yield selected
+        def reading() -> Iterator[Frames]:
+            share = bundles(training.processes.share(corpus.units), len(self.shifts), like.device)
+            for found, pieces in spread_lazily(read, share):
+                for frames, power in found:
+                    if frames.stretches:
+                        sums.append(power)
+                        yield frames
+                for _ in range(pieces):
+                    training.tick()
 
-        parameters = loop.fit(self, pieces, read, training, streamed)
-        total = training.processes.add_up({"power": powers.sum(0)})["power"]
+        parameters = loop.fit(self, reading(), training)
+        total = sum(sums, like.new_zeros(self.width(stft, sample_rate) + 1, dtype=torch.float64))
+        total = training.processes.add_up({"power": total})["power"]
         book = self.codebook(parameters, stft, total[:-1] / total[-1])
         return book.for_band(book.spectra.shape[-1], training.like.cpu())
 
@@ -70,15 +72,28 @@ class CodebookLearner(Learner):
         """Of its frames."""
         return stft.bins
 
-    def frames(self, piece: Piece, stft: Stft, sample_rate: int, like: Tensor) -> Iterator[Tensor]:
-        """(frame, width), for each shift."""
-        return piece.spectra(stft, sample_rate, self.shifts, like)
+    def frames(self, bundle: Bundle, stft: Stft, sample_rate: int, like: Tensor) -> Iterator[Frames]:
+        return spectra(bundle, stft, sample_rate, self.shifts, like)
+
+    def _selected(self, frames: Frames) -> tuple[Frames, Tensor]:
+        """The frames to learn from; and the sum (width + 1,) of the audible frames' power, followed by their count."""
+        power = self.power(frames.values)
+        levels = torch.stack([frame_levels(power), power.mean(-1)]).cpu()
+        audible, wanted = torch.zeros(len(power), dtype=power.dtype), []
+        for *_, rows in frames.stretches:
+            level, loudness = levels[:, rows.start : rows.stop]
+            sounds = above_silence(level)
+            wanted.append((loudness > QUIET if self.skips_quiet_frames else torch.ones_like(sounds)) & sounds.any())
+            audible[rows.start : rows.stop] = sounds & wanted[-1].any()
+        chosen = frames.chosen(wanted)
+        total = pad(uploaded(audible, power) @ power, (0, 1), value=float(audible.sum()))
+        return chosen._replace(values=self.floored(chosen.values)), total
 
     def power(self, frames: Tensor) -> Tensor:
         return frames
 
-    def select(self, power: Tensor) -> Tensor:
-        """The frames to learn from, over the floor that keeps codec and background noise from deciding the states."""
+    def floored(self, power: Tensor) -> Tensor:
+        """The floor keeps codec and background noise from deciding the states."""
         return power + max(self.floor, FLOOR)
 
     def describe(self, parameters: Tensors, stft: Stft) -> dict[str, Any]:
@@ -98,19 +113,13 @@ class GmmLearner(CodebookLearner):
     kind = "gmm"
     model: ClassVar[type[GMM]] = GMM
 
-    @property
-    def heeds_order(self) -> bool:
-        return not self.model.scaled
-
     def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
         model, _ = kmeans_start(sample, self.states, self.model.scaled, fitting)
         return {"weights": model.weights, "spectra": model.spectra}
 
-    def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, None]:
-        seen, responsibilities = self.model(parameters["weights"], parameters["spectra"]).statistics(features)
-        return seen._asdict() | (
-            {} if self.model.scaled else {"pairs": responsibilities[:, :-1] @ responsibilities[:, 1:].mT}
-        ), None
+    def gather(self, batch: Batch, parameters: Tensors) -> tuple[Tensors, None]:
+        seen, responsibilities = self.model(parameters["weights"], parameters["spectra"]).statistics(batch.features)
+        return seen._asdict() | ({} if self.model.scaled else {"pairs": batch.pairs(responsibilities.mT)}), None
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
         seen = Statistics(sums["counts"], sums["energies"])
@@ -132,16 +141,18 @@ class GsmmLearner(GmmLearner):
 
     kind = "gsmm"
     model = GSMM
-
-    def select(self, power: Tensor) -> Tensor:
-        return super().select(power[power.mean(-1) > QUIET])
+    skips_quiet_frames = True
 
 
 @dataclass(frozen=True)
 class ArLearner(CodebookLearner):
-    """LPC of every frame, then the generalised Lloyd algorithm (section 2.5)."""
+    """LPC of every frame, then the generalised Lloyd algorithm (section 2.5).
+
+    A CPU keeps a few lags of each frame, which need float64. A GPU is slow in that, so it keeps the frame's spectrum.
+    """
 
     kind = "ar"
+    skips_quiet_frames = True
 
     order: int = option(16, low=2, high=64)
 
@@ -149,24 +160,30 @@ class ArLearner(CodebookLearner):
         super().__post_init__()
         ar.check_order(self.order)
 
-    def select(self, power: Tensor) -> Tensor:
-        return super().select(power[power.mean(-1) > QUIET])
-
     def features(self, power: Tensor) -> Tensor:
-        return ar.frame_lags(power, self.order)
+        return (ar.frame_spectra if power.is_cuda else ar.frame_lags)(power, self.order)
 
     def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
-        return {"polynomials": ar.first_polynomials(sample, self.states, self.order, fitting)}
+        polynomials = ar.first_polynomials(sample, self.states, self.order, fitting)
+        return {"polynomials": polynomials.to(sample) if sample.is_cuda else polynomials}
 
-    def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, None]:
-        counts, lags, _ = ar.cell_sums(features, parameters["polynomials"])
-        return {"counts": counts, "lags": lags}, None
+    def gather(self, batch: Batch, parameters: Tensors) -> tuple[Tensors, None]:
+        frames, errors = batch.features, lpc.spectral_errors if batch.features.is_cuda else lpc.prediction_errors
+        counts, sums, _ = ar.cell_sums(frames, errors(frames, parameters["polynomials"].to(frames)))
+        return {"counts": counts, "frames": sums}, None
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
-        return {"polynomials": ar.centroids(sums["counts"], sums["lags"], parameters["polynomials"])}
+        counts, frames, old = sums["counts"], sums["frames"], parameters["polynomials"].to(sums["frames"])
+        if not frames.is_cuda:
+            return {"polynomials": ar.centroids(counts, frames, old)}
+        cells = torch.where(counts.unsqueeze(-1) > 0, frames, 1 / lpc.inverse_spectra(old, frames.shape[-1]))
+        return {"polynomials": lpc.lattice(cells, self.order), "cells": cells}
 
     def describe(self, parameters: Tensors, stft: Stft) -> dict[str, Any]:
-        model = ar.AR.of(parameters["polynomials"], stft.bins)
+        polynomials = parameters["polynomials"]
+        if "cells" in parameters:  # rounded to float32, a polynomial may not be stable
+            polynomials = lpc.levinson(lpc.autocorrelation(parameters["cells"], self.order))[0]
+        model = ar.AR.of(polynomials, stft.bins)
         return {"weights": model.weights, "spectra": model.spectra, "lsf": model.lsf}
 
 
@@ -197,9 +214,9 @@ class NmfLearner(CodebookLearner):
     def first_memory(self, features: Tensor, parameters: Tensors) -> Tensor:
         return dictionary.flat_start(features, parameters["bases"])
 
-    def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, Tensor]:
-        assert memory is not None
-        (numerator, denominator), activations = self._model(parameters).statistics(features, memory)
+    def gather(self, batch: Batch, parameters: Tensors) -> tuple[Tensors, Tensor]:
+        assert batch.memory is not None
+        (numerator, denominator), activations = self._model(parameters).statistics(batch.features, batch.memory)
         return {"numerator": numerator, "denominator": denominator}, activations
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:

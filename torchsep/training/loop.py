@@ -2,24 +2,29 @@
 
 import logging
 import math
+import time
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsep.kernels.constants import uploaded
 from torchsep.kernels.parallel import spread_lazily
 from torchsep.kernels.planes import add_up
-from torchsep.runtime.devices import whole_or_in_blocks
+from torchsep.models.base import map_tensors
+from torchsep.runtime.devices import free_bytes, whole_or_in_blocks
 from torchsep.runtime.errors import InputError
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
 from torchsep.training.checkpoints import Tensors
 from torchsep.training.corpus import Corpus
+from torchsep.training.frames import Frames, joined
 from torchsep.training.processes import Processes
 from torchsep.training.store import Store
 from torchsep.training.trainer import Trainer, Training
@@ -31,9 +36,27 @@ MEMORY_SHARE = 0.125
 
 # A smaller batch costs more in calls than in arithmetic.
 BATCH_FRAMES = 3000
+# On a GPU, each (frame, freq) or (frame, state) plane of a batch takes this share of the free memory.
+PLANE_SHARE = 1 / 32
+# A checkpoint makes the host wait for a GPU, whose iterations may take milliseconds.
+GPU_CHECKPOINT_SECONDS = 10
 REMEDY = "set a smaller memory_mb or model.states"
-Unit = TypeVar("Unit")
 log = logging.getLogger(__name__)
+
+
+class Batch(NamedTuple):
+    """Frames of one stretch of audio, or of several."""
+
+    features: Tensor  # (frame, width)
+    memory: Tensor | None = None  # (frame, ...)
+    follows: Tensor | None = None  # (frame, 1), which is 0 where a stretch begins; None for a single stretch
+
+    def part(self, frames: slice) -> "Batch":
+        return Batch(*map_tensors(lambda rows: rows[frames], tuple(self)))
+
+    def pairs(self, posteriors: Tensor) -> Tensor:
+        """How often each state follows each (state, state), from their posteriors (frame, state)."""
+        return posteriors[:-1].mT @ (posteriors[1:] if self.follows is None else posteriors[1:] * self.follows[1:])
 
 
 @dataclass(frozen=True)
@@ -44,7 +67,7 @@ class Learner(Trainer):
     iterations: int = option(30, low=1)
 
     def steps(self, corpus: Corpus, processes: Processes) -> int:
-        return len(range(processes.rank, len(corpus.units), processes.size)) + self.iterations
+        return len(processes.share(corpus.units)) + self.iterations
 
     @property
     def heeds_order(self) -> bool:
@@ -64,7 +87,7 @@ class Learner(Trainer):
         """First parameters, from a sample of the selected frames."""
 
     @abstractmethod
-    def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, Tensor | None]:
+    def gather(self, batch: Batch, parameters: Tensors) -> tuple[Tensors, Tensor | None]:
         """One batch's statistics, and its new memory."""
 
     @abstractmethod
@@ -80,9 +103,10 @@ class Reservoir:
         self._keys = torch.full((SAMPLE_FRAMES,), math.inf, dtype=torch.float64)
         self._frames = torch.empty(0)
 
-    def offer(self, frames: Tensor, *place: int) -> None:
-        """Consider frames (frame, freq) from a place in the corpus."""
-        self._admit(torch.from_numpy(np.random.default_rng([self._seed, *place]).random(len(frames))), frames)
+    def offer(self, frames: Frames) -> None:
+        """Their stretches must cover the rows in order."""
+        keys = [np.random.default_rng([self._seed, *place]).random(len(rows)) for *place, rows in frames.stretches]
+        self._admit(torch.from_numpy(np.concatenate(keys)), frames.values)
 
     def agreed(self, processes: Processes) -> Tensor:
         """The sample (frame, freq) of all processes' frames, in random order."""
@@ -113,106 +137,131 @@ class Reservoir:
 def iterate(
     learner: Learner,
     parameters: Tensors,
-    batches: Iterable[Tensor],
+    batches: Iterable[Batch],
     memories: Store,
     processes: Processes,
     idle: bool = False,
 ) -> Tensors:
     """One pass over this process's batches, and the update that all agree on. An `idle` one's count for nothing."""
     sums: Tensors = {}
-    given = ((features, memories[index] if len(memories) else None) for index, features in enumerate(batches))
-    for index, (statistics, memory) in enumerate(
-        spread_lazily(lambda batch: _gather(learner, parameters, *batch), given)
-    ):
+    given = (batch._replace(memory=memories[index]) if len(memories) else batch for index, batch in enumerate(batches))
+    for index, (statistics, memory) in enumerate(spread_lazily(partial(_gather, learner, parameters), given)):
         if memory is not None:
             memories[index] = memory
         for name, value in statistics.items():
-            sums[name] = sums[name].add_(value) if index else value.double().contiguous()
+            # A CPU adds up many small batches, so it takes float64. A GPU has few, and is slow in float64.
+            sums[name] = sums[name].add_(value) if index else (value if value.is_cuda else value.double()).contiguous()
     if idle:
         sums = {name: torch.zeros_like(value) for name, value in sums.items()}
     like = next(iter(parameters.values()))
     return {name: value.to(like) for name, value in learner.update(parameters, processes.add_up(sums)).items()}
 
 
-def _gather(
-    learner: Learner, parameters: Tensors, features: Tensor, memory: Tensor | None
-) -> tuple[Tensors, Tensor | None]:
+def _gather(learner: Learner, parameters: Tensors, batch: Batch) -> tuple[Tensors, Tensor | None]:
     """A batch's statistics. If a GPU has no room for them, in ever smaller blocks of frames, each taken as a batch."""
 
     def gather(blocks: list[slice]) -> tuple[Tensors, Tensor | None]:
-        found = [learner.gather(features[x], parameters, None if memory is None else memory[x]) for x in blocks]
+        found = [learner.gather(batch.part(frames), parameters) for frames in blocks]
         if len(found) == 1:
             return found[0]
         parts, memories = zip(*found, strict=True)
         sums = {name: add_up(part[name] for part in parts) for name in parts[0]}
-        return sums, None if memory is None else torch.cat(memories)
+        return sums, None if batch.memory is None else torch.cat(memories)
 
-    return whole_or_in_blocks(gather, features, REMEDY)
+    return whole_or_in_blocks(gather, batch.features, REMEDY)
 
 
-def fit(
-    learner: Learner,
-    units: Sequence[Unit],
-    read: Callable[[Unit], Iterable[Tensor]],
-    training: Training,
-    fetch: Callable[[Iterable[Unit]], Iterable[Unit]] = iter,
-) -> Tensors:
-    """The parameters, on the CPU. Each process reads its share of the units, each of which gives batches of frames.
-
-    Units are read on any thread, after `fetch` has seen them in order. It ticks for each, and for each iteration.
-    """
+def fit(learner: Learner, reading: Iterable[Frames], training: Training) -> Tensors:
+    """The parameters, on the CPU, from the frames of this process's share of the corpus. Each iteration ticks."""
     processes, checkpoints, sample = training.processes, training.checkpoints, Reservoir(training.seed)
     done, parameters = checkpoints.latest() if checkpoints else (0, {})
     if done:
         log.info("resuming after iteration %d of %d", done, learner.iterations)
 
-    def arriving() -> Iterator[Tensor]:
-        share = range(processes.rank, len(units), processes.size)
-        fetched = fetch(units[index] for index in share)
-        for index, parts in zip(share, spread_lazily(lambda unit: list(read(unit)), fetched), strict=True):
-            for turn, frames in enumerate(parts):
-                sample.offer(frames, index, turn)
-                yield learner.features(frames)
-            training.tick()
+    def arriving() -> Iterator[Frames]:
+        for frames in reading:
+            sample.offer(frames)
+            yield frames._replace(values=learner.features(frames.values))
 
     with (
-        closing(Store(training.budget_bytes * (1 - MEMORY_SHARE))) as batches,
+        closing(Store(training.budget_bytes * (1 - MEMORY_SHARE))) as stored,
         closing(Store(training.budget_bytes * MEMORY_SHARE)) as memories,
     ):
-        for features in _pooled(arriving(), 1 if learner.heeds_order else BATCH_FRAMES):
-            batches.append(features)
-        frames = sample.agreed(processes)
+        # Read the corpus once.
+        follows = []
+        for batch in _batches(learner, arriving()):
+            stored.append(batch.features)
+            follows.append(batch.follows)
+        drawn = sample.agreed(processes)
+
+        # Start, or resume.
         if not done:
-            start = _start(learner, frames, training.seed)
+            start = _start(learner, drawn, training.seed)
             # Rounding may differ between machines, so all take the first one's start.
             parameters = _moved(processes.collect(_moved(start, torch.device("cpu")))[0], processes.device)
-        idle = not len(batches)
-        if idle:  # it must still take part in every sum, with zeros of the right shapes
-            batches.append(learner.features(frames[:2]))
-        for features in batches:
+        if idle := not len(stored):  # it must still take part in every sum, with zeros of the right shapes
+            stored.append(learner.features(drawn[:2]))
+            follows.append(None)
+        for features in stored:
             if (memory := learner.first_memory(features, parameters)) is not None:
                 memories.append(memory)
         if checkpoints and done:
             checkpoints.restore(done, memories)
+
+        # Iterate.
+        saving = _checkpoint_times(learner.iterations, processes)
         for iteration in range(1, learner.iterations + 1):
             if iteration > done:
+                batches = (Batch(features, None, links) for features, links in zip(stored, follows, strict=True))
                 parameters = iterate(learner, parameters, batches, memories, processes, idle)
-                if checkpoints:
+                if checkpoints and saving(iteration):
                     checkpoints.save(iteration, parameters, memories)
             training.tick()
     return _moved(parameters, torch.device("cpu"))
 
 
-def _pooled(batches: Iterable[Tensor], least: int) -> Iterator[Tensor]:
-    """Joined until they have this many frames."""
-    waiting: list[Tensor] = []
-    for batch in batches:
-        waiting.append(batch)
-        if sum(map(len, waiting)) >= least:
-            yield torch.cat(waiting) if len(waiting) > 1 else batch
+def _checkpoint_times(iterations: int, processes: Processes) -> Callable[[int], bool]:
+    """Whether to save after an iteration. Several processes save each, since their clocks would not agree."""
+    last = time.monotonic()
+
+    def is_due(iteration: int) -> bool:
+        nonlocal last
+        if time.monotonic() - last < GPU_CHECKPOINT_SECONDS and iteration < iterations:
+            return processes.device.type == "cpu" or processes.size > 1
+        last = time.monotonic()
+        return True
+
+    return is_due
+
+
+def _batches(learner: Learner, arriving: Iterable[Frames]) -> Iterator[Batch]:
+    """Frames are joined until they fill the device."""
+    waiting, least = list[Frames](), 0.0
+    for frames in arriving:
+        if learner.heeds_order:
+            yield from (Batch(frames.values[rows.start : rows.stop]) for *_, rows in frames.stretches)
+            continue
+        waiting.append(frames)
+        least = least or _batch_frames(frames.values, learner.states)
+        if sum(len(part.values) for part in waiting) >= least:
+            yield _batch(joined(waiting))
             waiting = []
     if waiting:
-        yield torch.cat(waiting)
+        yield _batch(joined(waiting))
+
+
+def _batch_frames(features: Tensor, states: int) -> float:
+    if not features.is_cuda:
+        return BATCH_FRAMES
+    return PLANE_SHARE * free_bytes(features.device) / (max(features.shape[-1], states) * features.element_size())
+
+
+def _batch(frames: Frames) -> Batch:
+    if len(frames.stretches) == 1:
+        return Batch(frames.values)
+    follows = torch.ones(len(frames.values), 1, dtype=torch.bool)
+    follows[[stretch.rows.start for stretch in frames.stretches]] = False
+    return Batch(frames.values, None, uploaded(follows, frames.values))
 
 
 def _start(learner: Learner, sample: Tensor, seed: int) -> Tensors:

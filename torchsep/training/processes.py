@@ -3,6 +3,7 @@
 import atexit
 import functools
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -27,6 +28,10 @@ class Processes:
     rank: int = 0
     size: int = 1
     group: Any = None
+
+    def share(self, units: Sequence[Value]) -> dict[int, Value]:
+        """Those that this process works on, under their numbers."""
+        return {number: units[number] for number in range(self.rank, len(units), self.size)}
 
     def add_up(self, statistics: dict[str, Tensor]) -> dict[str, Tensor]:
         """The sums over all processes."""

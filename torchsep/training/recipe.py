@@ -4,15 +4,21 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
+
+import torch
 
 from torchsep.config.catalogue import builtin, is_yaml
 from torchsep.config.overrides import Config, compose_file, parse, read_yaml, set_key, split_choice
 from torchsep.config.settings import CommonOptions, StftOptions
 from torchsep.runtime import plugins
+from torchsep.runtime.devices import free_bytes
 from torchsep.runtime.errors import ConfigError, unknown_name
 from torchsep.runtime.options import option
 from torchsep.training.trainer import TRAINERS, Trainer
+
+# The rest of a GPU's free memory is for the working tensors.
+CPU_BUDGET_BYTES, GPU_BUDGET_SHARE = 128 * 2**20, 0.5
 
 
 @dataclass(frozen=True)
@@ -20,7 +26,13 @@ class TrainOptions(CommonOptions):
     """The top-level keys of conf/train.yaml."""
 
     sample_rate: int = option(16_000, low=1000, high=192_000)
-    memory_mb: float = option(128, low=0)
+    memory_mb: float | Literal["auto"] = option("auto", low=0)
+
+    def budget_bytes(self, device: torch.device) -> float:
+        """For the spectra that stay on the device."""
+        if self.memory_mb != "auto":
+            return self.memory_mb * 2**20
+        return CPU_BUDGET_BYTES if device.type == "cpu" else GPU_BUDGET_SHARE * free_bytes(device)
 
 
 @dataclass(frozen=True)

@@ -52,10 +52,10 @@ class Store:
             return entry
         assert self._file is not None
         # Reading, unlike mapping, leaves the file's pages out of the process's memory.
-        tensor = torch.empty(entry.shape, dtype=entry.dtype)
+        tensor = torch.empty(entry.shape, dtype=entry.dtype, pin_memory=entry.device.type == "cuda")
         self._file.seek(entry.offset)
         self._file.readinto(tensor.numpy())  # type: ignore[attr-defined]
-        return tensor.to(entry.device)
+        return tensor.to(entry.device, non_blocking=True)
 
     def __setitem__(self, index: int, tensor: Tensor) -> None:
         """Replace a tensor with one of the same shape."""

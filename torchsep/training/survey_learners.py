@@ -18,8 +18,9 @@ from torchsep.models.codebooks.codebook import Codebook
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
 from torchsep.training.checkpoints import Tensors
-from torchsep.training.corpus import Piece
+from torchsep.training.frames import Bundle, Frames, waveforms
 from torchsep.training.learners import QUIET, CodebookLearner, GmmLearner, transitions_from
+from torchsep.training.loop import Batch
 
 KMEANS_RESTARTS, KMEANS_ITERATIONS = 2, 10
 # A state that saw only the floor would otherwise be sure of it. The log of a Gaussian's power has a variance of 1.64.
@@ -35,10 +36,6 @@ class LogGmmLearner(CodebookLearner):
     states: int = option(64, low=1, high=1024)
     iterations: int = option(15, low=1)
 
-    @property
-    def heeds_order(self) -> bool:
-        return True
-
     def features(self, power: Tensor) -> Tensor:
         return power.log()
 
@@ -47,12 +44,14 @@ class LogGmmLearner(CodebookLearner):
         members = kmeans(logs, fitting.uniform(self.states, KMEANS_RESTARTS, like=logs), KMEANS_ITERATIONS)
         return self._maximised(*gaussians.moments(logs, members.mT))
 
-    def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, None]:
+    def gather(self, batch: Batch, parameters: Tensors) -> tuple[Tensors, None]:
         responsibilities, _ = gaussians.expect(
-            features, parameters["weights"], parameters["means"], parameters["variances"]
+            batch.features, parameters["weights"], parameters["means"], parameters["variances"]
         )
-        sums = dict(zip(("counts", "sums", "squares"), gaussians.moments(features, responsibilities), strict=True))
-        return sums | {"pairs": responsibilities[:-1].mT @ responsibilities[1:]}, None
+        sums = dict(
+            zip(("counts", "sums", "squares"), gaussians.moments(batch.features, responsibilities), strict=True)
+        )
+        return sums | {"pairs": batch.pairs(responsibilities)}, None
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
         updated = self._maximised(sums["counts"], sums["sums"], sums["squares"])
@@ -76,11 +75,11 @@ class WaveletLearner(GmmLearner):
     def width(self, stft: Stft, sample_rate: int) -> int:
         return len(Packets.of(stft.hop, sample_rate).widths)
 
-    def frames(self, piece: Piece, stft: Stft, sample_rate: int, like: Tensor) -> Iterator[Tensor]:
+    def frames(self, bundle: Bundle, stft: Stft, sample_rate: int, like: Tensor) -> Iterator[Frames]:
         packets = Packets.of(stft.hop, sample_rate)
-        for channels in piece.waveforms(sample_rate, self.shifts, like):
+        for channels, *place in waveforms(bundle, sample_rate, self.shifts, like):
             powers = packets.powers(packets.analyse(channels)).mean(0)
-            yield powers[: -(channels.shape[-1] // -packets.hop)]
+            yield Frames.of(powers[: -(channels.shape[-1] // -packets.hop)], *place)
 
 
 @dataclass(frozen=True)
@@ -95,14 +94,14 @@ class IcaLearner(CodebookLearner):
     def width(self, stft: Stft, sample_rate: int) -> int:
         return self.states
 
-    def frames(self, piece: Piece, stft: Stft, sample_rate: int, like: Tensor) -> Iterator[Tensor]:
-        for channels in piece.waveforms(sample_rate, self.shifts, like):
-            yield pad(channels, (0, -channels.shape[-1] % self.states)).reshape(-1, self.states)
+    def frames(self, bundle: Bundle, stft: Stft, sample_rate: int, like: Tensor) -> Iterator[Frames]:
+        for channels, *place in waveforms(bundle, sample_rate, self.shifts, like):
+            yield Frames.of(pad(channels, (0, -channels.shape[-1] % self.states)).reshape(-1, self.states), *place)
 
     def power(self, frames: Tensor) -> Tensor:
         return frames.square()
 
-    def select(self, power: Tensor) -> Tensor:
+    def floored(self, power: Tensor) -> Tensor:
         return power
 
     def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
@@ -110,13 +109,12 @@ class IcaLearner(CodebookLearner):
         rotation = torch.eye(len(filters), dtype=sample.dtype, device=sample.device)
         return {"filters": filters, "functions": functions, "rotation": rotation}
 
-    def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, None]:
-        white = features @ parameters["filters"].mT
+    def gather(self, batch: Batch, parameters: Tensors) -> tuple[Tensors, None]:
+        white = batch.features @ parameters["filters"].mT
         products, curvatures = ica.contrast_sums(white, parameters["rotation"])
         sizes = (white @ parameters["rotation"].mT).abs()
-        sizes = (
-            sizes / (sizes.square().mean(-1, keepdim=True) + QUIET).sqrt()
-        )  # or the sound's loudness would pass for sparseness
+        # Otherwise the sound's loudness would pass for sparseness.
+        sizes = sizes / (sizes.square().mean(-1, keepdim=True) + QUIET).sqrt()
         moments = torch.stack([torch.ones_like(sizes).sum(0), sizes.sum(0), sizes.square().sum(0)])
         return {"products": products, "curvatures": curvatures, "moments": moments}, None
 

@@ -26,6 +26,39 @@ def levinson(lags: Tensor) -> tuple[Tensor, Tensor]:
     return polynomial, error.squeeze(-1)
 
 
+def lattice(power: Tensor, order: int) -> Tensor:
+    """The polynomial of `levinson`, from one-sided spectra (..., freq). It needs no float64.
+
+    The recursion keeps A on the bins. Each reflection is then a ratio of sums that are the size of the error which is
+    left, where sums of lags are the size of the signal, and cancel.
+    """
+    angles = torch.linspace(0, math.pi, power.shape[-1], dtype=power.dtype, device=power.device)
+    delay, power = torch.polar(torch.ones_like(angles), -angles), power * _both_sides(power)
+    forward, backward, polynomial = torch.ones_like(delay), delay, torch.ones_like(power[..., :1])
+    for _ in range(order):
+        weighted = power * forward.conj()
+        reflection = -(weighted * backward).real.sum(-1, keepdim=True) / (weighted * forward).real.sum(-1, keepdim=True)
+        forward, backward = forward + reflection * backward, (backward + reflection * forward) * delay
+        polynomial = pad(polynomial, (0, 1))
+        polynomial = polynomial + reflection * polynomial.flip(-1)
+    return polynomial
+
+
+def inverse_spectra(polynomials: Tensor, bins: int) -> Tensor:
+    """|A|^2 (..., freq) on `bins` bins up to half the rate."""
+    return torch.fft.rfft(polynomials, 2 * (bins - 1)).abs().square()
+
+
+def spectral_errors(power: Tensor, polynomials: Tensor) -> Tensor:
+    """`prediction_errors` from the frames' spectra (..., frame, freq). No term is negative, so it needs no float64."""
+    return power @ (inverse_spectra(polynomials, power.shape[-1]) * _both_sides(power)).mT
+
+
+def _both_sides(power: Tensor) -> Tensor:
+    """Weights (freq,) that turn a sum over a one-sided spectrum into the mean over both sides."""
+    return pad(power.new_ones(power.shape[-1] - 2), (1, 1), value=0.5) / (power.shape[-1] - 1)
+
+
 def prediction_errors(lags: Tensor, polynomials: Tensor) -> Tensor:
     """The error variance (..., frame, code) of each polynomial (..., code, order + 1) on each autocorrelation."""
     size = polynomials.shape[-1]

@@ -1,7 +1,7 @@
 """Fused forms of the hottest kernels: C++ on a CPU, and Triton on CUDA.
 
 A kernel is defined by its torch form, which `fusable` marks. A fused form of the same name stands in for it where the
-data is float32 and autograd is off, unless it returns None for those arguments.
+data is float32 and autograd is off, unless it returns None for those arguments. A few take float64 too.
 """
 
 import functools
@@ -47,7 +47,7 @@ def fusable(torch_form: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
     @functools.wraps(torch_form)
     def kernel(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        if torch.is_grad_enabled() or not (forms := forms_for(like := _first_tensor(arguments))):
+        if torch.is_grad_enabled() or not (forms := forms_for(like := _first_tensor(arguments), name)):
             return torch_form(*arguments, **options)
         result = forms.run(name, arguments, options, like.device)
         return threaded(*arguments, **options) if result is None else result
@@ -55,12 +55,12 @@ def fusable(torch_form: Callable[Arguments, Result]) -> Callable[Arguments, Resu
     return kernel
 
 
-def forms_for(like: Tensor) -> Any:
-    """The module of the fused forms for tensors like this one, if there is one and it can run."""
-    if like.dtype not in (torch.float32, torch.complex64) or chosen() == "torch" or not is_plain(like):
+def forms_for(like: Tensor, kernel: str = "") -> Any:
+    """The module of the fused forms for tensors like this one, if it can run. In float64 that depends on the kernel."""
+    if chosen() == "torch" or not is_plain(like) or not (forms := _module(like.device.type)):
         return None
-    forms = _module(like.device.type)
-    return forms if forms and forms.usable(like.device) else None
+    double = like.dtype in (torch.float64, torch.complex128) and kernel in forms.IN_FLOAT64
+    return forms if (double or like.dtype in (torch.float32, torch.complex64)) and forms.usable(like.device) else None
 
 
 @functools.cache

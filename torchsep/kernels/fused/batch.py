@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 MAX_SOURCES = 16
+PRECISIONS = (torch.float32, torch.complex64), (torch.float64, torch.complex128)
 # A contiguous tensor, and the shape in which a kernel sees it.
 Flat = tuple[Tensor, tuple[int, ...]]
 
@@ -27,22 +29,24 @@ class Batch:
             for x, trailing in given
         ]
         leading = {shape[: max(0, len(shape) - len(trailing))] for shape, trailing in filter(None, shapes)}
-        self.shape = tuple(leading.pop() if len(leading) == 1 else _broadcast(leading))
-        self.items, self.device = math.prod(self.shape), next(x.device for x, _ in given if x is not None)
+        self.shape = tuple(leading.pop() if len(leading) == 1 else np.broadcast_shapes(*leading))
+        first = next(x for x, _ in given if x is not None)
+        self.items, self.device = math.prod(self.shape), first.device
+        self._dtypes = PRECISIONS[first.dtype in PRECISIONS[1]]
         # Each with its flat shape, whose batch axis is 1 if all items share it.
         self.inputs = [
             None if x is None or pair is None else self._flat(x, *pair)
             for (x, _), pair in zip(given, shapes, strict=True)
         ]
 
-    def new(self, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
-        return torch.empty((*self.shape, *shape), dtype=dtype, device=self.device)
+    def new(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
+        return torch.empty((*self.shape, *shape), dtype=dtype or self._dtypes[0], device=self.device)
 
     def flat(self, output: Tensor) -> Flat:
         return output, (self.items, *output.shape[len(self.shape) :])
 
     def _flat(self, tensor: Tensor, shape: torch.Size, trailing: Sequence[int]) -> Flat:
-        if tensor.dtype not in (torch.float32, torch.complex64) or 0 in shape or tensor.device != self.device:
+        if tensor.dtype not in self._dtypes or 0 in shape or tensor.device != self.device:
             raise UnsuitableError
         if tensor.is_conj() or tensor.is_neg():
             tensor = tensor.resolve_conj().resolve_neg()
@@ -52,12 +56,6 @@ class Batch:
         if all(shape[axis] == 1 or not tensor.stride(axis) for axis in leading):
             return tensor[(0,) * len(leading)].expand(*trailing).contiguous(), (1, *trailing)
         return tensor.expand(*self.shape, *trailing).contiguous(), (self.items, *trailing)
-
-
-def _broadcast(shapes: set[torch.Size]) -> list[int]:
-    # torch.broadcast_shapes would import a symbolic algebra system.
-    axes = max(map(len, shapes))
-    return [max(sizes) for sizes in zip(*((1,) * (axes - len(shape)) + tuple(shape) for shape in shapes), strict=True)]
 
 
 def require(holds: object) -> None:

@@ -1,4 +1,4 @@
-"""The C++ forms, each under the name of its torch form. cpp/kernels.hpp has their signatures."""
+"""The C++ forms, each under the name of its torch form. cpp/kernels.hpp and arrays.hpp have their signatures."""
 
 import functools
 import importlib
@@ -18,6 +18,7 @@ from torchsep.kernels.spectral.gsmm import Expectation, Iteration
 from torchsep.kernels.spectral.noisy import NoisyPower
 
 FORMS: dict[str, Callable[..., Any]] = {}
+IN_FLOAT64 = "iterative_projection", "row_factor_step", "gain_slopes", "row_images", "delayed_prediction"
 
 
 @functools.cache
@@ -60,13 +61,17 @@ def form(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _native(kernel: str, *arguments: Flat | float | None) -> None:
-    plain = tuple(_array(*argument) if isinstance(argument, tuple) else argument for argument in arguments)
-    extension()[0].run(kernel, instruction_set(), available_threads(), plain)
+    plain: tuple[Any, ...] = tuple(
+        _array(*argument) if isinstance(argument, tuple) else argument for argument in arguments
+    )
+    door = extension()[0].run if plain[0].itemsize == 4 else extension()[0].run_float64
+    door(kernel, instruction_set(), available_threads(), plain)
 
 
 def _array(tensor: Tensor, shape: tuple[int, ...]) -> Any:
     """Complex numbers become pairs."""
-    return tensor.numpy().view("f4").reshape(*shape, 2) if tensor.is_complex() else tensor.numpy().reshape(shape)
+    values = tensor.numpy()
+    return values.view(values.real.dtype).reshape(*shape, 2) if tensor.is_complex() else values.reshape(shape)
 
 
 def _unbatched(tensor: Tensor) -> Flat:
@@ -84,6 +89,14 @@ def _kl(kernel: str, target: Tensor, activations: Tensor, bases: Tensor, number:
     out = batch.new(*(bases if kernel == "kl_bases" else activations).shape[-2:])
     _call(kernel, batch, [out], number)
     return out
+
+
+@form
+def normalise(activations: Tensor, bases: Tensor) -> tuple[Tensor, Tensor]:
+    require(activations.shape[:-2] == bases.shape[:-2])
+    batch = Batch((activations, 2), (bases, 2))
+    _call("normalise", batch, outputs := (batch.new(*activations.shape[-2:]), batch.new(*bases.shape[-2:])))
+    return outputs
 
 
 @form
@@ -244,8 +257,8 @@ def iterative_projection(
     batch = Batch(
         (spectrum, 3), (state.demixer, 3), (state.log_det, 1), _row_gains(gains, bins), variances, (weights, 2)
     )
-    outputs = batch.new(size, size, bins, dtype=torch.complex64), batch.new(size, frames, bins), batch.new(bins)
-    _call("iterative_projection", batch, outputs, demixing.LOADING * torch.finfo(torch.float32).eps)
+    outputs = batch.new(size, size, bins, dtype=spectrum.dtype), batch.new(size, frames, bins), batch.new(bins)
+    _call("iterative_projection", batch, outputs, demixing.LOADING * torch.finfo(spectrum.dtype).eps)
     return demixing.Demixing(*outputs)
 
 
@@ -272,7 +285,7 @@ def gain_slopes(rows: demixing.Rows, prior: Tensor, weights: Tensor | None) -> t
 def row_images(spectrum: Tensor, demixer: Tensor, mixer: Tensor, gains: Tensor, prior: Tensor) -> Tensor:
     sources, points = prior.shape[-3], spectrum.shape[-2:]
     batch = Batch((spectrum, 3), (demixer, 3), (mixer, 3), _row_gains(gains, points[1]), (prior, (sources, *points)))
-    _call("row_images", batch, [images := batch.new(sources, *spectrum.shape[-3:], dtype=torch.complex64)])
+    _call("row_images", batch, [images := batch.new(sources, *spectrum.shape[-3:], dtype=spectrum.dtype)])
     return images
 
 
@@ -282,7 +295,7 @@ def delayed_prediction(
 ) -> Tensor:
     require(max(regressors.shape[-3] * taps, delay) <= 1024)
     batch = Batch((target, 3), (regressors, 3), (variances, 2))
-    predicted = batch.new(groups, *target.shape[-3:], dtype=torch.complex64)
+    predicted = batch.new(groups, *target.shape[-3:], dtype=target.dtype)
     _call("delayed_prediction", batch, [predicted], delay, taps, loading)
     return predicted
 

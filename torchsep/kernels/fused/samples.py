@@ -32,6 +32,7 @@ class Sample:
     level: float = 1
     silent: int = 0
     device: str | torch.device = "cpu"
+    channels: int = 3  # of the demixing problems
 
     def arguments(self, kernel: str) -> tuple[Any, ...]:
         return PROBLEMS[kernel](self)
@@ -104,8 +105,9 @@ class Sample:
         weights = self.random(self.bins, restarts, self.sources).softmax(-1)
         return ild_ipd.make_cues(self.heard(channels), 0.2), ild_ipd.Clusters(shapes, weights)
 
-    def demixed(self, channels: int = 3) -> tuple[Tensor, demixing.Demixing, Tensor]:
+    def demixed(self) -> tuple[Tensor, demixing.Demixing, Tensor]:
         """A spectrum, its demixing, and the sources' gains."""
+        channels = self.channels
         spectrum, identity = self.heard(channels), torch.eye(channels, device=self.device).unsqueeze(-1)
         demixer = identity + 0.1 * self.random(channels, channels, self.bins, dtype=torch.complex64)
         return spectrum, demixing.demix(spectrum, demixer), self.positive(self.sources, channels, self.bins)
@@ -151,6 +153,7 @@ def _row_filter(x: Sample) -> tuple[Any, ...]:
 
 
 PROBLEMS: dict[str, Callable[[Sample], tuple[Any, ...]]] = {
+    "normalise": lambda x: x.factors,
     "kl_step": lambda x: (x.data.power, *x.factors),
     "activation_step": lambda x: x.dictionary,
     "basis_slopes": lambda x: x.dictionary,

@@ -1,4 +1,4 @@
-"""A running median as minima and maxima of whole planes, which is several times as fast as selecting in each window."""
+"""A running median as minima and maxima of whole planes, which on a CPU is several times as fast as selecting."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -22,6 +22,8 @@ def running_median(values: Tensor, size: int, axis: int, mirrored: bool = False)
 
 def median_of(planes: Sequence[Tensor]) -> Tensor:
     """At each point of an odd number of planes."""
+    if not planes[0].is_cpu:  # one selection, where the network launches a kernel for each comparison
+        return torch.stack(list(planes), -1).median(-1).values
     wires = list(planes)
     for low, high, keep_low, keep_high in _network(len(wires)):
         first, second = wires[low], wires[high]

@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d, pad
+from torch.nn.functional import avg_pool2d, conv1d, pad
 
 from torchsep.kernels.fused import fusable
 
@@ -12,6 +12,11 @@ def local_mean(values: Tensor, neighbourhood: tuple[int, int]) -> Tensor:
 
     An even size reaches one step further ahead than back.
     """
+    if not values.is_cpu and not values.is_complex():
+        (frames, bins), reach = values.shape[-2:], [size // 2 for size in neighbourhood]
+        pooled = avg_pool2d(values.reshape(-1, 1, frames, bins), neighbourhood, 1, reach, count_include_pad=False)
+        return pooled[..., -frames:, -bins:].reshape(values.shape)
+    # On a CPU, shifted sums are several times as fast as pooling.
     for axis, size in zip((-2, -1), neighbourhood, strict=True):
         length = values.shape[axis]
         total, count = values.clone(), values.real.new_ones(length)
@@ -46,5 +51,8 @@ def smooth(values: Tensor, size: float) -> Tensor:
 @fusable
 def neighbour_sum(values: Tensor, reach: int) -> Tensor:
     """For (..., freq, source, frame), the sum over the other bins within `reach`."""
+    if not values.is_cpu:  # where a running sum would be rounded differently from one call to the next
+        rows = values.reshape(-1, 1, values.shape[-3], values.shape[-2] * values.shape[-1])
+        return avg_pool2d(rows, (2 * reach + 1, 1), 1, (reach, 0), divisor_override=1).view(values.shape).sub_(values)
     totals = pad(values, (0, 0, 0, 0, reach + 1, reach)).cumsum_(-3)
     return (totals[..., 2 * reach + 1 :, :, :] - totals[..., : values.shape[-3], :, :]).sub_(values)

@@ -57,7 +57,9 @@ class Packets:
         spectrum = coefficients[0].new_zeros(*coefficients[0].shape[:-3], 4 * lead + 1)
         for run, (bins, window) in zip(coefficients, self._runs(frames, spectrum.real), strict=True):
             spectra = torch.fft.fft(run.flatten(-2), norm="ortho") * (window / math.sqrt(2))
-            spectrum.index_add_(-1, bins.flatten(), spectra.flatten(-2))
+            for parity in (0, 1):  # only neighbours share bins, so no sum depends on the order of a GPU's threads
+                places, values = bins[parity::2].flatten(), spectra[..., parity::2, :].flatten(-2)
+                spectrum.index_copy_(-1, places, spectrum.index_select(-1, places) + values)
         return torch.fft.irfft(spectrum[..., lead : 3 * lead + 1], norm="ortho")[..., :samples]
 
     def powers(self, coefficients: list[Tensor]) -> Tensor:

@@ -1,22 +1,32 @@
 """The best one-to-one assignment for a whole batch of score tables."""
 
-import functools
 import itertools
 
 import torch
 from torch import Tensor
 
+from torchsep.kernels.constants import constant, uploaded
+
+# Up to this size, a GPU tries every order at once. That is more arithmetic, in far fewer launches.
+FEW = 7
+
 
 def best_assignment(scores: Tensor) -> Tensor:
-    """For scores (..., row, column), the column (..., row) of each row that gives the highest total.
+    """For finite scores (..., row, column), the column (..., row) of each row that gives the highest total.
 
-    Dynamic programming over sets of columns is exact in N 2^N steps, where trying every order takes N!.
+    Among equals, the last row gets the lowest column that it can, and so on backwards.
     """
-    # A blocking copy would make the host wait for the device.
-    levels = [
-        [torch.tensor(table).to(scores.device, non_blocking=True) for table in level]
-        for level in _subsets(scores.shape[-1])
-    ]
+    return _by_subsets(scores) if scores.is_cpu or scores.shape[-1] > FEW else _by_orders(scores)
+
+
+def _by_orders(scores: Tensor) -> Tensor:
+    orders, members = _orders(scores.shape[-1], scores)
+    return orders[(scores.flatten(-2) @ members).argmax(-1, keepdim=True)].squeeze(-2)
+
+
+def _by_subsets(scores: Tensor) -> Tensor:
+    """Dynamic programming over sets of columns is exact in N 2^N steps, where trying every order takes N!."""
+    levels = _levels(scores.shape[-1], scores)
     totals, choices = scores.new_zeros(*scores.shape[:-2], 1), []
     for row, (members, remainders) in enumerate(levels):
         totals, choice = (totals[..., remainders] + scores[..., row, members]).max(-1)
@@ -30,12 +40,26 @@ def best_assignment(scores: Tensor) -> Tensor:
 
 
 def reorder(values: Tensor, order: Tensor) -> Tensor:
-    """Permute the axis of `values` that is the last of `order`, whose leading axes they share. It copies whole rows."""
-    rows = torch.arange(order[..., 0].numel(), device=order.device).view(*order.shape[:-1], 1) * order.shape[-1]
+    """Permute the axis of `values` that is the last of `order`, whose leading axes they share."""
+    if not values.is_cpu:
+        return values.gather(order.ndim - 1, order[(..., *[None] * (values.ndim - order.ndim))].expand_as(values))
+    # On a CPU, copying whole rows is several times as fast.
+    rows = torch.arange(order[..., 0].numel()).view(*order.shape[:-1], 1) * order.shape[-1]
     return values.flatten(0, order.ndim - 1).index_select(0, (rows + order).flatten()).view(values.shape)
 
 
-@functools.cache
+@constant
+def _orders(size: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Every order (order, row), and which entries of a flattened table each one sums: (entry, order)."""
+    orders = torch.tensor(list(itertools.permutations(range(size)))).flip(-1)
+    return uploaded(orders, like), uploaded(torch.eye(size)[orders].flatten(1).T, like)
+
+
+@constant
+def _levels(size: int, like: Tensor) -> list[list[Tensor]]:
+    return [[uploaded(torch.tensor(table), like) for table in level] for level in _subsets(size)]
+
+
 def _subsets(size: int) -> list[tuple[list[tuple[int, ...]], list[list[int]]]]:
     """For each set size: the sets' members, and the index of the smaller set left by removing each member."""
     levels = []

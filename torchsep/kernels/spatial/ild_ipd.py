@@ -14,7 +14,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchsep.kernels.constants import constant
 from torchsep.kernels.fused import fusable
 from torchsep.kernels.planes import FLOOR
 from torchsep.kernels.spatial import packed
@@ -146,14 +148,17 @@ def guided_step(cues: Cues, clusters: Clusters, frame_priors: Tensor, width: int
 def band_sums(posteriors: Tensor, width: int) -> Tensor:
     """(..., freq, 1, source, frame) summed over bands of `width` bins, as (..., band, source, frame)."""
     bins = posteriors.squeeze(-3)
-    band = torch.arange(bins.shape[-3], device=bins.device) // width
-    return bins.new_zeros(*bins.shape[:-3], -(-len(band) // width), *bins.shape[-2:]).index_add_(-3, band, bins)
+    return pad(bins, (0, 0, 0, 0, 0, -bins.shape[-3] % width)).unflatten(-3, (-1, width)).sum(-3)
 
 
 def for_each_bin(frame_priors: Tensor, width: int, cues: Cues) -> Tensor:
     """The priors of bands, as `expect` takes them."""
-    band = torch.arange(cues.features.shape[-3], device=frame_priors.device) // width
-    return frame_priors.index_select(-3, band).unsqueeze(-3)
+    return frame_priors.index_select(-3, _bands(cues.features.shape[-3], width, frame_priors)).unsqueeze(-3)
+
+
+@constant
+def _bands(bins: int, width: int, like: Tensor) -> Tensor:
+    return torch.arange(bins, device=like.device) // width
 
 
 def to_polar(shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:

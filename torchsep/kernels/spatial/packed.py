@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchsep.kernels.constants import constant, uploaded
 from torchsep.kernels.planes import add_up, dot
 
 ROOT_2 = math.sqrt(2)
@@ -27,12 +28,26 @@ def trace(packed: Tensor, axis: int = -1) -> Tensor:
 
 def identity(like: Tensor, axis: int = -1) -> Tensor:
     """The packed identity, shaped to broadcast against `like`."""
-    flags = torch.arange(like.shape[axis], device=like.device) < order(like, axis)
-    return flags.to(like.dtype).view(-1, *[1] * (-axis - 1))
+    return _identity(order(like, axis), like).view(-1, *[1] * (-axis - 1))
+
+
+@constant
+def _identity(size: int, like: Tensor) -> Tensor:
+    return (torch.arange(size * size, device=like.device) < size).to(like.dtype)
+
+
+@constant
+def _unpacking(size: int, like: Tensor) -> Tensor:
+    """(M^2, 2 M^2): the real and imaginary parts of the matrix that each packed number stands for."""
+    units = _unpack_by_entries(torch.eye(size * size, dtype=torch.float64), -1)
+    return uploaded(torch.view_as_real(units).flatten(1), like)
 
 
 def outer(vectors: Tensor, axis: int) -> Tensor:
     """x x^H for complex vectors along `axis`, packed along the same axis."""
+    if not vectors.is_cpu:  # three launches, where the loops below take three for each entry
+        rows = vectors.movedim(axis, -1)
+        return pack(rows.unsqueeze(-1) * rows.conj().unsqueeze(-2)).movedim(-1, axis).contiguous()
     re, im = vectors.real.contiguous().unbind(axis), vectors.imag.contiguous().unbind(axis)
     pairs = list(itertools.combinations(range(len(re)), 2))
     diagonal = [torch.addcmul(re[i].square(), im[i], im[i]) for i in range(len(re))]
@@ -42,7 +57,10 @@ def outer(vectors: Tensor, axis: int) -> Tensor:
 
 
 def pack(matrices: Tensor) -> Tensor:
-    """Complex (..., M, M) to (..., M^2)."""
+    """Hermitian (..., M, M) to (..., M^2)."""
+    if not matrices.is_cpu:
+        parts = torch.view_as_real(matrices.resolve_conj())
+        return parts.flatten(-3) @ _unpacking(matrices.shape[-1], parts).mT
     rows, columns = torch.triu_indices(matrices.shape[-1], matrices.shape[-1], 1, device=matrices.device)
     above = ROOT_2 * matrices[..., rows, columns]
     return torch.cat([matrices.diagonal(dim1=-2, dim2=-1).real, above.real, above.imag], -1)
@@ -56,6 +74,14 @@ def above_diagonal(packed: Tensor, axis: int = -1) -> Tensor:
 
 def unpack(packed: Tensor, axis: int = -1) -> Tensor:
     """The complex matrices, with their two axes where `axis` was."""
+    if packed.is_cpu:
+        return _unpack_by_entries(packed, axis)
+    size = order(packed, axis)
+    parts = (packed.movedim(axis, -1) @ _unpacking(size, packed)).unflatten(-1, (size, size, 2))
+    return torch.view_as_complex(parts).movedim((-2, -1), (axis - 1, axis))
+
+
+def _unpack_by_entries(packed: Tensor, axis: int) -> Tensor:
     size, above = order(packed, axis), above_diagonal(packed, axis)
     entries = {(i, i): packed.select(axis, i).to(above.dtype) for i in range(size)}
     for (i, j), entry in zip(itertools.combinations(range(size), 2), above.unbind(axis), strict=True):

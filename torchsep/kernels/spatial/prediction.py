@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.kernels.blocks import frame_blocks
 from torchsep.kernels.fused import fusable
 from torchsep.kernels.parallel import spread
 from torchsep.kernels.planes import FLOOR
 from torchsep.kernels.spatial.demixing import by_bin
 
 # The torch form takes this many bins at a time on a CPU, since their stacked frames are `taps` times as large.
-CPU_BINS, GPU_BINS = 32, 512
+CPU_BINS = 32
 
 
 @fusable
@@ -27,7 +28,7 @@ def delayed_prediction(
     def predict(bins: slice) -> Tensor:
         now, rows, weights = (by_bin(x[..., bins]) for x in (target, regressors, variances.unsqueeze(-3)))
         frames = rows.shape[-1]
-        past = torch.stack([pad(rows, (delay + tap, 0))[..., :frames] for tap in range(taps)], -2).flatten(-3, -2)
+        past = pad(rows, (delay + taps - 1, 0)).unfold(-1, frames, 1)[..., :taps, :].flatten(-3, -2)
         weighted = past / weights
         covariance = weighted @ past.mH
         covariance.diagonal(dim1=-2, dim2=-1).mul_(1 + loading).add_(FLOOR)
@@ -35,5 +36,6 @@ def delayed_prediction(
         filters, past = (matrix.unflatten(-2, (groups, -1)) for matrix in (filters, past))
         return (filters.mH @ past).movedim(-4, -1)
 
-    size = CPU_BINS if target.is_cpu else GPU_BINS
-    return torch.cat(spread(predict, [slice(start, start + size) for start in range(0, target.shape[-1], size)]), -1)
+    count = target.shape[-1]
+    size = CPU_BINS if target.is_cpu else frame_blocks(count, taps * regressors[..., 0].numel(), target)[0].stop
+    return torch.cat(spread(predict, [slice(start, start + size) for start in range(0, count, size)]), -1)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsep.kernels.parallel import halves, spread
+from torchsep.kernels.planes import running_sum
 
 
 def kmeans(points: Tensor, draws: Tensor, iterations: int) -> Tensor:
@@ -31,7 +32,7 @@ def _restarts(points: Tensor, norms: Tensor, draws: Tensor, iterations: int) -> 
 
     chances, chosen = torch.ones_like(norms), []
     for draw in draws[..., None, None]:
-        cumulative = chances.cumsum(-1)
+        cumulative = running_sum(chances)
         index = (cumulative < draw * cumulative[..., -1:]).sum(-1, keepdim=True)
         chosen.append(points.take_along_dim(index, -2))
         distances = (offsets(chosen[-1]) + norms).clamp_min(0)

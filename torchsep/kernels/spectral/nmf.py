@@ -22,6 +22,7 @@ def product(activations: Tensor, bases: Tensor) -> Tensor:
     return pad(activations, (0, 1), value=1) @ pad(bases, (0, 0, 0, 1), value=FLOOR)
 
 
+@fusable
 def normalise(activations: Tensor, bases: Tensor) -> tuple[Tensor, Tensor]:
     """Give each basis a mean of 1 and move its scale to the activations."""
     scale = bases.mean(-1, keepdim=True)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.kernels.blocks import frame_blocks
 from torchsep.kernels.planes import FLOOR, add_up
 
 HARMONICS, DECAY = 20, 0.85
@@ -14,13 +15,14 @@ HARMONICS, DECAY = 20, 0.85
 def sieve(pitches: Tensor, hertz: Tensor, spacing: float) -> Tensor:
     """(pitch, freq): positive on each pitch's harmonics and negative between them, so that noise sums to nothing."""
 
-    def tooth(order: int) -> Tensor:
-        centre = order * pitches.unsqueeze(-1)
+    def teeth(orders: Tensor) -> Tensor:
+        centre = orders * pitches.unsqueeze(-1)
         width = ((0.6 * spacing) ** 2 + (0.002 * centre).square()).sqrt()
-        on, below, above = (_bell((hertz - centre * (1 + shift / order)) / width) for shift in (0, -0.5, 0.5))
-        return DECAY**order * (spacing / width).sqrt() * (on - (below + above) / 2)
+        on, below, above = (_bell((hertz - centre * (1 + shift / orders)) / width) for shift in (0, -0.5, 0.5))
+        return (DECAY**orders * (spacing / width).sqrt() * (on - (below + above) / 2)).sum(0)
 
-    return add_up(map(tooth, range(1, HARMONICS + 1)))
+    orders = torch.arange(1, HARMONICS + 1, dtype=hertz.dtype, device=hertz.device).view(-1, 1, 1)
+    return add_up(teeth(orders[block]) for block in frame_blocks(HARMONICS, 4 * len(pitches) * len(hertz), hertz))
 
 
 def combs(pitches: Tensor, hertz: Tensor, width: float) -> Tensor:

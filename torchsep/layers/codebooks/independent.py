@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchsep.kernels.blocks import frame_blocks
 from torchsep.kernels.codebooks import ica, subspaces
-from torchsep.kernels.planes import FLOOR, add_up, summed_power
+from torchsep.kernels.planes import FLOOR, add_up, running_sum, summed_power
 from torchsep.layers.base import Learned
 from torchsep.layers.codebooks.band import at_models_rate, masked_images, pick_codebooks, wiener_masks
 from torchsep.layers.codebooks.decoder import SingleChannel, check_all_modelled
@@ -119,7 +119,7 @@ class IsaLayer(SingleChannel):
         padded = pad(data, (0, max(0, count - bins), 0, max(0, count - frames)))
         _, values, right = torch.linalg.svd(padded, full_matrices=False)
         energies, places = values.square(), torch.arange(count, device=values.device)
-        needed = (energies.cumsum(-1) - energies)[..., :count] < self.share * energies.sum(-1, keepdim=True)
+        needed = (running_sum(energies) - energies)[..., :count] < self.share * energies.sum(-1, keepdim=True)
         directions = right[..., :count, :bins] * (needed | (places < sources)).unsqueeze(-1)
         scales = values[..., :count, None] / math.sqrt(frames) + FLOOR
         white = data @ (directions / scales).mT  # not centred: an envelope is sparse about zero, not about its mean

@@ -20,15 +20,15 @@ from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs
 from torchsep.layers.rooms.noise import NoiseLayer
 from torchsep.layers.rooms.wpe import WpeLayer
-from torchsep.layers.stems import Stem
 from torchsep.models.spatial import clustering
 from torchsep.models.spatial.alignment import ALIGNERS, BinClusters
 from torchsep.models.spatial.delays import order_left_to_right
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.models.spatial.full_rank import of_scatter
-from torchsep.models.spatial.ild_ipd import Bins, IldIpd, Schedule, fit_in_stages
+from torchsep.models.spatial.ild_ipd import Bins, IldIpd, Schedule
 from torchsep.models.spatial.noise import noise_cluster
 from torchsep.models.spatial.rank_one import RankOne
+from torchsep.models.spatial.variants import Fit, Variant, fit_variants
 from torchsep.runtime.errors import ConfigError, InputError
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
@@ -173,47 +173,35 @@ class IldIpdLayer(Clustering):
         return self.attempts * (self.start_iterations + self.guided_iterations + self.iterations)
 
     def cluster(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
-        if self.attempts == 1:
-            return self._fit(mixture, bins, fitting)
-        cues = ild_ipd.make_cues(bins.components, self.emphasis, bins.component_noise)
-
-        def attempt(pair: tuple[int, Fitting]) -> list[Tensor]:
-            if pair[0] == self.attempts - 1 and self.against_noise and mixture.positions is None and blind:
-                return self._beside_noise(mixture, bins, pair[1])
-            clusters, masks, histories = self._fit(mixture, bins, pair[1])
-            return [clustering.agreement(cues, clusters, bins.live, bins.reach), *clusters, masks, histories["start"]]
-
-        blind = self.alignment != "oracle"
-        scores, *parts = zip(*spread(attempt, enumerate(fitting.spawn(self.attempts))), strict=True)
-        best = torch.stack(scores).argmax(0)
-        shapes, weights, masks, history = (_chosen(candidates, best) for candidates in parts)
-        return Clusters(shapes, weights), masks, {"start": history}
-
-    def _beside_noise(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> list[Tensor]:
-        """An attempt with a spare cluster, without which a loud fan takes a talker's. It wins if that finds noise."""
-        assert bins.noise is not None
-        clusters, masks, histories = self._fit(replace(mixture, stems=(*mixture.stems, Stem("spare"))), bins, fitting)
-        energy = mixture.energy + FLOOR
-        steadiest, noisy = noise_cluster(masks, energy, energy / (energy + bins.spectrum.shape[-3] * bins.noise))
-        others = torch.arange(mixture.sources, device=masks.device)
-        others = (others + (others >= steadiest.unsqueeze(-1))).unsqueeze(-2)
-        clusters, masks = clusters.reordered(others), masks.take_along_dim(others.unsqueeze(-1), -2) + FLOOR
-        score = torch.where(noisy, torch.inf, -torch.inf).to(masks.dtype)
-        return [score, *clusters, masks / masks.sum(-2, keepdim=True), histories["start"]]
-
-    def _fit(self, mixture: Mixture, bins: Bins, fitting: Fitting) -> tuple[Clusters, Tensor, dict[str, Tensor]]:
-        return fit_in_stages(
-            bins,
-            partial(self._start, mixture, bins, fitting),
-            partial(self.order, mixture, bins),
+        # Without a spare cluster, a loud fan takes a talker's.
+        spare = self.attempts > 1 and self.against_noise and mixture.positions is None and self.alignment != "oracle"
+        counts = [mixture.sources] * (self.attempts - 1) + [mixture.sources + spare]
+        draws = fitting.spawn(self.attempts) if self.attempts > 1 else [fitting]
+        fits = fit_variants(
+            [Variant(bins, n, partial(self._start, mixture, bins, n, x)) for n, x in zip(counts, draws, strict=True)],
+            partial(self.order, mixture),
             Schedule(*(getattr(self, name) for name in Schedule._fields)),
             fitting,
             align_last=self.alignment == "oracle",
         )
+        if self.attempts == 1:
+            return fits[0]
+        cues = ild_ipd.make_cues(bins.components, self.emphasis, bins.component_noise)
 
-    def _start(self, mixture: Mixture, bins: Bins, fitting: Fitting, cues: Cues) -> Clusters:
+        def judged(fit: Fit) -> list[Tensor]:
+            clusters, masks, histories = fit
+            if masks.shape[-2] > mixture.sources:
+                return [*_without_noise(mixture, bins, clusters, masks), histories["start"]]
+            return [clustering.agreement(cues, clusters, bins.live, bins.reach), *clusters, masks, histories["start"]]
+
+        scores, *parts = zip(*spread(judged, fits), strict=True)
+        best = torch.stack(scores).argmax(0)
+        shapes, weights, masks, history = (_chosen(candidates, best) for candidates in parts)
+        return Clusters(shapes, weights), masks, {"start": history}
+
+    def _start(self, mixture: Mixture, bins: Bins, count: int, fitting: Fitting, cues: Cues) -> Clusters:
         if mixture.positions is None:
-            return clustering.random_clusters(cues, mixture.sources, self.restarts, fitting)
+            return clustering.random_clusters(cues, count, self.restarts, fitting)
         directions = packed.outer(mixture.positions.vectors().movedim(-1, -3).mT + 0j, -1).unsqueeze(-3)
         heard = ild_ipd.make_cues(mixture.spectrum[..., bins.thinning, :])
         return ild_ipd.from_posteriors(cues, ild_ipd.nearness(heard, directions))
@@ -251,6 +239,18 @@ class KmeansLayer(Clustering):
     def assign(self, bins: Bins, shapes: Tensor) -> Tensor:
         soft = super().assign(bins, shapes)
         return torch.zeros_like(soft).scatter_(-2, soft.argmax(-2, keepdim=True), 1)
+
+
+def _without_noise(mixture: Mixture, bins: Bins, clusters: Clusters, masks: Tensor) -> list[Tensor]:
+    """A score, and the clusters and masks but the steadiest. The score beats all others if that one is noise."""
+    assert bins.noise is not None
+    energy = mixture.energy + FLOOR
+    steadiest, noisy = noise_cluster(masks, energy, energy / (energy + bins.spectrum.shape[-3] * bins.noise))
+    others = torch.arange(mixture.sources, device=masks.device)
+    others = (others + (others >= steadiest.unsqueeze(-1))).unsqueeze(-2)
+    clusters, masks = clusters.reordered(others), masks.take_along_dim(others.unsqueeze(-1), -2) + FLOOR
+    score = torch.where(noisy, torch.inf, -torch.inf).to(masks.dtype)
+    return [score, *clusters, masks / masks.sum(-2, keepdim=True)]
 
 
 def _chosen(parts: Sequence[Tensor], index: Tensor) -> Tensor:

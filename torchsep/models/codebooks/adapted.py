@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsep.kernels.codebooks.adaptation import filter_step, gain_step
 from torchsep.kernels.codebooks.factorial import Statistics, rows
-from torchsep.kernels.planes import FLOOR
+from torchsep.kernels.planes import FLOOR, running_sum
 from torchsep.models.gmm import GMM, kmeans_start
 from torchsep.runtime.fitting import Fitting
 
@@ -56,7 +56,7 @@ def adapt_gmm(
     if not relevance:
         count = min(power.shape[-2], START_FRAMES_PER_STATE * states)
         marks = (torch.arange(count, dtype=power.dtype, device=power.device) + 0.5) / count * chosen.sum(-1, True)
-        spread = torch.searchsorted(chosen.cumsum(-1), marks).clamp_max(power.shape[-2] - 1)
+        spread = torch.searchsorted(running_sum(chosen), marks).clamp_max(power.shape[-2] - 1)
         model, _ = kmeans_start(rows(power, spread), states, False, fitting, restarts=1)
     on_host = power.device.type == "cpu"  # elsewhere, looking at a value would stall the device
     if on_host:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from torchsep.kernels.parallel import together
+from torchsep.kernels.constants import constant
+from torchsep.kernels.parallel import lazy, together
 from torchsep.kernels.signal.neighbourhood import neighbour_sum
 from torchsep.kernels.spatial import packed
 from torchsep.kernels.spatial.assignment import best_assignment, reorder
@@ -27,6 +28,8 @@ WHOLE_BAND, HARMONICS, DIRECTION = 0.5, 0.3, 0.2
 LOW_ROUNDS, LOW_REACH_HZ, LOW_NEIGHBOURS, LOW_EARLIER = 3, 30, 0.4, 0.1
 # In fewer frames, about 3 s, what the harmonics say is mostly chance.
 LOW_FRAMES = 48
+# More than any difference of scores.
+MISMATCH = 1e6
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,16 @@ class BinClusters:
     sample_rate: float
     truth: Tensor | None = None  # (..., freq, source, frame), each true image's inner product with the mixture
     energy: Tensor | None = None  # (..., freq, 1, frame), of the points
+    present: Tensor | None = None  # (..., cluster); the others only pad a batch
+
+    def assign(self, scores: Tensor) -> Tensor:
+        """The best order for scores (..., freq, source, cluster) in which no padding changes places with a source."""
+        return best_assignment(scores if self.present is None else scores - self._mismatch)
+
+    @lazy
+    def _mismatch(self) -> Tensor:
+        assert self.present is not None
+        return MISMATCH * (self.present[..., None, :, None] != self.present[..., None, None, :])
 
     def reach(self, hertz: float) -> int:
         return max(2, round(hertz / self.sample_rate * 2 * (self.masks.shape[-3] - 1)))
@@ -48,7 +61,7 @@ def by_envelope(clusters: BinClusters) -> Tensor:
     envelopes = _envelopes(clusters.masks)
     order = _identity(envelopes)
     for _ in range(GLOBAL_ROUNDS):
-        order = best_assignment(normalize(reorder(envelopes, order).sum(-3, keepdim=True), dim=-1) @ envelopes.mT)
+        order = clusters.assign(normalize(reorder(envelopes, order).sum(-3, keepdim=True), dim=-1) @ envelopes.mT)
     return _polish(clusters, envelopes, order, None)[0]
 
 
@@ -58,11 +71,13 @@ def by_envelope_and_direction(clusters: BinClusters) -> Tensor:
     Merging bands upwards follows envelopes that drift with frequency. Delays join bands whose envelopes share nothing.
     """
     envelopes, coherence = _envelopes(clusters.masks), _coherence(clusters.shapes)
+    if clusters.present is not None:
+        coherence = coherence * clusters.present[..., None, :, None]
     pooled = coherence.sum(-2, keepdim=True).movedim(-3, -1).transpose(-3, -2)
     coherence = coherence * polarity(pooled, clusters.sample_rate).movedim(-3, -1)
     (first, first_score), (second, second_score) = together(
-        lambda: _polish(clusters, envelopes, _merge_bands(envelopes), coherence),
-        lambda: _polish(clusters, envelopes, _by_delay(coherence, clusters.sample_rate), coherence),
+        lambda: _polish(clusters, envelopes, _merge_bands(clusters, envelopes), coherence),
+        lambda: _polish(clusters, envelopes, _by_delay(clusters, coherence), coherence),
     )
     order = torch.where((first_score >= second_score)[..., None, None], first, second)
     return order if clusters.energy is None else _realign_low_band(clusters, envelopes, order, coherence)
@@ -96,7 +111,7 @@ def _polish(clusters: BinClusters, envelopes: Tensor, order: Tensor, coherence: 
         if coherence is not None:
             delays = best_delays(reorder(coherence, order).movedim(-3, -1), clusters.sample_rate)
             scores += DIRECTION * _agreement(delays, coherence)
-        order = best_assignment(scores)
+        order = clusters.assign(scores)
     return order, scores.take_along_dim(order.unsqueeze(-1), -1).sum((-3, -2, -1))
 
 
@@ -115,34 +130,45 @@ def _realign_low_band(clusters: BinClusters, envelopes: Tensor, order: Tensor, c
     evidence += LOW_EARLIER * (order[..., :low, :, None] == _identity(envelopes)[..., :low, None, :])
     envelopes, above, scores = envelopes[..., : 2 * low, :, :], order[..., low:, :], evidence
     for _ in range(LOW_ROUNDS):
-        aligned = reorder(envelopes, torch.cat([best_assignment(scores), above[..., :low, :]], -2))
+        aligned = reorder(envelopes, torch.cat([clusters.assign(scores), above[..., :low, :]], -2))
         near = normalize(neighbour_sum(aligned, clusters.reach(LOW_REACH_HZ)), dim=-1)
         scores = evidence + LOW_NEIGHBOURS * (near @ envelopes.mT)[..., :low, :, :]
-    return torch.cat([best_assignment(scores), above], -2)
+    return torch.cat([clusters.assign(scores), above], -2)
 
 
-def _merge_bands(envelopes: Tensor) -> Tensor:
+def _merge_bands(clusters: BinClusters, envelopes: Tensor) -> Tensor:
     """Align bins in pairs, then pairs of pairs, and so on, each band standing as the sum of its envelopes."""
-    bins = envelopes.shape[-3]
-    order, band = _identity(envelopes), torch.arange(bins, device=envelopes.device)
+    order = _identity(envelopes)
+    levels = iter(_halvings(envelopes.shape[-3], envelopes))
     while (count := envelopes.shape[-3]) > 1:
-        envelopes = pad(envelopes, (0, 0, 0, 0, 0, count % 2))
+        envelopes = pad(envelopes, (0, 0, 0, 0, 0, 1)) if count % 2 else envelopes
         lower, upper = envelopes[..., 0::2, :, :], envelopes[..., 1::2, :, :]
-        turn = best_assignment(normalize(lower, dim=-1) @ normalize(upper, dim=-1).mT)
+        units = normalize(envelopes, dim=-1)
+        turn = clusters.assign(units[..., 0::2, :, :] @ units[..., 1::2, :, :].mT)
         envelopes = lower + reorder(upper, turn)
-        order = torch.where((band % 2 == 1).unsqueeze(-1), order.gather(-1, turn.index_select(-2, band // 2)), order)
-        band = band // 2
+        is_upper, pair = next(levels)
+        order = torch.where(is_upper, order.gather(-1, turn.index_select(-2, pair)), order)
     return order
 
 
-def _by_delay(coherence: Tensor, sample_rate: float) -> Tensor:
+@constant
+def _halvings(bins: int, like: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """For each round of merging: whether each bin (freq, 1) is in the upper band of its pair, and in which pair."""
+    bands = torch.arange(bins, device=like.device) >> torch.arange(bins.bit_length() + 1, device=like.device)[:, None]
+    return list(zip((bands % 2 == 1).unsqueeze(-1), bands[1:], strict=False))
+
+
+def _by_delay(clusters: BinClusters, coherence: Tensor) -> Tensor:
     """Find the delay that most bins share, give it each bin's closest cluster, and repeat with those left."""
     taken, order = torch.zeros_like(coherence.real[..., :1], dtype=torch.bool), []
+    if clusters.present is not None:
+        taken |= ~clusters.present[..., None, :, None]
     for _ in range(coherence.shape[-2]):
-        delays = best_delays(coherence.masked_fill(taken, 0).sum(-2, keepdim=True).movedim(-3, -1), sample_rate)
+        pooled = coherence.masked_fill(taken, 0).sum(-2, keepdim=True)
+        delays = best_delays(pooled.movedim(-3, -1), clusters.sample_rate)
         order.append(_agreement(delays, coherence.sgn()))
         taken = taken.scatter(-2, order[-1].mT.masked_fill(taken, -2).argmax(-2, keepdim=True), True)
-    return best_assignment(torch.cat(order, -2))
+    return clusters.assign(torch.cat(order, -2))
 
 
 def _agreement(delays: Tensor, coherence: Tensor) -> Tensor:

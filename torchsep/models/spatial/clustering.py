@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsep.kernels.planes import FLOOR, frame_mean, power
+from torchsep.kernels.planes import FLOOR, frame_weights, power, running_sum
 from torchsep.kernels.signal.neighbourhood import neighbour_sum
 from torchsep.kernels.spatial import demixing, ild_ipd, packed
 from torchsep.kernels.spatial.ild_ipd import Clusters, Cues
@@ -20,6 +20,8 @@ BANDS_PER_REACH = 4
 # counts with the exponent WHOLE_BAND.
 ABSENT, WHOLE_BAND, FOLLOWING_ITERATIONS = 0.005, 0.2, 10
 COMPONENTS = 3
+# The weight of a cluster that only pads a batch. Zero would make its precision infinite.
+PADDING_WEIGHT = 1e-20
 
 
 def whitener(spectrum: Tensor) -> Tensor:
@@ -43,45 +45,67 @@ def strongest_components(spectrum: Tensor, sources: int) -> Tensor | None:
 
 def random_clusters(cues: Cues, sources: int, restarts: int, fitting: Fitting) -> Clusters:
     """Section 3.4, with each bin's points drawn in proportion to their weight so that none is silent."""
-    cumulative = cues.weights.flatten(-3).cumsum(-1)
+    cumulative = running_sum(cues.weights.flatten(-3))
     draws = fitting.uniform(cumulative.shape[-2], restarts * sources, like=cumulative) * cumulative[..., -1:]
     return ild_ipd.seed(cues, torch.searchsorted(cumulative, draws).unflatten(-1, (restarts, sources)))
 
 
+def without_padding(clusters: Clusters, present: Tensor | None) -> Clusters:
+    """With next to no weight for the clusters that are not `present` (..., source)."""
+    if present is None:
+        return clusters
+    return clusters._replace(weights=torch.where(present[..., None, None, :], clusters.weights, PADDING_WEIGHT))
+
+
 def fit_clusters(
-    cues: Cues, clusters: Clusters, *, iterations: int, newton: bool, tolerance: float, fitting: Fitting
+    cues: Cues,
+    clusters: Clusters,
+    *,
+    iterations: int,
+    newton: bool,
+    tolerance: float,
+    fitting: Fitting,
+    present: Tensor | None = None,
 ) -> tuple[Clusters, Tensor]:
     """EM on every restart of every bin, each stopping once its log-likelihood per point gains less than `tolerance`.
 
-    Returns each bin's best restart, and the mean over bins of the best log-likelihood, (..., iteration).
+    Returns each bin's best restart, and the mean over bins of the best log-likelihood, (..., iteration). Clusters that
+    are not `present` (..., source) stay empty.
     """
     score = torch.full_like(clusters.weights[..., 0], -torch.inf)
     running, history = torch.ones_like(score, dtype=torch.bool), []
     for iteration in range(1, iterations + 1):
         updated, new_score = ild_ipd.cluster_step(cues, clusters, newton)
+        updated = without_padding(updated, present)
         running, score = running & (new_score - score >= tolerance), new_score
         clusters = Clusters(
             torch.where(running[..., None, None], updated.shapes, clusters.shapes),
             torch.where(running[..., None], updated.weights, clusters.weights),
         )
-        history.append(score.amax(-1).mean(-1))
+        history.append(score)
         fitting.tick()
         if iteration % CHECK_EVERY == 0 and iteration < iterations and not running.any():
             break
     best = score.argmax(-1)[..., None, None]
     chosen = Clusters(clusters.shapes.take_along_dim(best.unsqueeze(-1), -3), clusters.weights.take_along_dim(best, -2))
-    return chosen, torch.stack(history, -1)
+    return chosen, torch.stack(history).amax(-1).mean(-1).movedim(0, -1)
 
 
 def guide_clusters(
-    cues: Cues, clusters: Clusters, live: Tensor, reach: int, iterations: int, fitting: Fitting
+    cues: Cues,
+    clusters: Clusters,
+    live: Tensor,
+    reach: int,
+    iterations: int,
+    fitting: Fitting,
+    present: Tensor | None = None,
 ) -> tuple[Clusters, Tensor]:
     """Refit aligned clusters, expecting each source in the frames where the bins within `reach` hear it.
 
     This mends bins that were misaligned or badly fitted. Also returns the posteriors (..., freq, source, frame).
     `live` (..., frame) marks the frames that are not silence.
     """
-    width, live = _band_width(reach), live[..., None, None, :]
+    width, mean = _band_width(reach), frame_weights(live[..., None, None, :], cues.features)
     # Under equal priors, a step's sums are those of the plain posteriors.
     frame_priors = cues.features.new_ones(
         math.ceil(cues.features.shape[-3] / width), clusters.weights.shape[-1], live.shape[-1]
@@ -90,9 +114,10 @@ def guide_clusters(
     before = clusters
     for _ in range(iterations):
         heard = _heard_nearby(sums, reach)
-        frame_priors = heard.add_(frame_mean(heard, live).clamp_min_(1e-3), alpha=PRIOR_FLOOR)
-        frame_priors /= frame_mean(frame_priors, live)
+        frame_priors = heard.add_((heard @ mean).clamp_min_(1e-3), alpha=PRIOR_FLOOR)
+        frame_priors /= frame_priors @ mean
         before, (clusters, sums) = clusters, ild_ipd.guided_step(cues, clusters, frame_priors, width)
+        clusters = without_padding(clusters, present)
         fitting.tick()
     return clusters, ild_ipd.posteriors(cues, before, ild_ipd.for_each_bin(frame_priors, width, cues)).squeeze(-3)
 
@@ -102,7 +127,8 @@ def agreement(cues: Cues, clusters: Clusters, live: Tensor, reach: int) -> Tenso
     width = _band_width(4 * reach)
     heard = _heard_nearby(ild_ipd.band_sums(ild_ipd.posteriors(cues, clusters), width), 4 * reach)
     frame_priors = (heard / heard.sum(-2, keepdim=True) + 0.02) ** 3
-    frame_priors = ild_ipd.for_each_bin(frame_priors / frame_mean(frame_priors, live[..., None, None, :]), width, cues)
+    frame_priors /= frame_priors @ frame_weights(live[..., None, None, :], heard)
+    frame_priors = ild_ipd.for_each_bin(frame_priors, width, cues)
     return ild_ipd.log_likelihood(cues, clusters, frame_priors).sum((-2, -1))
 
 

@@ -6,6 +6,7 @@ regression, which was fitted on simulated rooms.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,11 +18,12 @@ from torchsep.kernels.parallel import spread
 from torchsep.kernels.planes import FLOOR, sounding, summed_power
 from torchsep.kernels.signal.resampling import resample
 from torchsep.kernels.signal.stft import Stft
-from torchsep.kernels.spatial.ild_ipd import Clusters
+from torchsep.kernels.spatial.ild_ipd import Clusters, Cues
 from torchsep.models import reverberation
 from torchsep.models.spatial import clustering
-from torchsep.models.spatial.ild_ipd import Bins, Schedule, fit_in_stages
+from torchsep.models.spatial.ild_ipd import Bins, Schedule
 from torchsep.models.spatial.noise import noise_cluster
+from torchsep.models.spatial.variants import Fit, Variant, fit_variants
 from torchsep.runtime.fitting import Fitting
 
 RATE, WINDOW_MS, LOWEST_BIN, BAND_BINS = 10_000, 128, 12, 37
@@ -37,6 +39,8 @@ WEIGHTS, DELAYS, BIAS = (0.7, -12.07, 7.93, 3.31, 15.18, 6.02), 1.77, -16.97
 FULL_SECONDS, SHORT = 10, 3.0
 # The search ends at a count that is this much less likely than the best, in nats.
 HOPELESS = 3.0
+# A GPU clusters into these numbers of sources at once. Most rooms need no more than the first group.
+COUNTS_AT_ONCE = ([2, 3, 4, 5, 6], [7], [8, 9])
 
 
 class Signs(NamedTuple):
@@ -54,7 +58,7 @@ class Activity(NamedTuple):
     clusters: Clusters
     sound: Tensor  # (band, cluster, frame)
     onsets: Tensor
-    noisy: bool  # whether one of the clusters is steady noise
+    noisy: Tensor  # whether one of the clusters is steady noise
 
 
 def count_probabilities(waveform: Tensor, sample_rate: float, delays: int, most: int) -> Tensor:
@@ -74,18 +78,21 @@ def count_probabilities(waveform: Tensor, sample_rate: float, delays: int, most:
     views = bins, replace(bins, noise=energy / len(spectrum) * (1 / attention - 1).clamp_min(0))
     weights = trust * (energy / energy.mean(0)) ** 0.25
 
-    @functools.cache
+    def activity(fit: Fit) -> Activity:
+        clusters, masks, _ = fit
+        noisy = noise_cluster(masks, energy, trust)[1]
+        return Activity(clusters, _in_bands(masks, weights), _in_bands(masks, weights * rises), noisy)
+
+    found = dict[int, list[Activity]]()
+
     def activities(count: int) -> list[Activity]:
-        fits = spread(lambda view: _fit(view, count), views)
-        return [
-            Activity(
-                clusters,
-                _in_bands(masks, weights),
-                _in_bands(masks, weights * rises),
-                bool(noise_cluster(masks, energy, trust)[1]),
-            )
-            for clusters, masks in fits
-        ]
+        if count not in found:
+            counts = [count] if spectrum.is_cpu else next((x for x in COUNTS_AT_ONCE if count in x), [count])
+            variants = [Variant(view, n, _random_start(n)) for n in counts for view in views]
+            fits = fit_variants(variants, lambda view, *fit: view.blind_order("combined", *fit), SCHEDULE, Fitting())
+            each = iter(spread(activity, fits))
+            found.update({n: [next(each) for _ in views] for n in counts})
+        return found[count]
 
     scores, doubt = [0.0], SHORT * max(0, 1 - waveform.shape[-1] / rate / FULL_SECONDS)
     while (count := len(scores) + 1) <= most and scores[-1] > max(scores) - HOPELESS:
@@ -101,10 +108,8 @@ def count_probabilities(waveform: Tensor, sample_rate: float, delays: int, most:
     return torch.zeros(len(scores)).index_add_(0, torch.tensor(places), torch.tensor(scores).softmax(0))
 
 
-def _fit(bins: Bins, count: int) -> tuple[Clusters, Tensor]:
-    fitting = Fitting()
-    start = functools.partial(clustering.random_clusters, sources=count, restarts=RESTARTS, fitting=fitting)
-    return fit_in_stages(bins, start, functools.partial(bins.blind_order, "combined"), SCHEDULE, fitting)[:2]
+def _random_start(count: int) -> Callable[[Cues], Clusters]:
+    return functools.partial(clustering.random_clusters, sources=count, restarts=RESTARTS, fitting=Fitting())
 
 
 def _in_bands(masks: Tensor, weights: Tensor) -> Tensor:
@@ -118,21 +123,22 @@ def _signs(activity: Activity, more: Activity) -> Signs:
     count, envelopes = onsets.shape[1], onsets.sum(0)
     likeness = []
     for lag in range(LAGS):
-        later, earlier = (
-            normalize(shifted - shifted.mean(-1, keepdim=True), dim=-1)
-            for shifted in (envelopes[:, lag:], envelopes[:, : envelopes.shape[-1] - lag])
-        )
-        likeness.append(float((later @ earlier.mT).fill_diagonal_(-1).max()))
+        pair = torch.stack([envelopes[:, lag:], envelopes[:, : envelopes.shape[-1] - lag]])
+        later, earlier = normalize(pair - pair.mean(-1, keepdim=True), dim=-1)
+        likeness.append(later @ earlier.mT)
+    correlations = torch.stack(likeness)
+    correlations.diagonal(dim1=-2, dim2=-1).fill_(-1)
     share = (envelopes.sum(-1) / sound.sum((0, 2))).min() / (envelopes.sum() / sound.sum())
     pattern, narrowness = _patterns(more.onsets)[count - 2], shapes[LOWEST_BIN:].square().sum(-1).mean(0)
-    return Signs(
-        float(pattern.clamp_min(1e-4).log()),
-        max(likeness),
-        likeness[0],
-        float(share),
-        float(narrowness.min() / narrowness.max()),
-        count * float(weights[LOWEST_BIN:].mean(0).min()),
+    signs = (
+        pattern.clamp_min(1e-4).log(),
+        correlations.max(),
+        correlations[0].max(),
+        share,
+        narrowness.min() / narrowness.max(),
+        count * weights[LOWEST_BIN:].mean(0).min(),
     )
+    return Signs(*torch.stack(signs).tolist())
 
 
 def _patterns(activity: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.kernels.constants import constant
 from torchsep.kernels.signal.stft import correlation
 from torchsep.kernels.spatial import packed
 
@@ -28,8 +29,12 @@ def correlate(cross: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:
     bins = cross.shape[-1]
     reach = min(round(MAX_DELAY_SECONDS * sample_rate), bins - 2) * UPSAMPLING
     values = correlation(cross, 2 * (bins - 1) * UPSAMPLING, reach)
-    lags = torch.arange(-reach, reach + 1, dtype=values.dtype, device=values.device) / UPSAMPLING
-    return values, lags
+    return values, _lags(reach, values)
+
+
+@constant
+def _lags(reach: int, like: Tensor) -> Tensor:
+    return torch.arange(-reach, reach + 1, dtype=like.dtype, device=like.device) / UPSAMPLING
 
 
 def best_delays(cross: Tensor, sample_rate: float) -> Tensor:
@@ -49,13 +54,18 @@ def polarity(cross: Tensor, sample_rate: float) -> Tensor:
 def _correlate_band(cross: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:
     bins = cross.shape[-1]
     kept = min(bins, round(BAND_HZ / sample_rate * 2 * (bins - 1)) + 1)
-    return correlate(pad(cross[..., :kept], (0, bins - kept)), sample_rate)
+    return correlate(cross if kept == bins else pad(cross[..., :kept], (0, bins - kept)), sample_rate)
 
 
 def steering(delays: Tensor, bins: int) -> Tensor:
     """The unit cross-spectra (..., freq) of pure delays (...)."""
-    phase = delays.unsqueeze(-1) * torch.linspace(0, math.pi, bins, dtype=delays.dtype, device=delays.device)
-    return torch.polar(torch.ones_like(phase), phase)
+    length, radians = _unit_phases(bins, delays)
+    return torch.polar(length, delays.unsqueeze(-1) * radians)
+
+
+@constant
+def _unit_phases(bins: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    return like.new_ones(()), torch.linspace(0, math.pi, bins, dtype=like.dtype, device=like.device)
 
 
 def locate(covariances: Tensor, sample_rate: float) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsep.kernels.parallel import lazy, together
-from torchsep.kernels.planes import FLOOR, frame_mean, sounding, summed_power, transform
+from torchsep.kernels.planes import FLOOR, frame_weights, sounding, summed_power, transform
 from torchsep.kernels.spatial import demixing, ild_ipd, packed
 from torchsep.kernels.spatial.assignment import reorder
 from torchsep.kernels.spatial.ild_ipd import Clusters, Cues
@@ -49,6 +49,7 @@ class Bins:
     thinning: slice  # the frames that a search for a start or an order looks at
     basis: Tensor | None = None  # (..., component, channel, freq), of an array's `strongest_components`
     noise: Tensor | None = None
+    present: Tensor | None = None  # (..., cluster), if the items of a batch differ in their number of clusters
 
     def reduced(self, sources: int) -> "Bins":
         """With an array's strongest components as the `basis`."""
@@ -88,7 +89,7 @@ class Bins:
     def blind_order(self, alignment: str, clusters: Clusters, masks: Tensor) -> Tensor:
         """Which cluster of each bin is which source. In silence all masks would correlate, so they get their means."""
         heard, live = masks[..., self.thinning], self.live[..., None, None, self.thinning]
-        heard = torch.where(live, heard, frame_mean(heard, live))
+        heard = torch.where(live, heard, heard @ frame_weights(live, heard))
         shapes = self.channel_shapes(clusters, masks, self.thinning)
         energy = summed_power(self.spectrum[..., self.thinning, :].unbind(-3)).mT.unsqueeze(-2)
         if self.noise is not None:  # where there is only noise, so do they
@@ -96,7 +97,7 @@ class Bins:
             trust = energy / (energy + noise + FLOOR**2)
             mean = (heard * trust).sum(-1, keepdim=True) / (trust.sum(-1, keepdim=True) + FLOOR)
             heard = torch.lerp(mean, heard, trust)
-        return ALIGNERS[alignment](BinClusters(heard, shapes, self.sample_rate, energy=energy))
+        return ALIGNERS[alignment](BinClusters(heard, shapes, self.sample_rate, energy=energy, present=self.present))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -204,16 +205,18 @@ def fit_in_stages(
     def first_stage() -> tuple[Clusters, Tensor]:
         thinned = None if noise is None else noise[..., bins.thinning, :]
         few = ild_ipd.make_cues(spectrum[..., bins.thinning, :], schedule.emphasis, thinned)
-        return _em(few, start(few), schedule.start_iterations, schedule._replace(newton=False), fitting)
+        return _em(few, start(few), schedule.start_iterations, schedule._replace(newton=False), fitting, bins.present)
 
     (clusters, history), cues = together(first_stage, lambda: ild_ipd.make_cues(spectrum, schedule.emphasis, noise))
     histories, guided = {"start": history}, schedule.guided_iterations
     if guided:
         clusters = clusters.reordered(order(clusters, ild_ipd.posteriors(cues, clusters).squeeze(-3)))
-        clusters, masks = clustering.guide_clusters(cues, clusters, bins.live, bins.reach, guided, fitting)
+        clusters, masks = clustering.guide_clusters(
+            cues, clusters, bins.live, bins.reach, guided, fitting, bins.present
+        )
     if schedule.iterations:
         cues = ild_ipd.equal_weights(cues) if noise is None else ild_ipd.make_cues(spectrum, 0, noise)
-        clusters, histories[""] = _em(cues, clusters, schedule.iterations, schedule, fitting)
+        clusters, histories[""] = _em(cues, clusters, schedule.iterations, schedule, fitting, bins.present)
     if schedule.iterations or not guided:
         masks = ild_ipd.posteriors(cues, clusters).squeeze(-3)
     if align_last or not guided:
@@ -222,7 +225,15 @@ def fit_in_stages(
     return clusters, masks, histories
 
 
-def _em(cues: Cues, start: Clusters, iterations: int, schedule: Schedule, fitting: Fitting) -> tuple[Clusters, Tensor]:
+def _em(
+    cues: Cues, start: Clusters, iterations: int, schedule: Schedule, fitting: Fitting, present: Tensor | None = None
+) -> tuple[Clusters, Tensor]:
     return clustering.fit_clusters(
-        cues, start, iterations=iterations, newton=schedule.newton, tolerance=schedule.tolerance, fitting=fitting
+        cues,
+        start,
+        iterations=iterations,
+        newton=schedule.newton,
+        tolerance=schedule.tolerance,
+        fitting=fitting,
+        present=present,
     )

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsep.kernels import parallel
-from torchsep.kernels.planes import dot, multiply
+from torchsep.kernels.planes import dot, multiply, running_sum
 from torchsep.kernels.signal.neighbourhood import local_covariance
 from torchsep.kernels.signal.stft import Stft
 from torchsep.models.spatial.mixing import left_to_right
@@ -137,7 +137,7 @@ def votes_in(spectrum: Tensor, region: tuple[int, int], noise: Tensor | None = N
 
 def _draw(weights: Tensor, count: int) -> Tensor:
     """Indices (..., count) in proportion to weights (..., item), taken at even steps so that no seed is needed."""
-    cumulative = weights.cumsum(-1, dtype=torch.float64)
+    cumulative = running_sum(weights.double())
     steps = (torch.arange(count, dtype=torch.float64, device=weights.device) + 0.5) / count
     return torch.searchsorted(cumulative, steps * cumulative[..., -1:])
 

@@ -42,7 +42,8 @@ class MaskNet(nn.Module):
         """The network with copies of these weights, on the device and in the precision of `like`."""
         with torch.device("meta"):  # which draws no random numbers
             network = MaskNet(len(weights["blend.bias"]) // 2)
-        network.load_state_dict({name: value.to(like, copy=True) for name, value in weights.items()}, assign=True)
+        copies = {name: value.to(like, non_blocking=like.is_cuda, copy=True) for name, value in weights.items()}
+        network.load_state_dict(copies, assign=True)
         return network
 
     def forward(self, cues: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchsep.io.names import ACCOMPANIMENTS
-from torchsep.io.reading import read_audio
 from torchsep.io.sung_labels import read_labels
+from torchsep.kernels.parallel import spread_lazily
 from torchsep.kernels.signal.channels import downmix
 from torchsep.kernels.signal.stft import Stft
 from torchsep.kernels.spectral.kmeans import kmeans
@@ -27,7 +27,8 @@ from torchsep.runtime.options import option
 from torchsep.training import loop
 from torchsep.training.checkpoints import Tensors
 from torchsep.training.corpus import Clip, Corpus
-from torchsep.training.loop import Learner
+from torchsep.training.frames import Frames
+from torchsep.training.loop import Batch, Learner
 from torchsep.training.trainer import Training
 
 VOICE_NAMES, MUSIC_NAMES = ("voice", "vocals"), ("music", *ACCOMPANIMENTS)
@@ -46,9 +47,9 @@ class LabelledSong:
     clips: tuple[Clip, ...]
     spans: list[tuple[float, float]] | None = None
 
-    def features(self, stft: Stft, sample_rate: int, like: Tensor) -> Iterator[Tensor]:
+    def features(self, stft: Stft, sample_rate: int, like: Tensor) -> Tensor:
         """(frame, 40): the 39 features, then 1 for a vocal frame and 0 for another."""
-        waves = [downmix(torch.from_numpy(read_audio(clip.path)[0])) for clip in self.clips]
+        waves = [downmix(torch.from_numpy(clip.read(0, clip.samples).astype(np.float64))) for clip in self.clips]
         rate, samples = self.clips[0].rate, min(map(len, waves))
         sung = sung_spans(waves[0].numpy(), rate) if self.spans is None else self.spans
         mixture = torch.stack([wave[:samples] for wave in waves]).sum(0)
@@ -56,7 +57,7 @@ class LabelledSong:
             (mixture / mixture.abs().max().clamp_min(1e-300)).to(like), rate, stft, sample_rate
         )
         ticks = torch.from_numpy(activity.to_ticks(sung, activity.count_ticks(samples, rate))).to(like)
-        yield torch.cat(
+        return torch.cat(
             [features, activity.ticks_to_frames(ticks, stretched, rate, len(features)).round().unsqueeze(-1)], -1
         )
 
@@ -111,8 +112,15 @@ class SegmenterLearner(Learner):
         return Corpus([clip for song in songs for clip in song.clips], VOICE_AND_MUSIC, songs, [x.spans for x in songs])
 
     def fit(self, corpus: Corpus, stft: Stft, sample_rate: int, training: Training) -> Segmenter:
-        fitted = loop.fit(self, corpus.units, lambda song: song.features(stft, sample_rate, training.like), training)
-        return Segmenter(stft, **fitted)
+        def read(number: int) -> Frames:
+            return Frames.of(corpus.units[number].features(stft, sample_rate, training.like), number)
+
+        def reading() -> Iterator[Frames]:
+            for frames in spread_lazily(read, training.processes.share(corpus.units)):
+                yield frames
+                training.tick()
+
+        return Segmenter(stft, **loop.fit(self, reading(), training))
 
     def start(self, sample: Tensor, fitting: Fitting) -> Tensors:
         classes = []
@@ -123,8 +131,8 @@ class SegmenterLearner(Learner):
             classes.append(gaussians.maximise(*gaussians.moments(frames, members.mT)))
         return dict(zip(PARAMETERS, map(torch.stack, zip(*classes, strict=True)), strict=True))
 
-    def gather(self, features: Tensor, parameters: Tensors, memory: Tensor | None) -> tuple[Tensors, None]:
-        values, vocal = features[:, :-1], features[:, -1:]
+    def gather(self, batch: Batch, parameters: Tensors) -> tuple[Tensors, None]:
+        values, vocal = batch.features[:, :-1], batch.features[:, -1:]
         responsibilities, _ = gaussians.expect(values, *(parameters[name] for name in PARAMETERS))
         sums = gaussians.moments(values, responsibilities * torch.stack([vocal, 1 - vocal]))
         return dict(zip(("counts", "sums", "squares"), sums, strict=True)), None

@@ -8,6 +8,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
+#include <limits>
 #include <memory>
 #include <mutex>
 #include <new>
@@ -20,16 +21,18 @@ namespace torchsep {
 
 using Index = std::ptrdiff_t;
 
-// Contiguous float32. An input with one item serves every item of the batch.
-struct Array {
-    float* data = nullptr;
+// Contiguous. An input with one item serves every item of the batch.
+template <class Real>
+struct ArrayOf {
+    Real* data = nullptr;
     Index stride = 0;
 
-    float* operator[](Index item) const { return data ? data + item * stride : nullptr; }
+    Real* operator[](Index item) const { return data ? data + item * stride : nullptr; }
 };
 
-struct Call {
-    std::vector<Array> arrays;
+template <class Real>
+struct CallOf {
+    std::vector<ArrayOf<Real>> arrays;
     std::vector<double> numbers;
     Index sizes[26] = {};
     int threads = 1;
@@ -39,11 +42,15 @@ struct Call {
 
 // A signature names each array with a letter or digit for each axis, then each number: "power[btf] >sum[bt] floor".
 // `>` marks an output, and `?` an array that may be None. Axes of one letter must agree; `b` is the batch.
+template <class Real>
 struct Kernel {
     const char* name;
     const char* signature;
-    void (*run)(const Call&);
+    void (*run)(const CallOf<Real>&);
 };
+
+// Those of one instruction set.
+using Kernels = std::pair<std::vector<Kernel<float>>, std::vector<Kernel<double>>>;
 
 inline void require(bool holds, const char* otherwise) {
     if (!holds) throw std::invalid_argument(otherwise);
@@ -56,33 +63,31 @@ inline Index whole_number(double value, const char* otherwise) {
 
 constexpr Index pieces(Index count, Index size) { return (count + size - 1) / size; }
 
-// Uninitialised floats, aligned for any vector.
-class Buffer {
+// Uninitialised numbers, aligned for any vector.
+template <class Real>
+class BufferOf {
 public:
-    explicit Buffer(Index count) : data_(static_cast<float*>(::operator new(count * sizeof(float), ALIGNMENT))) {}
-    Buffer(Index count, float value) : Buffer(count) { std::fill_n(data_, count, value); }
-    Buffer(const Buffer&) = delete;
-    ~Buffer() { ::operator delete(data_, ALIGNMENT); }
-    operator float*() const { return data_; }
+    explicit BufferOf(Index count) : data_(static_cast<Real*>(::operator new(count * sizeof(Real), ALIGNMENT))) {}
+    BufferOf(Index count, Real value) : BufferOf(count) { std::fill_n(data_, count, value); }
+    BufferOf(const BufferOf&) = delete;
+    ~BufferOf() { ::operator delete(data_, ALIGNMENT); }
+    operator Real*() const { return data_; }
 
 private:
     static constexpr std::align_val_t ALIGNMENT{64};
-    float* data_;
+    Real* data_;
 };
 
 void run_tasks(Index count, int threads, void (*task)(const void*, Index), const void* context);
 
 // Tasks never depend on the number of threads, and so neither do results.
-template <class Task>
-void parallel_for(const Call& call, Index count, const Task& task) {
+template <class Real, class Task>
+void parallel_for(const CallOf<Real>& call, Index count, const Task& task) {
     run_tasks(
         count, call.threads, [](const void* erased, Index index) { (*static_cast<const Task*>(erased))(index); },
         &task);
 }
 
-// The same constants as in the torch forms.
-constexpr float FLOOR = 1e-9f, MIN_FACTOR = 1e-12f, ROUNDING = 100 * FLT_EPSILON;
-constexpr float LOG_PI = 1.14472988585f, ROOT_2 = 1.41421356237f;
 constexpr int MAX_SOURCES = 16;
 
 }  // namespace torchsep

@@ -1,7 +1,7 @@
 // kernels/spatial/demixing.py. A task takes a strip of bins, wide enough to use whole lines of the cache.
 
-constexpr Index STRIP_BINS = 32, STRIP = STRIP_BINS / LANES, STRIP_FRAMES = 32;
-constexpr float LEAST_VARIANCE = FLOOR * FLOOR;
+constexpr Index STRIP_BINS = 128 / sizeof(Real), STRIP = STRIP_BINS / LANES, STRIP_FRAMES = 32;
+constexpr Real LEAST_VARIANCE = FLOOR * FLOOR;
 
 struct Strip {
     Index item, first, count;
@@ -17,27 +17,27 @@ struct Strip {
         along(count, [&](Index at, auto part) INLINED { body(at / LANES, first + at, part); });
     }
     // Rows (row, freq) as (vector, row).
-    void gather(const float* rows, Index height, Index bins, Vec* to) const {
+    void gather(const Real* rows, Index height, Index bins, Vec* to) const {
         each([&](Index v, Index bin, auto part) INLINED {
             for (Index row = 0; row < height; ++row) to[v * height + row] = part.load(rows + row * bins + bin, 1);
         });
     }
-    void gather(const float* rows, Index height, Index bins, Complex* to) const {
+    void gather(const Real* rows, Index height, Index bins, Complex* to) const {
         each([&](Index v, Index bin, auto part) INLINED {
             for (Index row = 0; row < height; ++row)
                 to[v * height + row] = load_complex(rows + 2 * (row * bins + bin), part);
         });
     }
     // Asks for a later frame of (row, frame, freq, parts).
-    INLINE void expect(const float* rows, Index height, Index frames, Index bins, Index frame, Index parts) const {
+    INLINE void expect(const Real* rows, Index height, Index frames, Index bins, Index frame, Index parts) const {
         for (Index row = 0; row < height; ++row)
-            prefetch(rows, parts * ((row * frames + frame + AHEAD) * bins + first), parts * STRIP_BINS + 15);
+            prefetch(rows, parts * ((row * frames + frame + AHEAD) * bins + first),
+                     parts * STRIP_BINS + 64 / sizeof(Real) - 1);
     }
 };
 
 template <class Part>
-INLINE void demix_point(const Complex* demixer, const float* point, Index stride, Index size, Part part,
-                        Complex* rows) {
+INLINE void demix_point(const Complex* demixer, const Real* point, Index stride, Index size, Part part, Complex* rows) {
     Complex x[MAX_CHANNELS];
     for (Index c = 0; c < size; ++c) x[c] = load_complex(point + c * stride, part);
     for (Index m = 0; m < size; ++m) rows[m] = dot(demixer + m * size, x, size);
@@ -55,8 +55,8 @@ inline bool is_diagonal(const Call& call, Array gains) {
     if (sources != size) return false;
     for (Index item = 0; item < call.size('b'); ++item) {
         for (Index pair = 0; pair < size * size; ++pair) {
-            const float* pair_gains = gains[item] + pair * bins;
-            if (pair % (size + 1) && std::any_of(pair_gains, pair_gains + bins, [](float gain) { return gain != 0; }))
+            const Real* pair_gains = gains[item] + pair * bins;
+            if (pair % (size + 1) && std::any_of(pair_gains, pair_gains + bins, [](Real gain) { return gain != 0; }))
                 return false;
         }
     }
@@ -95,7 +95,7 @@ INLINE void add_covariances(const Complex* rows, const Vec* weights, Index size,
 
 // From those sums and the weights' own, the new demixer in the place of the old. Returns the rise of log |det|^2.
 inline Vec project_rows(Complex* demixer, const Vec* sums, const Vec* totals, Vec share, Index size, Index width,
-                        float loading) {
+                        Real loading) {
     constexpr Index MOST = MAX_CHANNELS;
     Complex floor[triangle(MOST)], lower[triangle(MOST)], back[MOST * MOST], updated[MOST * MOST], row[MOST];
     for (Index i = 0; i < size; ++i) {
@@ -119,7 +119,7 @@ inline Vec project_rows(Complex* demixer, const Vec* sums, const Vec* totals, Ve
         factorise(lower, size, loading, 0);
         // `back` is the inverse of the update so far, column by column.
         std::copy_n(back + m * size, size, row);
-        const Vec growth = at_least(solve(lower, size, row), FLT_MIN), scale = 1 / sqrt(growth);
+        const Vec growth = at_least(solve(lower, size, row), TINY), scale = 1 / sqrt(growth);
         for (Index i = 0; i < size; ++i) row[i] = conj(row[i]) * scale;
         for (Index i = 0; i < size; ++i) back[m * size + i] = back[m * size + i] * scale;
         for (Index j = 0; j < size; ++j) {
@@ -145,8 +145,8 @@ void iterative_projection_with(const Call& call) {
     const bool diagonal = is_diagonal(call, call.arrays[3]);
     parallel_for(call, call.size('b') * pieces(bins, STRIP_BINS), [&](Index task) {
         const Strip strip(task, bins);
-        const float *spectrum = call.arrays[0][strip.item], *prior = call.arrays[4][strip.item],
-                    *weights = call.arrays[5][strip.item];
+        const Real *spectrum = call.arrays[0][strip.item], *prior = call.arrays[4][strip.item],
+                   *weights = call.arrays[5][strip.item];
         const Many<Complex> demixer(STRIP * square), rows(STRIP * STRIP_FRAMES * size);
         const Many<Vec> gains(STRIP * sources * size), precisions(STRIP * size * STRIP_FRAMES);
         const Many<Vec> sums(STRIP * size * width, 0), totals(STRIP * (size + 1), 0);
@@ -186,7 +186,7 @@ void iterative_projection_with(const Call& call) {
             Complex* matrix = demixer + v * square;
             Vec* total = totals + v * (size + 1);
             const Vec rise = project_rows(matrix, sums + v * size * width, total, 1 / total[size], size, width,
-                                          static_cast<float>(call.numbers[0]));
+                                          static_cast<Real>(call.numbers[0]));
             part.store(call.arrays[8][strip.item] + bin, part.load(call.arrays[2][strip.item] + bin) + rise);
             // `totals` now takes the floor of each row's power.
             std::fill_n(total, size, Vec{});
@@ -195,7 +195,7 @@ void iterative_projection_with(const Call& call) {
                 total[entry / size] += FLOOR * power(matrix[entry]);
             }
         });
-        float* out = call.arrays[7][strip.item];
+        Real* out = call.arrays[7][strip.item];
         for (Index frame = 0; frame < frames; ++frame) {
             strip.expect(out, size, frames, bins, frame, 1);
             strip.each([&](Index v, Index bin, auto part) INLINED {
@@ -219,7 +219,7 @@ struct RowSlope {
     Array power, gains, weights, scores;
     Index count_of_sources, size, frames, bins;
 
-    INLINE void operator()(Index item, Index frame, Index first, Index count, float* row) const {
+    INLINE void operator()(Index item, Index frame, Index first, Index count, Real* row) const {
         const Index sources = Sources ? Sources : count_of_sources, start = frame * bins + first;
         for (Index m = 0; m < size; ++m) prefetch(power[item], (m * frames + AHEAD) * bins + start, count);
         along(count, [&](Index at, auto part) INLINED {
@@ -249,14 +249,14 @@ struct RowSlope {
                 store(row + (sources + n) * PLANE + at, denominator[n] * weight);
             }
             if (!scores.data) return;
-            float* score = scores[item] + first + at;
+            Real* score = scores[item] + first + at;
             part.store(score, (frame ? part.load(score) : Vec{}) - weight * (cost + logs.total()));
         });
     }
 };
 
 INLINE Vec rescaled_by_root(Vec factor, Vec numerator, Vec denominator) {
-    return at_least(factor * sqrt(numerator / at_least(denominator, FLT_MIN)), MIN_FACTOR);
+    return at_least(factor * sqrt(numerator / at_least(denominator, TINY)), MIN_FACTOR);
 }
 
 template <int Sources, bool Diagonal>
@@ -267,7 +267,7 @@ void row_factors_with(const Call& call) {
     RowSlope<Sources, Diagonal> slope{call.arrays[0], call.arrays[1], call.arrays[2], call.arrays[7],
                                       f.sources,      call.size('m'), f.frames,       f.bins};
     const Index rows = f.sources * f.rank, moving = f.sources - (call.numbers[0] != 0);
-    over_frames(call, f, 2, slope, [&](Index item, Index first, Index count, const float* sums) {
+    over_frames(call, f, 2, slope, [&](Index item, Index first, Index count, const Real* sums) {
         for (Index row = 0; row < rows; ++row) {
             along(count, [&](Index at, auto part) INLINED {
                 const Index place = row * f.bins + first + at;
@@ -280,15 +280,14 @@ void row_factors_with(const Call& call) {
     });
     slope.scores = {};
     const Factors halfway = factors_of(call, f.activations, next.bases);
-    over_bins(call, halfway, next.bases, 2, slope,
-              [&](Index item, Index n, Index frame, const float* sums, Index step) {
-                  along(f.rank, [&](Index at, auto part) INLINED {
-                      const Index place = (n * f.frames + frame) * f.rank + at;
-                      const Vec old = part.load(f.activations[item] + place);
-                      part.store(next.activations[item] + place,
-                                 n < moving ? rescaled_by_root(old, load(sums + at), load(sums + step + at)) : old);
-                  });
-              });
+    over_bins(call, halfway, next.bases, 2, slope, [&](Index item, Index n, Index frame, const Real* sums, Index step) {
+        along(f.rank, [&](Index at, auto part) INLINED {
+            const Index place = (n * f.frames + frame) * f.rank + at;
+            const Vec old = part.load(f.activations[item] + place);
+            part.store(next.activations[item] + place,
+                       n < moving ? rescaled_by_root(old, load(sums + at), load(sums + step + at)) : old);
+        });
+    });
     normalise(call, next);
 }
 
@@ -303,8 +302,8 @@ inline void gain_slopes(const Call& call) {
     const Index pairs = sources * size, plane = frames * bins;
     parallel_for(call, call.size('b') * pieces(bins, STRIP_BINS), [&](Index task) {
         const Strip strip(task, bins);
-        const float *powers = call.arrays[0][strip.item], *prior = call.arrays[2][strip.item],
-                    *weights = call.arrays[3][strip.item];
+        const Real *powers = call.arrays[0][strip.item], *prior = call.arrays[2][strip.item],
+                   *weights = call.arrays[3][strip.item];
         const Many<Vec> gains(STRIP * pairs), sums(STRIP * pairs * 2, 0);
         strip.gather(call.arrays[1][strip.item], pairs, bins, static_cast<Vec*>(gains));
         for (Index frame = 0; frame < frames; ++frame) {
@@ -342,8 +341,8 @@ inline void row_images(const Call& call) {
     const Index square = size * size, plane = frames * bins;
     parallel_for(call, call.size('b') * pieces(bins, STRIP_BINS), [&](Index task) {
         const Strip strip(task, bins);
-        const float *spectrum = call.arrays[0][strip.item], *prior = call.arrays[4][strip.item];
-        float* images = call.arrays[5][strip.item];
+        const Real *spectrum = call.arrays[0][strip.item], *prior = call.arrays[4][strip.item];
+        Real* images = call.arrays[5][strip.item];
         const Many<Complex> demixer(STRIP * square), mixer(STRIP * square);
         const Many<Vec> gains(STRIP * sources * size);
         strip.gather(call.arrays[1][strip.item], square, bins, static_cast<Complex*>(demixer));

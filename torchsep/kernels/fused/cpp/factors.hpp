@@ -6,16 +6,16 @@
 struct Factors {
     Array activations, bases;  // (item, source, frame, rank), (item, source, rank, freq)
     Index items, sources, frames, rank, bins;
-    float floor;
+    Real floor;
 };
 
-inline Factors factors_of(const Call& call, Array activations, Array bases, float floor = FLOOR) {
+inline Factors factors_of(const Call& call, Array activations, Array bases, Real floor = FLOOR) {
     const Index sources = std::max<Index>(call.size('n'), 1);
     return {activations, bases, call.size('b'), sources, call.size('t'), call.size('k'), call.size('f'), floor};
 }
 
 // Some bins of each row, as (row, TILE_BINS). The padding keeps the variances positive.
-inline void pack_bins(const float* bases, Index rows, Index bins, Index first, float* packed) {
+inline void pack_bins(const Real* bases, Index rows, Index bins, Index first, Real* packed) {
     for (Index row = 0; row < rows; ++row) {
         along(std::min(TILE_BINS, bins - first), [&](Index at, auto part) INLINED {
             store(packed + row * TILE_BINS + at, part.load(bases + row * bins + first + at, 1));
@@ -23,10 +23,10 @@ inline void pack_bins(const float* bases, Index rows, Index bins, Index first, f
     }
 }
 
-inline void tile_variances(const Factors& f, Index item, Index frame, Index count, const float* packed, float* tile,
-                           const float* over = nullptr) {
+inline void tile_variances(const Factors& f, Index item, Index frame, Index count, const Real* packed, Real* tile,
+                           const Real* over = nullptr) {
     for (Index n = 0; n < f.sources; ++n) {
-        const float* rows = f.activations[item] + (n * f.frames + frame) * f.rank;
+        const Real* rows = f.activations[item] + (n * f.frames + frame) * f.rank;
         multiply({rows, f.rank, 1, packed + n * f.rank * TILE_BINS, TILE_BINS, tile + n * PLANE, TILE_BINS, f.rank,
                   false, f.floor, over, f.bins},
                  std::min(TILE_FRAMES, f.frames - frame), count);
@@ -38,15 +38,15 @@ struct KlRatio {
     Array target;
     Index bins;
 
-    INLINE void operator()(Index item, Index frame, Index first, Index count, float* row) const {
-        const float* observed = target[item] + frame * bins + first;
+    INLINE void operator()(Index item, Index frame, Index first, Index count, Real* row) const {
+        const Real* observed = target[item] + frame * bins + first;
         along(count, [&](Index at, auto part) INLINED { store(row + at, part.load(observed + at) / load(row + at)); });
     }
 };
 
 template <class Slope>
-INLINE void tile_slopes(const Factors& f, Index item, Index frame, Index first, Index count, const float* packed,
-                        float* tile, const Slope& slope) {
+INLINE void tile_slopes(const Factors& f, Index item, Index frame, Index first, Index count, const Real* packed,
+                        Real* tile, const Slope& slope) {
     if constexpr (std::is_same_v<Slope, KlRatio>) {
         // The division can overlap the next products, where whole vectors of the target stay inside it.
         const Index last = std::min(frame + TILE_FRAMES, f.frames) - 1;
@@ -72,7 +72,7 @@ void over_frames(const Call& call, const Factors& f, int parts, const Slope& slo
             const Index height = std::min(TILE_FRAMES, f.frames - frame);
             tile_slopes(f, item, frame, first, count, packed, tile, slope);
             for (Index plane = 0; plane < parts * f.sources; ++plane) {
-                const float* rows = f.activations[item] + (plane % f.sources * f.frames + frame) * f.rank;
+                const Real* rows = f.activations[item] + (plane % f.sources * f.frames + frame) * f.rank;
                 multiply({rows, 1, f.rank, tile + plane * PLANE, TILE_BINS, sums + plane * size, TILE_BINS, height,
                           frame > 0, 0},
                          f.rank, count);
@@ -108,7 +108,7 @@ void over_bins(const Call& call, const Factors& f, Array other, int parts, const
             const Index place = (item % sets * chunks + chunk) * size;
             tile_slopes(f, item, frame, first, count, packed + place, tile, slope);
             for (Index plane = 0; plane < parts * f.sources; ++plane) {
-                const float* columns = turned + place + plane % f.sources * width * TILE_BINS;
+                const Real* columns = turned + place + plane % f.sources * width * TILE_BINS;
                 multiply({tile + plane * PLANE, TILE_BINS, 1, columns, width, sums + plane * block, width, count,
                           chunk > 0, 0},
                          height, width);
@@ -122,7 +122,7 @@ void over_bins(const Call& call, const Factors& f, Array other, int parts, const
 }
 
 INLINE Vec rescaled(Vec factor, Vec numerator, Vec denominator) {
-    return at_least(numerator / at_least(denominator, FLT_MIN) * factor, MIN_FACTOR);
+    return at_least(numerator / at_least(denominator, TINY) * factor, MIN_FACTOR);
 }
 
 // Gives each basis a mean of 1, in place.
@@ -130,13 +130,13 @@ inline void normalise(const Call& call, const Factors& f) {
     parallel_for(call, f.items * f.sources, [&](Index task) {
         const Buffer scales(padded(f.rank), 1);
         for (Index k = 0; k < f.rank; ++k) {
-            float* row = f.bases.data + (task * f.rank + k) * f.bins;
-            const float inverse = 1 / (scales[k] = row_sum(row, f.bins) / f.bins);
+            Real* row = f.bases.data + (task * f.rank + k) * f.bins;
+            const Real inverse = 1 / (scales[k] = row_sum(row, f.bins) / f.bins);
             along(f.bins, [&](Index at, auto part)
                               INLINED { part.store(row + at, at_least(part.load(row + at) * inverse, MIN_FACTOR)); });
         }
         for (Index t = 0; t < f.frames; ++t) {
-            float* row = f.activations.data + (task * f.frames + t) * f.rank;
+            Real* row = f.activations.data + (task * f.frames + t) * f.rank;
             along(f.rank, [&](Index at, auto part) INLINED {
                 part.store(row + at, at_least(part.load(row + at) * load(scales + at), MIN_FACTOR));
             });

@@ -5,25 +5,24 @@ constexpr Index TILE_FRAMES = 24, TILE_BINS = 96, PLANE = TILE_FRAMES * TILE_BIN
 constexpr Index AHEAD = 3;
 
 // The values may lie past the array's end, so their address is worked out as a number.
-INLINE void prefetch(const float* array, Index first, Index count) {
-    for (Index at = 0; at < count; at += 16) {
+INLINE void prefetch(const Real* array, Index first, Index count) {
+    for (Index at = 0; at < count; at += 64 / sizeof(Real)) {
         __builtin_prefetch(
-            reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(array) + sizeof(float) * (first + at)), 0,
-            2);
+            reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(array) + sizeof(Real) * (first + at)), 0, 2);
     }
 }
 
 // c = start + a b, or c += a b, or c = over / (start + a b). `a` has any strides; the other rows are whole vectors.
 struct Product {
-    const float* a;
+    const Real* a;
     Index a_row, a_inner;
-    const float* b;
+    const Real* b;
     Index b_row;
-    float* c;
+    Real* c;
     Index c_row, inner;
     bool add;
-    float start;
-    const float* over = nullptr;
+    Real start;
+    const Real* over = nullptr;
     Index over_row = 0;
 };
 
@@ -32,7 +31,7 @@ enum class Mode { SET, ADD, DIVIDE };
 template <Mode How, int Rows, int Vectors>
 INLINE void product_tile(const Product& p, Index row, Index column) {
     Vec sums[Rows][Vectors];
-    float* const c = p.c + row * p.c_row + column;
+    Real* const c = p.c + row * p.c_row + column;
 #pragma GCC unroll 8
     for (int r = 0; r < Rows; ++r) {
 #pragma GCC unroll 3
@@ -45,7 +44,7 @@ INLINE void product_tile(const Product& p, Index row, Index column) {
     }
     Index k = 0;
     do {
-        const float *a = p.a + row * p.a_row + k * p.a_inner, *b = p.b + k * p.b_row + column;
+        const Real *a = p.a + row * p.a_row + k * p.a_inner, *b = p.b + k * p.b_row + column;
 #pragma GCC unroll 8
         for (int r = 0; r < Rows; ++r) {
 #pragma GCC unroll 3

@@ -1,18 +1,20 @@
-// Every kernel. This is included once for each instruction set, inside its namespace and after its LANES.
+// Every kernel. This is included once for each instruction set, inside its namespace and after its LANES of float32.
 
-#include "vector.hpp"
-#include "gemm.hpp"
-#include "factors.hpp"
+namespace float64 {
+using Real = double;
+constexpr int HALF_LANES = LANES / 2, LANES = HALF_LANES;
+#include "arrays.hpp"
+}  // namespace float64
+
+using Real = float;
+#include "arrays.hpp"
 #include "packed.hpp"
 #include "fft.hpp"
-#include "lanes.hpp"
 
 #include "nmf.hpp"
 #include "stereo.hpp"
 #include "full_rank.hpp"
 #include "ild_ipd.hpp"
-#include "demixing.hpp"
-#include "prediction.hpp"
 #include "gsmm.hpp"
 #include "markov.hpp"
 #include "stft.hpp"
@@ -20,8 +22,9 @@
 
 #define STEREO "separation[bnng] planes[bptf] adjugates[bn4f]? weights[btf]? "
 
-const std::vector<Kernel>& kernels() {
-    static const std::vector<Kernel> table = {
+const Kernels& kernels() {
+    static const std::vector<Kernel<float>> table = {
+        {"normalise", "activations[btk] bases[bkf] >activations[btk] >bases[bkf]", normalised},
         {"kl_bases", "target[btf] activations[btk] bases[bkf] >out[bkf] update", kl_bases},
         {"kl_activations", "target[btf] activations[btk] bases[bkf] >out[btk] sparsity", kl_activations},
         {"noisy_nmf", "power[btf] noise[btf] activations[btk] bases[bkf] >activations[btk] >bases[bkf] >scores[bt]",
@@ -40,20 +43,6 @@ const std::vector<Kernel>& kernels() {
          "features[bfpt] weights[bf11t] shapes[bfrnp] shares[bfrn] frame_priors[bdnt]? "
          ">shapes[bfrnp] >shares[bfrn] >scores[bfr] >heard[bdnt]? width loading least",
          ild_ipd},
-        {"iterative_projection",
-         "spectrum[bmtf2] demixer[bmmf2] log_det[bf] gains[bnmf] prior[bntg] weights[btf]? "
-         ">demixer[bmmf2] >power[bmtf] >log_det[bf] loading",
-         iterative_projection},
-        {"row_factors",
-         "power[bmtf] gains[bnmf] weights[btf]? activations[bntk] bases[bnkf] "
-         ">activations[bntk] >bases[bnkf] >scores[bf] steady",
-         row_factors},
-        {"gain_slopes", "power[bmtf] gains[bnmf] prior[bntf] weights[btf]? >numerator[bnmf] >denominator[bnmf]",
-         gain_slopes},
-        {"row_images", "spectrum[bmtf2] demixer[bmmf2] mixer[bmmf2] gains[bnmf] prior[bntf] >images[bnmtf2]",
-         row_images},
-        {"delayed_prediction", "target[bctf2] regressors[brtf2] variances[btf] >predicted[bgctf2] delay taps loading",
-         delayed_prediction},
         {"gsmm",
          "power[btf] noise[btf] weights[bs] spectra[bsf] gains[bst] >responsibilities[bst] >scores[bt] >gains[bst] "
          ">slope[bsf] >weights[bs] >spectra[bsf] scaled temperature",
@@ -70,5 +59,6 @@ const std::vector<Kernel>& kernels() {
         {"local_covariance", "spectrum[b2tf2] >covariance[b22tfc] frames bins", local_covariance},
         {"neighbour_sum", "values[bfc] >sums[bfc] reach", neighbour_sum},
     };
-    return table;
+    static const Kernels both{with_array_kernels(table), float64::with_array_kernels({})};
+    return both;
 }

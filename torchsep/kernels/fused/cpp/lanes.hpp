@@ -5,9 +5,9 @@ constexpr int MAX_CHANNELS = 16;
 template <class T>
 class Many {
 public:
-    explicit Many(Index count) : buffer_(count * Index{sizeof(T) / sizeof(float)}) {}
-    Many(Index count, float value) : buffer_(count * Index{sizeof(T) / sizeof(float)}, value) {}
-    operator T*() const { return reinterpret_cast<T*>(static_cast<float*>(buffer_)); }
+    explicit Many(Index count) : buffer_(count * Index{sizeof(T) / sizeof(Real)}) {}
+    Many(Index count, Real value) : buffer_(count * Index{sizeof(T) / sizeof(Real)}, value) {}
+    operator T*() const { return reinterpret_cast<T*>(static_cast<Real*>(buffer_)); }
 
 private:
     Buffer buffer_;
@@ -54,11 +54,11 @@ constexpr Index triangle(Index row, Index column = 0) { return row * (row + 1) /
 
 // Cholesky's factor of a lower triangle, in its place, with reciprocals on the diagonal. That is first raised by the
 // share `loading`, half of which no pivot falls under.
-inline void factorise(Complex* lower, Index size, float loading, float floor) {
+inline void factorise(Complex* lower, Index size, Real loading, Real floor) {
     for (Index i = 0; i < size; ++i) {
         Complex* row = lower + triangle(i);
         Vec pivot = row[i].re * (1 + loading) + floor;
-        const Vec least = at_least(pivot * (loading / 2), FLT_MIN);
+        const Vec least = at_least(pivot * (loading / 2), TINY);
         for (Index j = 0; j < i; ++j) {
             const Complex* other = lower + triangle(j);
             Complex total{};

@@ -8,26 +8,26 @@
 
 namespace torchsep {
 
-using Kernels = const std::vector<Kernel>& (*)();
+using InstructionSet = std::pair<std::string, const Kernels& (*)()>;
 namespace portable {
-const std::vector<Kernel>& kernels();
+const Kernels& kernels();
 }
 namespace portable16 {
-const std::vector<Kernel>& kernels();
+const Kernels& kernels();
 }
 namespace avx2 {
-const std::vector<Kernel>& kernels();
+const Kernels& kernels();
 }
 namespace avx512 {
-const std::vector<Kernel>& kernels();
+const Kernels& kernels();
 }
 
 namespace {
 
 // Those that this CPU can run, fastest first.
-const std::vector<std::pair<std::string, Kernels>>& instruction_sets() {
+const std::vector<InstructionSet>& instruction_sets() {
     static const auto sets = [] {
-        std::vector<std::pair<std::string, Kernels>> found;
+        std::vector<InstructionSet> found;
 #if defined(__x86_64__)
         const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
         if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) {
@@ -44,10 +44,11 @@ const std::vector<std::pair<std::string, Kernels>>& instruction_sets() {
     return sets;
 }
 
-const Kernel& find(const std::string& set, const std::string& name) {
+template <class Real>
+const Kernel<Real>& find(const std::string& set, const std::string& name) {
     for (const auto& [set_name, kernels] : instruction_sets()) {
         if (set_name != set) continue;
-        for (const Kernel& kernel : kernels()) {
+        for (const auto& kernel : std::get<std::vector<Kernel<Real>>>(kernels())) {
             if (name == kernel.name) return kernel;
         }
     }
@@ -66,11 +67,14 @@ struct View {
     ~View() { PyBuffer_Release(&buffer); }
 };
 
-Array checked(const Py_buffer& view, const std::string& axes, bool written, Call& call) {
-    require(view.format && std::strcmp(view.format, "f") == 0, "must be float32");
+template <class Real>
+ArrayOf<Real> checked(const Py_buffer& view, const std::string& axes, bool written, CallOf<Real>& call) {
+    constexpr bool single = std::is_same_v<Real, float>;
+    require(view.format && std::strcmp(view.format, single ? "f" : "d") == 0,
+            single ? "must be float32" : "must be float64");
     require(view.ndim == static_cast<int>(axes.size()), "has the wrong number of axes");
     require(PyBuffer_IsContiguous(&view, 'C'), "must be contiguous");
-    require(reinterpret_cast<std::uintptr_t>(view.buf) % sizeof(float) == 0, "must be aligned");
+    require(reinterpret_cast<std::uintptr_t>(view.buf) % sizeof(Real) == 0, "must be aligned");
     require(view.len > 0, "must not be empty");
     const bool shared = !written && axes[0] == 'b' && view.shape[0] == 1;
     for (int axis = shared; axis < view.ndim; ++axis) {
@@ -79,10 +83,11 @@ Array checked(const Py_buffer& view, const std::string& axes, bool written, Call
         require(size == 0 || size == view.shape[axis], "has the wrong shape");
         size = view.shape[axis];
     }
-    return {static_cast<float*>(view.buf), shared ? 0 : view.len / view.itemsize / view.shape[0]};
+    return {static_cast<Real*>(view.buf), shared ? 0 : view.len / view.itemsize / view.shape[0]};
 }
 
-void bind(const Kernel& kernel, PyObject* arguments, Call& call, std::deque<View>& views) {
+template <class Real>
+void bind(const Kernel<Real>& kernel, PyObject* arguments, CallOf<Real>& call, std::deque<View>& views) {
     Py_ssize_t place = 0;
     for (const char* rest = kernel.signature; *rest; ++place) {
         const std::string word(rest, std::strcspn(rest, " "));
@@ -112,14 +117,15 @@ struct WithoutGil {
     ~WithoutGil() { PyEval_RestoreThread(state); }
 };
 
+template <class Real>
 PyObject* run(PyObject*, PyObject* given) {
     const char *name, *set;
     PyObject* arguments;
-    Call call;
+    CallOf<Real> call;
     if (!PyArg_ParseTuple(given, "ssiO!", &name, &set, &call.threads, &PyTuple_Type, &arguments)) return nullptr;
     try {
         std::deque<View> views;
-        const Kernel& kernel = find(set, name);
+        const Kernel<Real>& kernel = find<Real>(set, name);
         bind(kernel, arguments, call, views);
         const WithoutGil released;
         kernel.run(call);
@@ -140,7 +146,8 @@ PyObject* list_sets(PyObject*, PyObject*) {
 }
 
 PyMethodDef METHODS[] = {
-    {"run", run, METH_VARARGS, "run(kernel, instruction set, threads, arguments)"},
+    {"run", run<float>, METH_VARARGS, "run(kernel, instruction set, threads, arguments)"},
+    {"run_float64", run<double>, METH_VARARGS, "The same for the kernels that have a form in float64."},
     {"instruction_sets", list_sets, METH_NOARGS, "Those that this CPU can run, fastest first, between spaces."},
     {nullptr, nullptr, 0, nullptr},
 };

@@ -110,10 +110,10 @@ inline void delayed_prediction(const Call& call) {
         const Many<Complex> rows(STRIP * p.rows * p.span()), planes(STRIP * outputs * p.frames);
         const Many<Complex> lower(triangle(p.size())), filters(p.channels * p.size()), spare(p.frames);
         const Many<Vec> weights(STRIP * p.span(), 0);
-        const auto copy = [&](const float* from, Index height, Complex* to, Index vector, Index span) {
+        const auto copy = [&](const Real* from, Index height, Complex* to, Index vector, Index span) {
             for (Index i = 0; i < height; ++i) {
                 for (Index t = 0; t < p.frames; ++t) {
-                    const float* frame = from + 2 * (i * p.frames + t) * bins;
+                    const Real* frame = from + 2 * (i * p.frames + t) * bins;
                     strip.expect(frame, 1, 0, bins, AHEAD, 2);
                     strip.each([&](Index v, Index bin, auto part)
                                    INLINED { to[v * vector + i * span + t] = load_complex(frame + 2 * bin, part); });
@@ -132,7 +132,7 @@ inline void delayed_prediction(const Call& call) {
             const Complex* bin_rows = rows + v * p.rows * p.span();
             Complex* plane = planes + v * outputs * p.frames;
             lagged_covariance(p, bin_rows, weights + v * p.span(), lower);
-            factorise(lower, p.size(), static_cast<float>(call.numbers[2]), FLOOR);
+            factorise(lower, p.size(), static_cast<Real>(call.numbers[2]), FLOOR);
             for (Index c = 0; c < p.channels; ++c)
                 fit_filter(p, plane + c * p.frames, bin_rows, weights + v * p.span(), lower, filters + c * p.size(),
                            spare);
@@ -149,7 +149,7 @@ inline void delayed_prediction(const Call& call) {
             }
         }
         for (Index row = 0; row < outputs * p.frames; ++row) {
-            float* out = call.arrays[3][item] + 2 * row * bins;
+            Real* out = call.arrays[3][item] + 2 * row * bins;
             strip.expect(out, 1, 0, bins, AHEAD, 2);
             strip.each([&](Index v, Index bin, auto part)
                            INLINED { store_complex(out + 2 * bin, planes[v * outputs * p.frames + row], part); });

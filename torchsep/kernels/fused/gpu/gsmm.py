@@ -1,11 +1,11 @@
 """Algorithm 1 of Arberet 2012, as in kernels/spectral/gsmm.py."""
 
-import triton
 import triton.language as tl
 
 from torchsep.kernels.fused.gpu.tiles import (
     FLOOR,
     LOG_PI,
+    kernel,
     load,
     place,
 )
@@ -14,7 +14,7 @@ MIN_GAIN, MIN_COUNT, MIN_RESPONSIBILITY = tl.constexpr(1e-9), tl.constexpr(1e-6)
 ROUNDING, MIN_LOG_ODDS = tl.constexpr(1.1920929e-5), tl.constexpr(-35.5387764)
 
 
-@triton.jit
+@kernel
 def gsmm_frames(
     power,
     power_step,
@@ -59,7 +59,7 @@ def gsmm_frames(
     tl.store(new_gains + places, gain, s < states)
 
 
-@triton.jit
+@kernel
 def gsmm_states(
     power,
     power_step,

@@ -1,11 +1,12 @@
 """The KL updates of kernels/spectral/nmf.py."""
 
-import triton
 import triton.language as tl
 
 from torchsep.kernels.fused.gpu.tiles import (
     FLOOR,
     MIN_FACTOR,
+    TINY,
+    kernel,
     load,
     place,
     product,
@@ -14,7 +15,7 @@ from torchsep.kernels.fused.gpu.tiles import (
 )
 
 
-@triton.jit
+@kernel
 def kl_bases(
     target,
     target_step,
@@ -45,7 +46,7 @@ def kl_bases(
     tl.store(out + item * rank * bins + offsets, rescaled(w, numerator, denominator[:, None]), mask)
 
 
-@triton.jit
+@kernel
 def kl_activations(
     target,
     target_step,
@@ -77,20 +78,37 @@ def kl_activations(
     tl.store(out + item * frames * rank + offsets, rescaled(h, numerator, denominator[None, :] + sparsity), mask)
 
 
-@triton.jit
-def normalise(activations, bases, frames, bins, rank, SIZE: tl.constexpr):
-    """In place, with a program for each component."""
+@kernel
+def rescale(factor, factor_step, sums, out, size, splits, moving, root, SIZE: tl.constexpr):
+    """A multiplicative update from partial `sums` (item, split, 2, size), or its square `root`.
+
+    Only the first `moving` values of an item change.
+    """
+    item, at = place(size, SIZE)
+    numerator, denominator = tl.zeros((SIZE,), tl.float32), tl.zeros((SIZE,), tl.float32)
+    for split in range(splits):
+        part = sums + (item * splits + split) * 2 * size + at
+        numerator += tl.load(part, at < size, 0.0)
+        denominator += tl.load(part + size, at < size, 0.0)
+    old, ratio = tl.load(factor + item * factor_step + at, at < size, 0.0), numerator / tl.maximum(denominator, TINY)
+    new = tl.maximum(old * tl.where(root != 0, tl.sqrt(ratio), ratio), MIN_FACTOR)
+    tl.store(out + item * size + at, tl.where(at < moving, new, old), at < size)
+
+
+@kernel
+def normalise(activations, bases, new_activations, new_bases, frames, bins, rank, SIZE: tl.constexpr):
+    """With a program for each component. The outputs may be the inputs."""
     row, steps = tl.program_id(0).to(tl.int64), tl.arange(0, SIZE)
-    basis, column = bases + row * bins, activations + row // rank * frames * rank + row % rank
+    basis, column = row * bins, row // rank * frames * rank + row % rank
     total = tl.zeros((SIZE,), tl.float32)
     for first in range(0, bins, SIZE):
-        total += tl.load(basis + first + steps, first + steps < bins, 0.0)
+        total += tl.load(bases + basis + first + steps, first + steps < bins, 0.0)
     scale = tl.sum(total) / bins
     for first in range(0, bins, SIZE):
         f = first + steps
-        tl.store(basis + f, tl.maximum(tl.load(basis + f, f < bins, 0.0) / scale, MIN_FACTOR), f < bins)
+        values = tl.load(bases + basis + f, f < bins, 0.0)
+        tl.store(new_bases + basis + f, tl.maximum(values / scale, MIN_FACTOR), f < bins)
     for first in range(0, frames, SIZE):
         t = first + steps
-        tl.store(
-            column + t * rank, tl.maximum(tl.load(column + t * rank, t < frames, 0.0) * scale, MIN_FACTOR), t < frames
-        )
+        values = tl.load(activations + column + t * rank, t < frames, 0.0)
+        tl.store(new_activations + column + t * rank, tl.maximum(values * scale, MIN_FACTOR), t < frames)

@@ -5,6 +5,7 @@ import triton.language as tl
 
 from torchsep.kernels.fused.gpu.tiles import (
     FLOOR,
+    kernel,
     load,
     load_each,
     place,
@@ -68,7 +69,7 @@ def _pooled(prior, plane):
     return tl.sum(prior * plane[None], 1)
 
 
-@triton.jit
+@kernel
 def full_rank_statistics(
     observed,
     observed_step,
@@ -80,19 +81,21 @@ def full_rank_statistics(
     activations_step,
     bases,
     bases_step,
-    numerators,
-    denominators,
+    sums,
     sources,
     frames,
     bins,
     rank,
+    splits,
     WEIGHTED: tl.constexpr,
     SOURCES: tl.constexpr,
     RANK: tl.constexpr,
     FRAMES: tl.constexpr,
     BINS: tl.constexpr,
 ):
-    item, f = place(bins, BINS)
+    """The sums (item, split, 2, source, 4, freq). Each split takes its turn of the tiles of frames."""
+    part, f = place(bins, BINS)
+    item, split = part // splits, (part % splits).to(tl.int32)
     n, k = tl.arange(0, SOURCES), tl.arange(0, RANK)
     w = load_each(bases + item * bases_step, n, sources, k, rank, f, bins)
     places, present = tile(4 * n, 4 * sources, f, bins)
@@ -108,7 +111,7 @@ def full_rank_statistics(
         zero,
         zero,
     )
-    for first in range(0, frames, FRAMES):
+    for first in range(split * FRAMES, frames, splits * FRAMES):
         t = first + tl.arange(0, FRAMES)
         points, inside = tile(t, frames, f, bins)
         prior = product(load_each(activations + item * activations_step, n, sources, t, frames, k, rank), w) + FLOOR
@@ -123,12 +126,13 @@ def full_rank_statistics(
         a, b, re, im = _sandwich(a, b, re, im, x_a, x_b, x_re, x_im)
         top_a, top_b = top_a + _pooled(prior, a), top_b + _pooled(prior, b)
         top_re, top_im = top_re + _pooled(prior, re), top_im + _pooled(prior, im)
-    start = item * 4 * sources * bins
-    _store_matrix(numerators + start + places, bins, present, top_a, top_b, top_re, top_im)
-    _store_matrix(denominators + start + places, bins, present, bottom_a, bottom_b, bottom_re, bottom_im)
+    numerators = sums + 8 * part * sources * bins + places
+    denominators = numerators + 4 * sources * bins
+    _store_matrix(numerators, bins, present, top_a, top_b, top_re, top_im)
+    _store_matrix(denominators, bins, present, bottom_a, bottom_b, bottom_re, bottom_im)
 
 
-@triton.jit
+@kernel
 def update_shapes(
     shapes,
     shapes_step,
@@ -161,7 +165,7 @@ def update_shapes(
     _store_matrix(out + item * 4 * bins + f, bins, f < bins, a, b, re, im)
 
 
-@triton.jit
+@kernel
 def ild_ipd(
     features,
     features_step,

@@ -6,11 +6,11 @@ import triton.language as tl
 from torchsep.kernels.fused.gpu.tiles import (
     FLOOR,
     LOG_PI,
+    kernel,
     load,
     load_each,
     place,
     product,
-    rescaled,
     tile,
     tiles,
 )
@@ -36,7 +36,7 @@ def _stereo_slopes(
     )
 
 
-@triton.jit
+@kernel
 def mnmf_activations(
     separation,
     separation_step,
@@ -48,20 +48,23 @@ def mnmf_activations(
     activations_step,
     bases,
     bases_step,
-    out,
+    sums,
     scores,
     sources,
     frames,
     bins,
     bands,
     rank,
+    splits,
     WEIGHTED: tl.constexpr,
     SOURCES: tl.constexpr,
     RANK: tl.constexpr,
     FRAMES: tl.constexpr,
     BINS: tl.constexpr,
 ):
-    item, t = place(frames, FRAMES)
+    """The update's sums (item, split, 2, source, frame, rank). Each split takes its turn of the tiles of bins."""
+    part, t = place(frames, FRAMES)
+    item, split = part // splits, (part % splits).to(tl.int32)
     n, k = tl.arange(0, SOURCES), tl.arange(0, RANK)
     separation, cancelled, weights = (
         separation + item * separation_step,
@@ -70,24 +73,25 @@ def mnmf_activations(
     )
     h = load_each(activations + item * activations_step, n, sources, t, frames, k, rank)
     numerator, denominator, score = tl.zeros_like(h), tl.zeros_like(h), tl.zeros((FRAMES,), tl.float32)
-    for first in range(0, bins, BINS):
+    for first in range(split * BINS, bins, splits * BINS):
         f = first + tl.arange(0, BINS)
         w = load_each(bases + item * bases_step, n, sources, k, rank, f, bins)
-        up, down, part = _stereo_slopes(
+        up, down, of_tile = _stereo_slopes(
             separation, cancelled, weights, product(h, w) + FLOOR, n, sources, t, frames, f, bins, bands, WEIGHTED
         )
         turned = tl.permute(w, (0, 2, 1))
         numerator, denominator, score = (
             numerator + product(up, turned),
             denominator + product(down, turned),
-            score + part,
+            score + of_tile,
         )
     offsets, mask = tiles(n, sources, t, frames, k, rank)
-    tl.store(out + item * sources * frames * rank + offsets, rescaled(h, numerator, denominator), mask)
-    tl.store(scores + item * frames + t, score, t < frames)
+    tl.store(sums + 2 * part * sources * frames * rank + offsets, numerator, mask)
+    tl.store(sums + (2 * part + 1) * sources * frames * rank + offsets, denominator, mask)
+    tl.store(scores + part * frames + t, score, t < frames)
 
 
-@triton.jit
+@kernel
 def mnmf_bases(
     separation,
     separation_step,
@@ -99,19 +103,22 @@ def mnmf_bases(
     activations_step,
     bases,
     bases_step,
-    out,
+    sums,
     sources,
     frames,
     bins,
     bands,
     rank,
+    splits,
     WEIGHTED: tl.constexpr,
     SOURCES: tl.constexpr,
     RANK: tl.constexpr,
     FRAMES: tl.constexpr,
     BINS: tl.constexpr,
 ):
-    item, f = place(bins, BINS)
+    """The update's sums (item, split, 2, source, rank, freq). Each split takes its turn of the tiles of frames."""
+    part, f = place(bins, BINS)
+    item, split = part // splits, (part % splits).to(tl.int32)
     n, k = tl.arange(0, SOURCES), tl.arange(0, RANK)
     separation, cancelled, weights = (
         separation + item * separation_step,
@@ -120,7 +127,7 @@ def mnmf_bases(
     )
     w = load_each(bases + item * bases_step, n, sources, k, rank, f, bins)
     numerator, denominator = tl.zeros_like(w), tl.zeros_like(w)
-    for first in range(0, frames, FRAMES):
+    for first in range(split * FRAMES, frames, splits * FRAMES):
         t = first + tl.arange(0, FRAMES)
         h = load_each(activations + item * activations_step, n, sources, t, frames, k, rank)
         up, down, _ = _stereo_slopes(
@@ -129,10 +136,11 @@ def mnmf_bases(
         turned = tl.permute(h, (0, 2, 1))
         numerator, denominator = numerator + product(turned, up), denominator + product(turned, down)
     offsets, mask = tiles(n, sources, k, rank, f, bins)
-    tl.store(out + item * sources * rank * bins + offsets, rescaled(w, numerator, denominator), mask)
+    tl.store(sums + 2 * part * sources * rank * bins + offsets, numerator, mask)
+    tl.store(sums + (2 * part + 1) * sources * rank * bins + offsets, denominator, mask)
 
 
-@triton.jit
+@kernel
 def lgm(
     separation,
     separation_step,

@@ -1,10 +1,18 @@
 """What the kernels share: constants, and masked tiles of matrices."""
 
+import inspect
+
 import triton
 import triton.language as tl
 
 FLOOR, MIN_FACTOR, TINY = tl.constexpr(1e-9), tl.constexpr(1e-12), tl.constexpr(1.1754944e-38)
 LOG_PI = tl.constexpr(1.14472988585)
+
+
+def kernel(function):
+    """Triton would build a kernel anew for each size or stride that is 1 or a multiple of 16. This builds it once."""
+    names = [name for name in inspect.signature(function).parameters if not name.isupper()]
+    return triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
 
 
 @triton.jit
