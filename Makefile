@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 NATIVE := setup.py $(wildcard torchsep/kernels/fused/cpp/*)
 
-.PHONY: demo test test-oldest fuzz lint wheel sanitize reference bench tables
+.PHONY: demo test test-oldest fuzz lint wheel sanitize reference bench bench-gpu tables
 
 demo: $(VENV)/.installed
 	$(BIN)/torchsep demo
@@ -39,6 +39,9 @@ reference: $(VENV)/.installed
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py $(ARGS)
+
+bench-gpu: $(VENV)/.installed-dev
+	$(BIN)/python benchmarks/card.py --device cuda $(ARGS)
 
 # `make tables DATA=FOLDER`; ARGS="--only arberet songs" remakes some of them.
 tables: $(VENV)/.installed-words

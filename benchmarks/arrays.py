@@ -2,7 +2,6 @@
 
 import harness  # isort: skip
 
-import argparse
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -13,7 +12,6 @@ import soundfile
 import yaml
 from scipy.signal import resample
 
-import torchsep
 from torchsep.config.catalogue import builtin_file
 from torchsep.experiments.arrays import Room, line
 from torchsep.io.folders import audio_files
@@ -34,7 +32,7 @@ def heard(images: np.ndarray) -> np.ndarray:
 
 
 def score(images: np.ndarray, mixture: np.ndarray, *overrides: str) -> float:
-    stems = torchsep.separate(mixture, RATE, n_sources=len(images), overrides=overrides).images.cpu().numpy()
+    stems = harness.separate(mixture, RATE, n_sources=len(images), overrides=overrides).images.cpu().numpy()
     return harness.matched_sdr(images[:, :1], stems[: len(images), :1])
 
 
@@ -73,7 +71,7 @@ def noise(speech: np.ndarray, folder: Path) -> Iterator[bool]:
             )
             scores = (score(images, mixture, *settings) for settings in (off, (), ("noise.stem=true",)))
             rows[f"{kind}, {channels} microphones"] = [f"{value:.1f}" for value in scores]
-            found = len(torchsep.separate(mixture, RATE).names)
+            found = len(harness.separate(mixture, RATE).names)
             yield harness.verdict(f"{kind} on {channels} microphones, talkers found", found, at_least=2, at_most=2)
     harness.table("noise", ["noise", "no noise model", "auto", "noise.stem=true"], rows)
 
@@ -117,7 +115,7 @@ def recorders(speech: np.ndarray, folder: Path) -> Iterator[bool]:
 
 def main() -> int:
     parts = {part.__name__: part for part in (eight_microphones, noise, moving, recorders)}
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("speech", type=Path, help="a folder of mono recordings at 16 kHz, eight minutes in all")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     arguments = parser.parse_args()

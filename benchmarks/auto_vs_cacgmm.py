@@ -2,7 +2,6 @@
 
 import harness  # isort: skip
 
-import argparse
 import sys
 import tempfile
 from pathlib import Path
@@ -11,12 +10,11 @@ import numpy as np
 from scipy.signal import stft
 from ssspy.bss.cacgmm import CACGMM
 
-import torchsep
 from torchsep.io.reading import read_audio
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("mixture", type=Path)
     parser.add_argument("--sources", type=int, default=3)
     arguments = parser.parse_args()
@@ -31,7 +29,7 @@ def main() -> int:
         return model(spectrum, n_iter=40)
 
     seconds = harness.race(
-        {"CACGMM": peer, "auto": lambda: torchsep.separate(audio, rate, n_sources=arguments.sources)}, rounds=3
+        {"CACGMM": peer, "auto": lambda: harness.separate(audio, rate, n_sources=arguments.sources)}, rounds=3
     )
     print(harness.describe_machine())
     row = seconds["auto"], seconds["CACGMM"], peak

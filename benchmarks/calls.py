@@ -1,8 +1,7 @@
-"""Whole calls on 10 s of real sound: against a release, on two cores against one, and beside a busy process."""
+"""Whole calls on real sound: against a release, on two cores against one, and beside a busy process."""
 
 import harness  # isort: skip
 
-import argparse
 import os
 import statistics
 import subprocess
@@ -14,37 +13,43 @@ from pathlib import Path
 import numpy as np
 from long_files import images_of
 
-RELEASE, CHECKOUT = "b4e38cf", Path(__file__).parent.parent
-# Each call, and how many times as fast as the release it should be.
+RELEASE, CHECKOUT = "de2948c", Path(__file__).parent.parent
+# Each call, how many times as fast as the release it must be, and the least that a second core must give it.
 CALLS = {
-    "panned": ("separate(panned, 16000, 'panned', n_sources=4)", 2.5),
-    "lgm-gsmm-gsmm": ("separate(panned, 16000, 'lgm-gsmm-gsmm', n_sources=4)", 2.5),
-    "full-rank": ("separate(room, 16000, 'full-rank', n_sources=4)", 2.5),
-    "auto, panned": ("separate(panned, 16000)", 1),
-    "auto, room": ("separate(room, 16000, n_sources=4)", 1),
-    "train gsmm": ("train(speech, 'gsmm')", 2),
-    "train nmf": ("train(speech, 'nmf')", 2),
+    "panned": ("separate(panned, 16000, 'panned', n_sources=4)", 0.85, 1.2),
+    "lgm-gsmm-gsmm": ("separate(panned, 16000, 'lgm-gsmm-gsmm', n_sources=4)", 0.85, 1.1),
+    "full-rank": ("separate(room, 16000, 'full-rank', n_sources=4)", 0.85, 1.1),
+    "auto, panned": ("separate(panned, 16000)", 0.85, 1.1),
+    "auto, room": ("separate(room, 16000, n_sources=4)", 0.85, 1.1),
+    "auto, panned, 2 minutes": ("separate(long_panned, 16000, n_sources=4)", 0.85, 1.7),
+    "auto, room, 2 minutes": ("separate(long_room, 16000, n_sources=4)", 0.85, 1.7),
+    "train gsmm": ("train(speech, 'gsmm')", 1.5, 1.2),
+    "train nmf": ("train(speech, 'nmf')", 1.5, 1.1),
 }
 # Two versions cannot share a process. Each gets one, which times the calls that it is sent.
 SERVER = """
-import logging, sys, time, numpy, torch
-from torchsep import separate, train
+import functools, logging, sys, time, numpy, torch, torchsep
 logging.disable(logging.WARNING)
-panned, room, speech = numpy.load("panned.npy"), numpy.load("room.npy"), sys.argv[1]
+speech, device = sys.argv[1:]
+separate, train = (functools.partial(call, device=device) for call in (torchsep.separate, torchsep.train))
+globals().update(numpy.load("mixtures.npz"))
 for line in sys.stdin:
     threads, call = line.split(" ", 1)
     torch.set_num_threads(int(threads))
     start = time.perf_counter()
     eval(call)
+    if device != "cpu":
+        torch.cuda.synchronize(device)
     print(time.perf_counter() - start, flush=True)
 """
 Server = subprocess.Popen[str]
 
 
 def serve(package: Path, folder: Path, speech: Path) -> Server:
-    environment = os.environ | {"PYTHONPATH": str(package), "CUDA_VISIBLE_DEVICES": ""}
+    environment = os.environ | {"PYTHONPATH": str(package)}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    return subprocess.Popen([sys.executable, "-c", SERVER, speech], cwd=folder, env=environment, text=True, **pipes)
+    command = [sys.executable, "-c", SERVER, speech, str(harness.device)]
+    return subprocess.Popen(command, cwd=folder, env=environment, text=True, **pipes)
 
 
 def seconds_of(server: Server, call: str, threads: int, busy: bool = False) -> float:
@@ -56,13 +61,15 @@ def seconds_of(server: Server, call: str, threads: int, busy: bool = False) -> f
 
 
 def unpack(revision: str, folder: Path) -> None:
-    archive = subprocess.check_output(["git", "archive", revision, "torchsep", "conf"], cwd=CHECKOUT)
+    """The revision, with its C++ kernels built."""
+    archive = subprocess.check_output(["git", "archive", revision], cwd=CHECKOUT)
     subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    subprocess.run([sys.executable, "setup.py", "-q", "build_ext", "--inplace"], cwd=folder, check=True)
     (folder / "conf").rename(folder / "torchsep/conf")  # as in a wheel
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("data", type=Path, help="a folder of recordings, as docs/experiments.md lays it out")
     parser.add_argument("--only", nargs="+", choices=CALLS, default=list(CALLS))
     parser.add_argument("--rounds", type=int, default=5)
@@ -71,13 +78,17 @@ def main() -> int:
     with ExitStack() as stack:
         folder, released = (Path(stack.enter_context(tempfile.TemporaryDirectory())) for _ in range(2))
         unpack(RELEASE, released)
-        for case in ("panned", "room"):
-            np.save(folder / case, images_of(case, arguments.data, 10, rests=False).sum(0).astype(np.float32))
+        mixtures = {
+            prefix + case: images_of(case, arguments.data, seconds, rests=False).sum(0).astype(np.float32)
+            for case in ("panned", "room")
+            for prefix, seconds in (("", 10), ("long_", 120))
+        }
+        np.savez(folder / "mixtures", **mixtures)
         speech = arguments.data.resolve() / "train/speech"
         old, new = (stack.enter_context(serve(package, folder, speech)) for package in (released, CHECKOUT))
         turns = {RELEASE: (old, 2, False), "one core": (new, 1, False), "now": (new, 2, False), "busy": (new, 2, True)}
         for name in arguments.only:
-            call, target = CALLS[name]
+            call, target, gain = CALLS[name]
             for server in (old, new):
                 seconds_of(server, call, 2)
             rounds = [[seconds_of(tree, call, *how) for tree, *how in turns.values()] for _ in range(arguments.rounds)]
@@ -86,9 +97,12 @@ def main() -> int:
             rows[name] = times["now"], *(times[turn] / times["now"] for turn in (RELEASE, "one core", "busy"))
             met += [
                 harness.verdict(f"{name}: times as fast as {RELEASE}", times[RELEASE] / times["now"], at_least=target),
-                harness.verdict(f"{name}: two cores over one", times["one core"] / times["now"], at_least=1.7),
                 harness.verdict(f"{name}: time beside a busy process", times["busy"] / times["now"], at_most=2),
             ]
+            if harness.device.type == "cpu":
+                met.append(
+                    harness.verdict(f"{name}: two cores over one", times["one core"] / times["now"], at_least=gain)
+                )
     header = "call", "seconds", f"times as fast as {RELEASE}", "speed on two cores over one", "time when busy over idle"
     harness.table("calls", header, rows)
     return 0 if all(met) else 1

@@ -2,7 +2,6 @@
 
 import harness  # isort: skip
 
-import argparse
 import sys
 import tempfile
 from pathlib import Path
@@ -11,7 +10,6 @@ import numpy as np
 import soundfile
 from scipy.signal import resample_poly
 
-import torchsep
 from torchsep.io.folders import audio_files
 from torchsep.io.reading import read_audio
 
@@ -47,7 +45,7 @@ def separation(data: Path, scratch: Path) -> bool:
     sources = np.stack([resample_poly(joined(data / "test" / name, 180), 441, 160) for name in names], -1)
     soundfile.write(scratch / "mix.wav", sources @ [[0.8, 0.6], [0.6, 0.8]], 44_100, "FLOAT")
     for name in names:
-        model = torchsep.train(data / "train" / name, "gmm", overrides=["model.states=256", "model.iterations=3"])
+        model = harness.train(data / "train" / name, "gmm", overrides=["model.states=256", "model.iterations=3"])
         model.save(scratch / f"{name}.safetensors")
     met, rows = [], {}
     for method in ("gmm-mmse", "gsmm-map"):
@@ -60,7 +58,7 @@ def separation(data: Path, scratch: Path) -> bool:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("data", type=Path, help="16 kHz files in train/speech, train/piano, test/speech and test/piano")
     data = parser.parse_args().data
     print(harness.describe_machine())

@@ -2,7 +2,6 @@
 
 import harness  # isort: skip
 
-import argparse
 import itertools
 import sys
 from pathlib import Path
@@ -55,14 +54,14 @@ def numpy_gsmm_map(mixture: np.ndarray, models: list[torchsep.Model]) -> np.ndar
 
 
 def race_gsmm_map(data: Path) -> bool:
-    models = [torchsep.train(data / "train" / name, "gsmm") for name in ("speech", "piano")]
+    models = [harness.train(data / "train" / name, "gsmm") for name in ("speech", "piano")]
     ratios, gaps, times = [], [], []
     for paths in zip(*(audio_files([data / "test" / name])[:3] for name in ("speech", "piano")), strict=True):
         speech, piano = (load(path, 10) for path in paths)
         mixture, stems = speech + piano, {}
 
         def ours(mixture: np.ndarray = mixture, stems: dict = stems) -> None:
-            stems["torchsep"] = torchsep.separate(mixture, RATE, "gsmm-map", models=models).images[0, 0].cpu()
+            stems["torchsep"] = harness.separate(mixture, RATE, "gsmm-map", models=models).images[0, 0].cpu()
 
         def peer(mixture: np.ndarray = mixture, stems: dict = stems) -> None:
             stems["NumPy"] = numpy_gsmm_map(mixture, models)
@@ -82,7 +81,7 @@ def race_gsmm_map(data: Path) -> bool:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("data", type=Path, help="16 kHz files in train/speech, train/piano, test/speech and test/piano")
     data = parser.parse_args().data
     print(harness.describe_machine())

@@ -2,7 +2,6 @@
 
 import harness  # isort: skip
 
-import argparse
 import sys
 from collections.abc import Callable
 
@@ -20,7 +19,7 @@ RATE, SIZE, NEIGHBOURS, DISTANCE = 22_050, 31, 63, 43
 
 def compare(name: str, ours: Callable[[], torch.Tensor], theirs: Callable[[], np.ndarray], rows: dict) -> list[bool]:
     # Frames that are equally similar to within rounding may be chosen differently.
-    agreeing = np.isclose(ours().numpy(), theirs().T, rtol=1e-4, atol=1e-6).mean()
+    agreeing = np.isclose(ours().cpu().numpy(), theirs().T, rtol=1e-4, atol=1e-6).mean()
     seconds = harness.race({"torchsep": ours, "librosa": theirs}, rounds=3)
     rows[name] = seconds["torchsep"], f"{seconds['librosa'] / seconds['torchsep']:.1f}", f"{agreeing:.2%}"
     return [
@@ -30,12 +29,12 @@ def compare(name: str, ours: Callable[[], torch.Tensor], theirs: Callable[[], np
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("--seconds", type=int, default=30)
     seconds = parser.parse_args().seconds
     song = sing(seconds, RATE, 0) + sum(accompany(seconds, RATE, 0).values())
     theirs = abs(librosa.stft(song.astype(np.float32)))
-    ours = torch.from_numpy(theirs.T.copy())
+    ours = torch.from_numpy(theirs.T.copy()).to(harness.device)
     torch.set_num_threads(1)  # librosa's medians cannot use more
     print(harness.describe_machine())
     rows = {}

@@ -2,7 +2,6 @@
 
 import harness  # isort: skip
 
-import argparse
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +10,6 @@ import torch
 
 from torchsep.kernels import fused
 from torchsep.kernels.fused.samples import Sample
-from torchsep.runtime.devices import pick_device
 
 
 def unfused(name: str) -> Callable[..., object]:
@@ -23,13 +21,14 @@ def unfused(name: str) -> Callable[..., object]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("--rank", type=int, default=8, help="states or components")
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
-    arguments, device, met = parser.parse_args(), pick_device("auto"), []
+    arguments, met = parser.parse_args(), []
+    device = harness.device
     if not (forms := fused.forms_for(torch.empty(0, device=device))):
         sys.exit("no fused form is in use; `torchsep info` says why")
-    print(f"{harness.describe_machine()}; {device}")
+    print(harness.describe_machine())
     sample = Sample((), 3, 160, 1025, arguments.rank, device=device)
     rows = {}
     for name, form in forms.FORMS.items():

@@ -2,7 +2,6 @@
 
 import harness  # isort: skip
 
-import argparse
 import functools
 import json
 import sys
@@ -15,7 +14,6 @@ import soundfile
 import torch
 from matplotlib.figure import Figure
 
-import torchsep
 from torchsep.config.settings import StftOptions
 from torchsep.experiments.data import RATE, Data, load
 from torchsep.experiments.summary import Table
@@ -32,6 +30,7 @@ from torchsep.layers.stems import numbered
 from torchsep.metrics.ratios import image_sdr
 from torchsep.models.gmm import kmeans_start
 from torchsep.models.spatial.rank_one import RankOne
+from torchsep.runtime.devices import within_memory
 from torchsep.runtime.fitting import Fitting
 
 STATES, SECONDS, ITERATIONS = 8, 10, 40
@@ -48,20 +47,23 @@ def scene(data: Data, sources: int) -> tuple[np.ndarray, np.ndarray]:
     return images / images.sum(0).std(), gains
 
 
-def iterations(images: np.ndarray, gains: np.ndarray) -> dict[str, Callable[[], object]]:
+def iterations(images: np.ndarray, gains: np.ndarray, device: torch.device) -> dict[str, Callable[[], object]]:
     """A first iteration of each EM, and the global one's two products on their own."""
-    sources, mixing = len(images), torch.tensor(gains).float().unsqueeze(-1)
+    sources, mixing = len(images), torch.tensor(gains).float().to(device).unsqueeze(-1)
     mixture = Mixture(
-        torch.tensor(images.sum(0)).float(), RATE, StftOptions().at(RATE), numbered(sources), RankOne(mixing)
+        torch.tensor(images.sum(0)).float().to(device), RATE, StftOptions().at(RATE), numbered(sources), RankOne(mixing)
     )
-    estimate = LgmLayer().apply(mixture, mixture.masked(torch.ones(sources, 1, 1) / sources), Fitting()).estimate
+    estimate = LgmLayer().apply(mixture, mixture.masked(mixing.new_ones(sources, 1, 1) / sources), Fitting()).estimate
     standard, wiener = standardise(estimate.power, estimate.variance), spectrum_filter(mixture.spectrum, mixing)
     model, ones = kmeans_start(standard.filled(), STATES, False, Fitting())
     spectra = model.spectra * standard.level
     # Frames by features, times features by joint states; and back. The operands are reused, in blocks of 512 states.
     features = wiener.cancelled_power.transpose(0, 1).flatten(1).clamp_min(1e-9)
-    table, posterior = torch.rand(512, features.shape[1]) + 1, torch.rand(512, len(features)) + 1
-    scores, sums = torch.empty(len(features), 512), torch.empty_like(table)
+    table, posterior = (torch.rand(512, size).to(device) + 1 for size in features.shape[::-1])
+    scores, sums = table.new_empty(len(features), 512), torch.empty_like(table)
+
+    def global_step() -> object:
+        return reestimate(model.weights, spectra, GlobalStates(wiener, model.weights, spectra).statistics()[0])
 
     def products() -> None:
         for _ in range(STATES**sources // 512):
@@ -69,9 +71,7 @@ def iterations(images: np.ndarray, gains: np.ndarray) -> dict[str, Callable[[], 
             torch.matmul(posterior, features, out=sums)
 
     return {
-        "global": lambda: reestimate(
-            model.weights, spectra, GlobalStates(wiener, model.weights, spectra).statistics()[0]
-        ),
+        "global": lambda: within_memory(global_step, device),
         "decoupled": lambda: gsmm_iteration(standard.data, model.weights, model.spectra, ones, False),
         "products": products,
     }
@@ -107,7 +107,7 @@ def convergence(images: np.ndarray, gains: np.ndarray) -> dict[str, list[float]]
     """Figure 5: each iteration's gain in log-likelihood over the size of the last one."""
     curves = {}
     for key, (method, layer) in METHODS.items():
-        history = torchsep.separate(images.sum(0), RATE, method, mixing=gains).log_likelihoods[f"1.{layer}"].cpu()
+        history = harness.separate(images.sum(0), RATE, method, mixing=gains).log_likelihoods[f"1.{layer}"].cpu()
         curves[key] = (history.diff() / history[-1].abs()).tolist()
     return curves
 
@@ -128,7 +128,7 @@ def plot(figures: dict[int, dict[str, float]], curves: dict[str, list[float]], p
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("data", type=Path, nargs="?", help="a folder with stems/poly (default: synthesise them)")
     parser.add_argument("-o", "--output", type=Path, default=Path("benchmark-results"))
     parser.add_argument("--most-sources", type=int, default=6, choices=(4, 5, 6), help="6 takes a few minutes")
@@ -137,7 +137,7 @@ def main() -> int:
     data = Data(arguments.data) if arguments.data else Data(arguments.output / "synthesised", SECONDS)
     make = functools.cache(functools.partial(scene, data))
     counts = range(3, arguments.most_sources + 1)
-    figures = time_iterations({sources: iterations(*make(sources)) for sources in counts})
+    figures = time_iterations({sources: iterations(*make(sources), harness.device) for sources in counts})
     for sources, row in figures.items():
         row |= {"global / decoupled": row["global ms"] / row["decoupled ms"]} | run_commands(*make(sources))
     curves = convergence(*make(3))

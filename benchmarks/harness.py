@@ -5,7 +5,10 @@ import os
 # These pin OpenBLAS to a slow, safe kernel on some machines. The peers must run at full speed.
 for _name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(_name, None)
+# A short job would do without Triton's kernels, and a timing would then depend on what was built before.
+os.environ.setdefault("TORCHSEP_KERNELS", "triton")
 
+import argparse
 import json
 import platform
 import re
@@ -15,22 +18,58 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 from threadpoolctl import threadpool_info
 
+import torchsep
 from torchsep.experiments.intervals import interval
 from torchsep.experiments.piece import play
 from torchsep.experiments.summary import Table
 from torchsep.metrics.ratios import image_sdr
+from torchsep.runtime.devices import pick_device, synchronised_clock
+from torchsep.runtime.errors import ConfigError
 
 torch.set_grad_enabled(False)  # as in every fit: with autograd on, kernels do not reuse their buffers
 
 RATE = 16_000
 # run.py names a file in this variable, and gathers what is recorded there.
 JOURNAL = "TORCHSEP_BENCHMARK_JOURNAL"
+# Where torchsep runs. Parsing the arguments sets it.
+device = torch.device("cpu")
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    def choose(name: str) -> torch.device:
+        global device
+        try:
+            device = pick_device(name)
+        except ConfigError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+        return device
+
+    arguments = argparse.ArgumentParser(description=description)
+    arguments.add_argument("--device", type=choose, default="auto", help="auto, cpu, cuda or cuda:N")
+    return arguments
+
+
+def device_name() -> str:
+    return f"{device} ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else str(device)
+
+
+def separate(*arguments: Any, **options: Any) -> torchsep.Separation:
+    return torchsep.separate(*arguments, device=device, **options)
+
+
+def train(*arguments: Any, **options: Any) -> torchsep.Model:
+    return torchsep.train(*arguments, device=device, **options)
+
+
+def clock() -> float:
+    return synchronised_clock(device)
 
 
 def band(seconds: int, sources: int, seed: int = 0) -> np.ndarray:
@@ -60,7 +99,7 @@ def describe_machine() -> str:
     return (
         f"{os.cpu_count()} cores of {model} with {torch.backends.cpu.get_cpu_capability()}, "
         f"torch {torch.__version__} on {torch.get_num_threads()} threads, "
-        f"NumPy {np.__version__} with OpenBLAS kernel {'/'.join(sorted(map(str, blas))) or 'none'}"
+        f"NumPy {np.__version__} with OpenBLAS kernel {'/'.join(sorted(map(str, blas))) or 'none'}; {device_name()}"
     )
 
 
@@ -77,18 +116,17 @@ def race(
             time.sleep(0.2)  # lets the previous library's worker threads stop spinning
             due = time.perf_counter() + timeout
             for _ in range(repeats):
-                start = time.perf_counter()
+                start = clock()
                 contender()
-                if torch.cuda.is_initialized():
-                    torch.cuda.synchronize()
-                times[name].append(time.perf_counter() - start)
+                times[name].append(clock() - start)
                 if time.perf_counter() > due:
                     break
     return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
 def run_command(*words: object) -> tuple[float, float]:
-    """The peak gigabytes and the seconds of a `torchsep` command."""
+    """The peak gigabytes of the host's memory, and the seconds, of a `torchsep` command."""
+    words = (*words, f"device={device}")
     # A child inherits the peak of the process that forks it, so a small one stands in between.
     script = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True);"
@@ -108,11 +146,12 @@ def verdict(what: str, measured: float, *, at_least: float = -np.inf, at_most: f
     return met
 
 
-def table(name: str, header: Sequence[str], rows: Mapping[str, Sequence[float | str]]) -> None:
-    """Print a table, and record it under the name that it has in the manual."""
+def table(name: str, header: Sequence[str], rows: Mapping[str, Sequence[float | str]], on: str = "") -> None:
+    """Print a table, and record it under the name that it has in the manual. `on` is what ran, if not `device`."""
     text = Table(name, list(header), rows).lines()
-    print(f"\n{text}", flush=True)
-    record("tables", name=name, text=text)
+    title = f"{name}, on {on or device_name()}"
+    print(f"\n{title}\n\n{text}", flush=True)
+    record("tables", name=name, title=title, text=text)
 
 
 def mean_of(values: Iterable[float]) -> str:

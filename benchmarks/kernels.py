@@ -6,7 +6,6 @@ given, so it has cases of its own, in which torchsep does too.
 
 import harness  # isort: skip
 
-import argparse
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -47,10 +46,9 @@ from torchsep.models.nmf import kl_start
 from torchsep.models.spatial.clustering import random_clusters
 from torchsep.models.spatial.rank_one import RankOne
 from torchsep.models.voice.segmenter import mfcc_features
-from torchsep.runtime.devices import pick_device
 from torchsep.runtime.fitting import Fitting
 from torchsep.training.learners import NmfLearner
-from torchsep.training.loop import iterate
+from torchsep.training.loop import FrameBatch, iterate
 from torchsep.training.processes import Processes
 from torchsep.training.store import Store
 
@@ -215,8 +213,8 @@ def training_cases(device: torch.device) -> Iterator[Case]:
     """On ten minutes."""
     wave = torch.tensor(harness.band(600, 4).sum(0), dtype=torch.float32, device=device)
     learner, stft = NmfLearner(), Stft(512, 256, "hamming")
-    target = learner.select(power(stft.analyse(wave)))
-    batches, start, memories = target.chunk(10), learner.start(target, Fitting()), Store(np.inf)
+    target = learner.floored(power(stft.analyse(wave)))
+    batches, start, memories = list(map(FrameBatch, target.chunk(10))), learner.start(target, Fitting()), Store(np.inf)
     first, bases = learner.first_memory(target, start), start["bases"][:, 0]
     for memory in first.chunk(len(batches)):
         memories.append(memory)
@@ -233,7 +231,7 @@ def training_cases(device: torch.device) -> Iterator[Case]:
         ),
         "torchnmf": Loop(by_torchnmf),
     }
-    frames, bins = batches[0].shape
+    frames, bins = batches[0].features.shape
     limit = products(target, *[(frames, 16, bins), (frames, bins, 16), (frames, 16, bins), (16, frames, bins)] * 10)
     yield Case("NMF, KL", lambda: iterate(learner, start, batches, memories, Processes(device)), rivals, limit)
 
@@ -276,17 +274,15 @@ def measure(case: Case) -> dict[str, float]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="auto")
+    parser = harness.parser(__doc__)
     parser.add_argument("--only", nargs="+", metavar="WORD", help="the kernels whose names hold one of these")
     arguments, met = parser.parse_args(), []
-    device = pick_device(arguments.device)
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     threadpool_limits(1)
-    print(f"{harness.describe_machine()}; {device}")
+    print(harness.describe_machine())
     for group in (panned_cases, room_cases, codebook_cases, training_cases):
-        for case in group(device):
+        for case in group(harness.device):
             if arguments.only and not any(word in case.name for word in arguments.only):
                 continue
             seconds = measure(case)

@@ -1,103 +1,60 @@
-"""How many kernels each default method would launch on a GPU for 10 s, with and without the Triton forms.
-
-It runs on the CPU with a GPU's block sizes, and counts each torch operator that does work as one launch.
-"""
+"""What a GPU would be asked to do, counted on the tests' simulated card with 8 GB free, whatever the --device."""
 
 import harness  # isort: skip
 
 import logging
 import sys
-from collections import Counter
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
-from types import SimpleNamespace
-from typing import Any
-from unittest.mock import patch
+from pathlib import Path
 
-import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+import numpy as np
 
 import torchsep
 from torchsep.experiments.rooms import room_images
 from torchsep.experiments.singer import accompany, sing
-from torchsep.kernels import blocks, fused
-from torchsep.kernels.fused import cuda
-from torchsep.kernels.fused.batch import UnsuitableError
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+import simulated
 
 RATE = harness.RATE
-FREE = {"empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view", "lift_fresh", "scalar_tensor"}
 
 
-class Launches(TorchDispatchMode):
-    """Counts those of the "rest", and those of the fusable steps as "torch" forms and as "Triton" forms."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.counts, self.place = Counter[str](), "rest"
-
-    def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        idle = function.is_view or torch.Tag.inplace_view in function.tags or function.overloadpacket.__name__ in FREE
-        self.counts[self.place] += not idle
-        return function(*arguments, **(options or {}))
-
-    def run(self, name: str, arguments: tuple[Any, ...], options: dict[str, Any], device: torch.device) -> Any:
-        """The Triton form only counts, and the torch form gives the values."""
-        if self.place != "rest":
-            return None
-        try:
-            if name == "chain_posteriors":
-                self.place = "host"
-            elif name in cuda.FORMS:
-                self.place = "Triton"
-                cuda.FORMS[name](*arguments, **options)
-                self.place = "torch"
-            else:
-                return None
-            return fused.TORCH_FORMS[name](*arguments, **options)
-        except UnsuitableError:
-            return None
-        finally:
-            self.place = "rest"
+def jobs() -> dict[str, tuple[Callable[..., object], float]]:
+    """Each with the most launches that it may take."""
+    band, separate = harness.band(10, 3), partial(torchsep.separate, sample_rate=RATE)
+    room, array = (room_images(band, RATE, rt60=0.15, spacing=0.2, channels=n).sum(0) for n in (2, 4))
+    short, long = (harness.panned_band(seconds, 3)[0].sum(0) for seconds in (10, 120))
+    models = [torchsep.train(x, sample_rate=RATE, overrides=["model.iterations=2"], device="cpu") for x in band[:2]]
+    train = partial(torchsep.train, list(harness.band(30, 54)), sample_rate=RATE)
+    return {
+        **{f"train {kind}, 27 minutes": (partial(train, kind), 2500) for kind in ("gmm", "gsmm", "nmf")},
+        "room, 10 s": (partial(separate, room, method="room", n_sources=3), 5000),
+        "room, 10 s, with counting": (partial(separate, room, method="room"), 10_000),
+        "array, 10 s": (partial(separate, array, method="array", n_sources=3), 6000),
+        "panned mix, 10 s": (partial(separate, short, n_sources=3), 8000),
+        "panned mix, 2 minutes": (partial(separate, long, n_sources=3), 8000),
+        "codebooks, 10 s": (partial(separate, band[:2].sum(0), models=models), np.inf),
+        "voice, 10 s": (partial(separate, sing(10, RATE, 0) + sum(accompany(10, RATE, 0).values())), np.inf),
+    }
 
 
-def count(work: Callable[[], object]) -> Counter[str]:
-    launches = Launches()
-    forms = SimpleNamespace(run=launches.run, usable=lambda device: True)
-    with ExitStack() as stack:
-        for owner, name, value in (
-            (blocks, "CPU_BLOCK_BYTES", blocks.gpu_block_bytes.get()),
-            (fused, "_module", lambda device: forms),
-            (cuda, "launch", lambda *arguments, **sizes: launches.counts.update(["Triton"])),
-        ):
-            stack.enter_context(patch.object(owner, name, value))
-        with launches:
-            work()
-    return launches.counts
+def count(job: Callable[..., object], triton: bool) -> simulated.Card:
+    with simulated.cuda(triton=triton) as card:
+        job(device="cuda")
+    return card
 
 
 def main() -> int:
-    torch.set_num_threads(1)  # the count is kept for one thread
+    harness.parser(__doc__).parse_args()
     logging.disable(logging.WARNING)
-    band, met, rows = harness.band(10, 3), [], {}
-    panned, room = harness.panned_band(10, 3)[0].sum(0), room_images(band, RATE, rt60=0.15, spacing=0.2).sum(0)
-    models = [torchsep.train(wave, sample_rate=RATE, overrides=["model.iterations=2"]) for wave in band[:2]]
-    separate = partial(torchsep.separate, sample_rate=RATE, device="cpu")
-    for method, audio, given in (
-        ("panned", panned, {"n_sources": 3}),
-        ("lgm-gsmm-gsmm", panned, {"n_sources": 3}),
-        ("room", room, {"n_sources": 3}),
-        ("codebooks", band[:2].sum(0), {"models": models}),
-        ("voice", sing(10, RATE, 0) + sum(accompany(10, RATE, 0).values()), {}),
-    ):
-        counts = count(partial(separate, audio, method=method, **given))
-        before, after = counts["rest"] + counts["torch"], counts["rest"] + counts["Triton"]
-        inside = f"{counts['torch'] / counts['Triton']:.0f}" if counts["Triton"] else ""
-        rows[method] = str(before), str(after), f"{before / after:.1f}", inside
-        if counts["Triton"]:
-            label = f"{method}: times fewer in the fused steps"
-            met.append(harness.verdict(label, counts["torch"] / counts["Triton"], at_least=5))
-    harness.table("launches", ["method", "torch forms", "with Triton", "times fewer", "in the fused steps alone"], rows)
+    met, rows = [], {}
+    for name, (job, most) in jobs().items():
+        fused, plain = count(job, triton=True), count(job, triton=False)
+        rows[name] = [str(x) for x in (fused.total("launches"), plain.total("launches"), fused.total("waits"))]
+        if np.isfinite(most):
+            met.append(harness.verdict(f"{name}: launches", fused.total("launches"), at_most=most))
+    harness.table("launches", ["job", "launches", "without Triton", "waits"], rows, on="a simulated card")
     return 0 if all(met) else 1
 
 

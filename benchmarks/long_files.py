@@ -2,7 +2,6 @@
 
 import harness  # isort: skip
 
-import argparse
 import sys
 import tempfile
 from collections.abc import Callable
@@ -12,7 +11,6 @@ import numpy as np
 import soundfile
 import torch
 
-import torchsep
 from torchsep.experiments.rooms import room_images
 from torchsep.io.folders import audio_files
 from torchsep.io.reading import read_audio
@@ -69,7 +67,7 @@ def compare(case: str, images: np.ndarray, models: list[Path], row: Row) -> bool
     scores = []
     for method, setting in ((CASES[case][1], "null"), ("voice" if case == "voice" else "auto", "auto")):
         given = {"models": models or None, "n_sources": len(images), "overrides": [f"block_seconds={setting}"]}
-        stems = torchsep.separate(images.sum(0), RATE, method, **given).images.cpu()
+        stems = harness.separate(images.sum(0), RATE, method, **given).images.cpu()
         scores.append(harness.matched_sdr(images, stems.numpy()))
     print(f"{case}: {scores[0]:.2f} dB whole and {scores[1]:.2f} dB in blocks, on {images.shape[-1] // RATE} s")
     row |= {"SDR whole": f"{scores[0]:.1f}", "SDR in blocks": f"{scores[1]:.1f}"}
@@ -95,7 +93,7 @@ def time_command(
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("data", type=Path, help="a folder of recordings, as docs/experiments.md lays it out")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--minutes", nargs="*", type=float, default=[6, 60], help="none leaves the timing out")
@@ -108,7 +106,7 @@ def main() -> int:
             rows[case] = row = Row()
             models = [folder / f"{name}.safetensors" for name in ("speech", "piano") if case == "codebooks"]
             for path in models:
-                torchsep.train(arguments.data / "train" / path.stem).save(path)
+                harness.train(arguments.data / "train" / path.stem).save(path)
             if not arguments.no_quality:
                 met.append(compare(case, images_of(case, arguments.data, CASES[case][0]), models, row))
             if arguments.minutes:

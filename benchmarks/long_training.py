@@ -2,7 +2,6 @@
 
 import harness  # isort: skip
 
-import argparse
 import sys
 import tempfile
 from pathlib import Path
@@ -37,7 +36,7 @@ def write_long(path: Path, codec: str, clip: np.ndarray, hours: int) -> None:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("speech", type=Path, help="a folder of recordings at 16 kHz")
     parser.add_argument("--formats", nargs="+", choices=FORMATS, default=list(FORMATS))
     arguments = parser.parse_args()

@@ -2,7 +2,6 @@
 
 import harness  # isort: skip
 
-import argparse
 import sys
 from importlib import util
 from pathlib import Path
@@ -10,26 +9,27 @@ from pathlib import Path
 import numpy as np
 import torch
 
-import torchsep
 from torchsep.io.reading import read_audio
 from torchsep.metrics.ratios import framewise_sdr
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("songs", type=Path, help="a folder for each, with voice.flac and music.flac")
+    songs = parser.parse_args().songs
     print(harness.describe_machine())
     # Without the rest of its package, which does not load without the ffmpeg program.
     spec = util.spec_from_file_location("metrics", Path(util.find_spec("museval").origin).with_name("metrics.py"))
     spec.loader.exec_module(museval := util.module_from_spec(spec))
     apart, seconds, heard = [], {"torchsep": 0.0, "museval": 0.0}, 0.0
-    for folder in sorted(path for path in parser.parse_args().songs.iterdir() if path.is_dir()):
+    for folder in sorted(path for path in songs.iterdir() if path.is_dir()):
         (voice, rate), (music, _) = (read_audio(folder / f"{name}.flac") for name in ("voice", "music"))
         truth, found = torch.from_numpy(np.stack([voice, music])), {}
-        stems = torchsep.separate(voice + music, rate, "voice").images.cpu().double()
+        stems = harness.separate(voice + music, rate, "voice").images.double()
+        on_host, on_device = stems.cpu(), truth.to(harness.device)
         calls = {
-            "torchsep": lambda a=truth, b=stems, n=rate: framewise_sdr(a, b, n).numpy(),
-            "museval": lambda a=truth, b=stems, n=rate: museval.bss_eval(a.mT.numpy(), b.mT.numpy(), n, n)[0],
+            "torchsep": lambda a=on_device, b=stems, n=rate: framewise_sdr(a, b, n).cpu().numpy(),
+            "museval": lambda a=truth, b=on_host, n=rate: museval.bss_eval(a.mT.numpy(), b.mT.numpy(), n, n)[0],
         }
         kept = {name: lambda name=name, call=call, to=found: to.update({name: call()}) for name, call in calls.items()}
         for name, taken in harness.race(kept, rounds=1).items():

@@ -1,15 +1,14 @@
-"""What `auto` adds to other separators' stems, on recordings: python benchmarks/refine.py DATA"""
+"""What `auto` adds to other separators' stems, on recordings."""
+
+import harness  # isort: skip
 
 import logging
-import sys
 from pathlib import Path
 
-import harness
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 
-import torchsep
 from torchsep import functional
 from torchsep.experiments.data import load
 from torchsep.experiments.tasks import panning
@@ -41,7 +40,7 @@ def rough_stems(images: torch.Tensor, rate: int) -> dict[str, torch.Tensor]:
         return functional.istft(functional.wiener_filter(functional.stft(mixture, length), weights), mixture.shape[-1])
 
     hiss = torch.randn(images.shape, generator=torch.Generator().manual_seed(0)) * images.std((1, 2), keepdim=True)
-    separated = torchsep.separate(mixture, rate, n_sources=None if len(images) == 2 else len(images)).images
+    separated = harness.separate(mixture, rate, n_sources=None if len(images) == 2 else len(images)).images.cpu()
     order = linear_sum_assignment(image_sdr(images[:, None], separated), maximize=True)[1]
     return {
         "0.7 truth + 0.1 mixture": 0.7 * images + 0.1 * mixture,
@@ -53,14 +52,16 @@ def rough_stems(images: torch.Tensor, rate: int) -> dict[str, torch.Tensor]:
 
 
 def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("data", type=Path, help="a folder of recordings, as docs/experiments.md lays it out")
     logging.disable(logging.WARNING)
     header, rows, worst = ["stems"], {}, []
-    for group, items in scenes(Path(sys.argv[1])).items():
+    for group, items in scenes(parser.parse_args().data).items():
         scores: dict[str, list[tuple[float, float]]] = {}
         for array, rate in items:
             images = torch.from_numpy(array).float()
             for name, rough in rough_stems(images, rate).items():
-                refined = torchsep.separate(images.sum(0), rate, estimates=rough).images
+                refined = harness.separate(images.sum(0), rate, estimates=rough).images.cpu()
                 scores.setdefault(name, []).append([float(image_sdr(images, x).mean()) for x in (rough, refined)])
         for name, pairs in scores.items():
             rows.setdefault(name, []).append("{:.1f} to {:.1f}".format(*np.mean(pairs, 0)))

@@ -5,7 +5,6 @@ Everything runs 40 iterations on El Chami's STFT, and is timed from waveform to 
 
 import harness  # isort: skip
 
-import argparse
 import sys
 import time
 from collections import defaultdict
@@ -17,7 +16,6 @@ from pyroomacoustics.bss import fastmnmf2
 from scipy.signal import istft, stft
 from ssspy.bss.cacgmm import CACGMM
 
-import torchsep
 from torchsep.experiments.rooms import room_images
 from torchsep.io.folders import audio_files
 from torchsep.io.reading import read_audio
@@ -45,13 +43,13 @@ def fast_mnmf(mixture: np.ndarray, sources: int) -> np.ndarray:
 
 def ours(method: str, *overrides: str) -> Callable[[np.ndarray, int], np.ndarray]:
     def run(mixture: np.ndarray, sources: int) -> np.ndarray:
-        return torchsep.separate(mixture, RATE, method, n_sources=sources, overrides=overrides).images.cpu().numpy()
+        return harness.separate(mixture, RATE, method, n_sources=sources, overrides=overrides).images.cpu().numpy()
 
     return run
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("speech", type=Path, help="a folder of four or more mono recordings at 16 kHz")
     recordings = [read_audio(path) for path in audio_files([parser.parse_args().speech])]
     voices = [np.resize(audio[0], SAMPLES) for audio, rate in recordings if rate == RATE]
@@ -72,9 +70,9 @@ def main() -> int:
         images = room_images(chosen / chosen.std(1, keepdims=True), RATE, rt60=rt60, spacing=spacing)
         for name, contender in contenders.items():
             time.sleep(0.2)
-            start = time.perf_counter()
+            start = harness.clock()
             estimates = contender(images.sum(0), count)
-            results[name].append((time.perf_counter() - start, harness.matched_sdr(images, estimates)))
+            results[name].append((harness.clock() - start, harness.matched_sdr(images, estimates)))
 
     print(harness.describe_machine())
     seconds, sdr = ({name: np.mean(rows, 0)[column] for name, rows in results.items()} for column in (0, 1))

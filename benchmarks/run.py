@@ -2,7 +2,6 @@
 
 import harness  # isort: skip
 
-import argparse
 import json
 import math
 import os
@@ -15,8 +14,6 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from torchsep.experiments.summary import Table
-from torchsep.runtime.devices import pick_device
-from torchsep.runtime.errors import ConfigError
 
 # Each script, with its argument inside the folder of recordings if it needs one.
 SCRIPTS = {
@@ -24,6 +21,7 @@ SCRIPTS = {
     "fused": None,
     "launches": None,
     "scaling": None,
+    "card": None,
     "calls": ".",
     "cues": None,
     "auto_vs_cacgmm": "sisec/dev1_wdrums_inst/mix.flac",
@@ -63,8 +61,8 @@ def kernel_table(kernels: list[Results]) -> str:
 
 
 def tables(results: Results) -> str:
-    lines = [f"{results['machine']}; {results['device']}"]
-    lines += [f"\n## {table['name']}\n\n{table['text'].rstrip()}" for table in results["tables"]]
+    lines = [results["machine"]]
+    lines += [f"\n## {table['title']}\n\n{table['text'].rstrip()}" for table in results["tables"]]
     lines += ["\n## targets\n", "| figure | measured | target | |", "|---" * 4 + "|"]
     lines += [
         f"| {row['what']} | {row['measured']:.2f} | {row['target']} | {'met' if row['met'] else 'missed'} |"
@@ -95,37 +93,33 @@ def plot(results: Results) -> Figure:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="auto")
+    parser = harness.parser(__doc__)
     parser.add_argument("--data", type=Path, help="a folder of recordings; it adds the benchmarks that need them")
     parser.add_argument("--only", nargs="+", choices=SCRIPTS)
     parser.add_argument("-o", "--output", type=Path, default=Path("benchmark-results"))
     arguments = parser.parse_args()
     chosen = arguments.only or [name for name, needs in SCRIPTS.items() if arguments.data or not needs]
+    if not arguments.only and harness.device.type == "cpu":
+        chosen.remove("card")  # it would set the CPU beside itself
     if not arguments.data and any(SCRIPTS[name] for name in chosen):
         parser.error("these benchmarks need --data")
-    try:
-        device = pick_device(arguments.device)
-    except ConfigError as error:
-        parser.error(str(error))
-    # Each script takes the device that it can see.
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(64)))).split(",")[device.index or 0]
-    environment = os.environ | {"CUDA_VISIBLE_DEVICES": visible if device.type == "cuda" else ""}
-    results: Results = {"machine": harness.describe_machine(), "device": str(device)}
+    results: Results = {"machine": harness.describe_machine(), "device": harness.device_name()}
     results |= {key: [] for key in ("scripts", "kernels", "scaling", "tables", "verdicts", "failed")}
     arguments.output.mkdir(parents=True, exist_ok=True)
     for name in chosen:
         words = [arguments.data / needs] if (needs := SCRIPTS[name]) else []
         with tempfile.TemporaryDirectory() as scratch:
             (journal := Path(scratch) / "journal").touch()
-            command = [sys.executable, Path(__file__).with_name(f"{name}.py"), *words]
-            status = subprocess.run(command, env=environment | {harness.JOURNAL: str(journal)}).returncode
+            command = [sys.executable, Path(__file__).with_name(f"{name}.py"), *words, f"--device={harness.device}"]
+            status = subprocess.run(command, env=os.environ | {harness.JOURNAL: str(journal)}).returncode
             entries = [json.loads(line) for line in journal.read_text("utf-8").splitlines()]
         results["scripts"].append(name)
         for section, entry in entries:
             results[section].append(entry)
         if name == "kernels" and results["kernels"]:
-            results["tables"].append({"name": name, "text": kernel_table(results["kernels"])})
+            results["tables"].append(
+                {"name": name, "title": f"{name}, on {results['device']}", "text": kernel_table(results["kernels"])}
+            )
         if status and all(entry["met"] for section, entry in entries if section == "verdicts"):
             results["failed"].append(name)
         (arguments.output / "results.json").write_text(json.dumps(results, indent=2), "utf-8")

@@ -26,7 +26,8 @@ import sys, time, torch
 start = time.perf_counter()
 from torchsep.cli import main
 main._load("separate")
-sys.modules["torchsep.pipeline.block"].run_stack = lambda *_: sys.exit(print(time.perf_counter() - start))
+clock = sys.modules["torchsep.runtime.devices"].synchronised_clock
+sys.modules["torchsep.pipeline.block"].run_stack = lambda _, x, *rest: sys.exit(print(clock(x.waveform.device) - start))
 main.main()
 """
 
@@ -39,6 +40,7 @@ def start_up() -> list[bool]:
         soundfile.write(path, 0.1 * resample_poly(harness.panned_band(10, 4)[0].sum(0), 441, 160, axis=-1).T, 44_100)
         for words in ([], ["method=voice"], ["--sources=4", "method=lgm-gsmm", "seed=1"]):
             command = [sys.executable, "-c", UNTIL_THE_FIRST_LAYER, "separate", path, "-o", folder, *words]
+            command.append(f"device={harness.device}")
             seconds = statistics.median(float(subprocess.check_output(command)) for _ in range(5))
             met.append(harness.verdict(f"start of `{' '.join(['separate', *words])}`, s", seconds, at_most=1))
             rows[" ".join(["separate", *words])] = [seconds]
@@ -48,13 +50,13 @@ def start_up() -> list[bool]:
 
 def batch(method: str, seconds: int, rows: dict) -> list[bool]:
     items = np.stack([harness.panned_band(seconds, 3, seed)[0].sum(0) for seed in range(BATCH)]).astype(np.float32)
-    separate, stems = partial(torchsep.separate, sample_rate=harness.RATE, method=method, n_sources=3), {}
+    separate, stems = partial(harness.separate, sample_rate=harness.RATE, method=method, n_sources=3), {}
     separate(items[0])
     contenders = {
         "batch": lambda: stems.update(batch=separate(items).images),
         "items": lambda: stems.update(items=torch.stack([separate(item).images for item in items])),
     }
-    times, label = harness.race(contenders, rounds=1), f"{BATCH} x {seconds} s of {method}"
+    times, label = harness.race(contenders, rounds=5), f"{BATCH} x {seconds} s of {method}"
     agreement = float(image_sdr(*stems.values()).min())
     rows[label] = (
         *(value / BATCH for value in times.values()),
@@ -70,7 +72,7 @@ def sweep(axis: str) -> list[str]:
     def call(seconds: int = 10, sources: int = 3, states: int = 8) -> partial[object]:
         images, gains = harness.panned_band(seconds, sources)
         overrides = [f"gsmm.states={states}"]
-        return partial(torchsep.separate, images.sum(0), harness.RATE, "lgm-gsmm", mixing=gains, overrides=overrides)
+        return partial(harness.separate, images.sum(0), harness.RATE, "lgm-gsmm", mixing=gains, overrides=overrides)
 
     times = harness.race({str(value): call(**{axis: value}) for value in SWEEPS[axis]}, rounds=1, repeats=3, timeout=2)
     harness.record("scaling", axis=axis, seconds=times)
@@ -78,6 +80,7 @@ def sweep(axis: str) -> list[str]:
 
 
 def main() -> int:
+    harness.parser(__doc__).parse_args()
     print(harness.describe_machine())
     rows = {}
     met = [*start_up(), *batch("lgm-gsmm", 10, rows), *batch("panned", 1, rows)]

@@ -2,7 +2,6 @@
 
 import harness  # isort: skip
 
-import argparse
 import logging
 import sys
 import tempfile
@@ -15,7 +14,6 @@ import soundfile
 import torch
 import yaml
 
-import torchsep
 from torchsep.config.catalogue import builtin_file
 from torchsep.io.reading import read_audio
 from torchsep.kernels.planes import power
@@ -33,7 +31,7 @@ def ideal_mask(voice: torch.Tensor, music: torch.Tensor) -> torch.Tensor:
 
 
 def separated(method: str | Path, voice: torch.Tensor, music: torch.Tensor) -> torch.Tensor:
-    return torchsep.separate(voice + music, RATE, method).images[0].cpu()
+    return harness.separate(voice + music, RATE, method).images[0].cpu()
 
 
 def estimators(scratch: Path) -> dict[str, Estimator]:
@@ -87,7 +85,7 @@ def time_command(songs: list[list[torch.Tensor]], lengths: list[float], scratch:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("songs", type=Path, help="folders that each hold voice.flac and music.flac, 44.1 kHz stereo")
     parser.add_argument("--minutes", nargs="*", type=float, default=[4, 6, 60], help="two or more; or none, to skip")
     parser.add_argument("--no-quality", action="store_true")

@@ -2,7 +2,6 @@
 
 import harness  # isort: skip
 
-import argparse
 import itertools
 import sys
 import tempfile
@@ -15,7 +14,6 @@ from scipy.cluster.vq import kmeans2
 from scipy.signal import resample_poly
 from scipy.special import softmax
 
-import torchsep
 from torchsep.io.reading import read_audio
 from torchsep.metrics import nsdr
 from torchsep.models import activity
@@ -62,14 +60,14 @@ def numpy_paper(mixture: np.ndarray, sung: activity.Spans) -> np.ndarray:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("song", type=Path, help="a folder with voice.flac and music.flac, mono at 16 kHz")
     folder = parser.parse_args().song
     voice, music = (wave / wave.std() for wave in (read_audio(folder / f"{n}.flac")[0][0] for n in ("voice", "music")))
     mixture, sung, stems = voice + music, sung_spans(voice, RATE), {}
 
     def ours(method: str, given: activity.Spans | None) -> torch.Tensor:
-        return torchsep.separate(mixture, RATE, method, vocal_spans=given).images[0, 0].cpu()
+        return harness.separate(mixture, RATE, method, vocal_spans=given).images[0, 0].cpu()
 
     seconds = harness.race(
         {

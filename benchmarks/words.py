@@ -5,7 +5,6 @@ It needs the `words` extra, and downloads facebook/wav2vec2-base-960h.
 
 import harness  # isort: skip
 
-import argparse
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -16,7 +15,6 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import fftconvolve
 
-import torchsep
 from torchsep.experiments.rooms import room_images
 from torchsep.io.folders import audio_files
 from torchsep.io.reading import read_audio
@@ -63,14 +61,14 @@ def estimates(images: np.ndarray, methods: list[str]) -> dict[str, np.ndarray]:
     }
     for method in methods:
         name, *overrides = method.split()
-        result = torchsep.separate(images.sum(0), harness.RATE, name, n_sources=len(images), overrides=overrides)
+        result = harness.separate(images.sum(0), harness.RATE, name, n_sources=len(images), overrides=overrides)
         stems = result.images[: len(images), 0].cpu().numpy()
         found[method] = stems[linear_sum_assignment(first @ stems.T, maximize=True)[1]]
     return found
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument(
         "--methods", nargs="+", default=["auto", "auto wpe.stem=true"], help="each with any overrides, parted by spaces"

@@ -103,7 +103,7 @@ def run_benchmarks(names: Sequence[str], data: Path, output: Path) -> bool:
     tables = {table["name"]: table["text"] for table in results["tables"]}
     stated = {name: text for _, name, text in MARKED.findall((DOCS / "performance.md").read_text("utf-8"))}
     finished = {*results["scripts"]} - {*results["failed"]}
-    tables["machine"] = machines(stated["machine"], f"{results['machine']}; {results['device']}", finished)
+    tables["machine"] = machines(stated["machine"], results["machine"], finished)
     fill(DOCS.glob("*.md"), tables)
     return not results["failed"]
 

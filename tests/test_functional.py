@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+import simulated
 import torch
-from helpers import complex_normal, need_fake_cuda
-from torch._subclasses.fake_tensor import FakeTensorMode
+from helpers import complex_normal
 
 from torchsep import ConfigError, InputError, functional, models, nn
 from torchsep.metrics import si_sdr
@@ -104,10 +104,13 @@ def test_autograd_changes_no_value_and_no_input_and_a_gpu_never_waits(name, chan
     with torch.no_grad():
         torch.testing.assert_close(outputs(CALLS[name](**given)), outputs(tracked))
     torch.testing.assert_close(given, arguments(name, inputs(channels, sources)))
-    need_fake_cuda()
-    with FakeTensorMode(), torch.no_grad():
-        fakes = {key: torch.empty(value.shape, dtype=value.dtype, device="cuda") for key, value in given.items()}
-        assert all(result.is_cuda for result in outputs(CALLS[name](**fakes)))
+    with simulated.cuda() as card, torch.no_grad():
+        on_card = {key: value.to(simulated.GPU) for key, value in given.items()}
+        card.reset()
+        results = outputs(CALLS[name](**on_card))
+        assert not card.where("waits")
+    assert all(result.is_cuda for result in results)
+    torch.testing.assert_close([result.cpu() for result in results], list(outputs(tracked)))
 
 
 @pytest.mark.parametrize("kind", ["mono", "gains", "responses", "covariances"])

@@ -139,11 +139,11 @@ def test_scores_take_numpy_references_and_stay_on_the_card(score):
 @pytest.mark.parametrize(
     "words",
     [
-        ["arberet-table2", "method=lgm-gmm", "experiment.conditions={kind: polyphonic, sources: 3}"],
-        ["arberet-table4", "method=lgm", "experiment.conditions={kind: polyphonic, sources: 3, rt60: 0.1, spacing: 1}"],
-        ["elchami-table1", "methods=[kmeans]", "experiment.conditions={kind: drums, rt60: 0.1, spacing: 1}"],
-        ["rapaport-table4-1", "methods=[gmm-mmse]", "experiment.conditions={kind: piano, states: 2}"],
-        ["defaults-panned", "methods=[lgm]", "experiment.conditions={kind: polyphonic, sources: 3, given: sources}"],
+        ["arberet-table2", "lgm-gmm", "kind=poly"],
+        ["arberet-table4", "lgm", "kind=poly", "sources=3"],
+        ["elchami-table1", "ild-ipd", "kind=drums"],
+        ["rapaport-table4-1", "gmm-mmse"],
+        ["defaults-panned", "lgm", "kind=poly", "sources=3"],
     ],
     ids=lambda words: words[0],
 )
@@ -155,7 +155,8 @@ def test_an_experiment_separates_its_mixtures_as_a_batch_and_scores_as_the_cpu_d
     def scores(device):
         shapes.clear()
         small = ["mixtures=2", "seconds=1", "dtype=float64", f"device={device}"]
-        assert run("experiment", f"experiment={words[0]}", *words[1:], *small, "-o", str(tmp_path / device)) == 0
+        small += [f"methods=[{words[1]}]", *(f"experiment.conditions.{word}" for word in words[2:])]
+        assert run("experiment", f"experiment={words[0]}", *small, "-o", str(tmp_path / device)) == 0
         with next((tmp_path / device).glob("*/scores.csv")).open() as file:
             lines = sorted(csv.DictReader(file), key=lambda line: (line["row"], line["mixture"]))
         return [
@@ -197,7 +198,8 @@ def test_the_command_reads_the_next_file_meanwhile_and_decodes_each_once(tmp_pat
     assert "b.wav has NaN" in capsys.readouterr().err
     assert card.total("launches")
     assert passes == ["a", "b", "c"]
-    assert len(stems := list((tmp_path / "cpu").glob("*/*.wav"))) == 6
+    stems = list((tmp_path / "cpu").glob("*/*.wav"))
+    assert len(stems) == 6
     for stem in stems:
         theirs = soundfile.read(tmp_path / "cuda" / stem.parent.name / stem.name)[0]
         np.testing.assert_allclose(theirs, soundfile.read(stem)[0], atol=1e-5)

@@ -1,6 +1,7 @@
 """Every kind of training on the simulated card, against the CPU."""
 
 import threading
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from torchsep.training.voice import mask_net
 SMALL = ["model.states=4", "model.iterations=3", f"sample_rate={RATE}"]
 OF_SONGS = {
     "segmenter": SMALL,
-    "mask-net": ["model.width=1", "model.steps=2", "model.batch=2"],
+    "mask-net": ["model.width=1", "model.iterations=2", "model.remixes=2", "model.crops=1", "model.batch=2"],
 }
 
 
@@ -68,11 +69,14 @@ def iterations(monkeypatch):
 @pytest.mark.parametrize("kind", sorted(builtin("model")))
 def test_a_card_learns_what_the_cpu_does_without_float64_or_waiting(kind, folders, iterations):
     audio, overrides = folders / ("songs" if kind in OF_SONGS else "piano"), OF_SONGS.get(kind, SMALL)
-    wanted = torchsep.train(audio, kind, overrides=overrides, device="cpu")
+    learn, precise = partial(torchsep.train, audio, kind), [*overrides, "dtype=float64"]
     with simulated.cuda() as card:
+        in_float64 = learn(overrides=precise, device="cuda")
         iterations(card)
-        found = torchsep.train(audio, kind, overrides=overrides, device="cuda")
-    assert_near(found, wanted, 0.01)
+        found = learn(overrides=overrides, device="cuda")
+    assert_near(in_float64, learn(overrides=precise, device="cpu"), 1e-5)
+    if kind != "mask-net":  # whose first steps follow the signs of gradients, however small
+        assert_near(found, learn(overrides=overrides, device="cpu"), 0.01)
     assert not card.where("unordered sums")
 
 
@@ -92,7 +96,8 @@ def test_each_file_is_decoded_once_for_all_codebooks_and_reaches_the_card_pinned
     with simulated.cuda() as card:
         assert len(torchsep.train(folders / "piano", overrides=SMALL, device="cuda").parts) > 1
     assert sorted(opened) == sorted((folders / "piano").iterdir())
-    assert readers - {threading.current_thread()} == readers != set()
+    assert readers
+    assert threading.current_thread() not in readers
     assert any("frames.py" in place for place in card.where("pinned uploads"))
 
 

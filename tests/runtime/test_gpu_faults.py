@@ -97,7 +97,7 @@ def test_training_retries_in_smaller_blocks_and_learns_the_same(kind, short_of_m
         memories = Store(1e9)
         if (memory := learner.first_memory(features, start)) is not None:
             memories.append(memory)
-        return loop.iterate(learner, start, [loop.Batch(features)], memories, Processes(CPU))
+        return loop.iterate(learner, start, [loop.FrameBatch(features)], memories, Processes(CPU))
 
     wanted = iteration()
     short_of_memory(type(learner), "gather", 100)
@@ -144,7 +144,7 @@ def test_info_says_which_kernels_run_and_why(gpu, capsys, monkeypatch):
     with fused.choosing("torch"):
         assert "torch forms, since TORCHSEP_KERNELS=torch" in shown()
     if cpu.instruction_sets():
-        assert f"C++ for float32, {cpu.instruction_sets()[0]}: the fastest" in shown()
+        assert f"C++, {cpu.instruction_sets()[0]}: the fastest" in shown()
         with fused.choosing("portable"):
             assert "portable: since TORCHSEP_KERNELS=portable" in shown()
         with fused.choosing("sve"):

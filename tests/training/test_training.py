@@ -243,7 +243,9 @@ def test_the_command_replaces_only_its_own_models(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("suffix", ["mp3", "ogg"])
-def test_a_compressed_file_is_decoded_twice_however_many_pieces_it_has(suffix, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("disk_share", "passes"), [(0.25, 1), (0, 2)])
+def test_a_compressed_file_is_decoded_once_or_on_a_full_disk_twice(suffix, disk_share, passes, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchsep.training.decoded.DISK_SHARE", disk_share)
     soundfile.write(path := tmp_path / f"a.{suffix}", 0.1 * np.random.default_rng(0).standard_normal(160_000), 16_000)
     soundfile.write(tmp_path / "a.wav", read_audio(path)[0].T, 16_000, "FLOAT")
     monkeypatch.setattr("torchsep.training.corpus.PIECE_SECONDS", 1)
@@ -251,6 +253,6 @@ def test_a_compressed_file_is_decoded_twice_however_many_pieces_it_has(suffix, t
     plain, decoded, read = torchsep.train(tmp_path / "a.wav", **options), [], Libsndfile.read
     monkeypatch.setattr(Libsndfile, "read", lambda *arguments: decoded.append(read(*arguments)) or decoded[-1])
     model = torchsep.train(path, **options)
-    assert sum(block.size for block in decoded) == 2 * 160_000
+    assert sum(block.size for block in decoded) == passes * 160_000
     for ours, theirs in zip(*(vars(trained.codebooks[0]).values() for trained in (model, plain)), strict=True):
         assert torch.allclose(ours, theirs, rtol=1e-3) if torch.is_tensor(ours) else ours == theirs

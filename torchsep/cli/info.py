@@ -77,13 +77,13 @@ def _cpu_kernels() -> str:
     if chosen == "torch" or used is None:
         return f"torch forms, since {f'{fused.VARIABLE}=torch' if chosen == 'torch' else cpu.extension()[1]}"
     why = f"the fastest that this CPU runs, of {', '.join(cpu.instruction_sets())}"
-    if chosen != "auto":
+    if chosen not in ("auto", "triton"):
         why = (
             f"since {fused.VARIABLE}={chosen}"
             if chosen == used
             else f"{why}; {fused.VARIABLE}={chosen} is none of them"
         )
-    return f"C++ for float32, {used}: {why}"
+    return f"C++, {used}: {why}"
 
 
 def _cuda_kernels(device: torch.device) -> str:

@@ -113,6 +113,11 @@ def fit_factorised(
         rows = Rows(model.state.power, model.gains)
         *factors, scores = demixing.row_factor_step(rows, model.activations, model.bases, weights, steady)
         state, gains = project_under(spectrum, model.state, model.gains, nmf.product(*factors), update, weights)
-        return Factorised(state, gains, *factors), (scores + counts * model.state.log_det).sum(-1) / (frames * bins)
+        return Factorised(state, gains, *factors), (scores + counts * model.state.log_det).sum(-1)
 
-    return fitting.iterate(step, start, iterations)
+    # The fused forms take gains for every bin, and a GPU would need a launch to spread them at each call.
+    gains = start.gains.expand(*start.gains.shape[:-1], bins) if spectrum.is_cuda else start.gains
+    fitted, history = fitting.iterate(step, start._replace(gains=gains.contiguous()), iterations)
+    if update != "per_bin":
+        fitted = fitted._replace(gains=fitted.gains[..., : start.gains.shape[-1]])
+    return fitted, history / (frames * bins)

@@ -18,7 +18,7 @@ from torchsep.kernels.parallel import spread
 from torchsep.kernels.planes import SILENCE
 from torchsep.kernels.signal.resampling import resample
 from torchsep.runtime.errors import InputError
-from torchsep.training.decoded import Decoded, Scratch
+from torchsep.training.decoded import KeptSamples, Scratch
 from torchsep.training.processes import Processes
 
 PIECE_SECONDS = 60
@@ -38,7 +38,7 @@ class Clip:
     samples: int
     level: float  # its mean power where it sounds
     seeks: bool = True  # whether it can be read from any point, without decoding what lies before
-    decoded: Decoded | None = None
+    decoded: KeptSamples | None = None
 
     @property
     def path(self) -> Path:
@@ -113,7 +113,7 @@ def measure_all(
     names = [str(source) if isinstance(source, Path) else f"array {index}" for index, source in enumerate(sources)]
     found, indices = dict[int, Measures](), range(processes.rank, len(sources), processes.size)
 
-    decoded = {index: Decoded(scratch) for index in indices if scratch and isinstance(sources[index], Path)}
+    decoded = {index: KeptSamples(scratch) for index in indices if scratch and isinstance(sources[index], Path)}
 
     def measure(index: int) -> Measures | InputError:
         try:
@@ -157,7 +157,7 @@ def streamed(pieces: Iterable[Piece]) -> Iterator[Piece]:
                 yield piece.holding(sound.read(piece.stop - piece.start))
 
 
-def _measure(source: Source, name: str, rate: int, decoded: Decoded | None) -> Measures:
+def _measure(source: Source, name: str, rate: int, decoded: KeptSamples | None) -> Measures:
     if isinstance(source, Path):
         with open_audio(source, warn=True) as sound:
             step = math.ceil(LEVEL_SECONDS * sound.rate)

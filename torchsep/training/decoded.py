@@ -45,7 +45,7 @@ class Scratch:
 
 
 @dataclass(eq=False)
-class Decoded:
+class KeptSamples:
     """One file's chunks (channel, sample): where each begins, and its number in the scratch file."""
 
     scratch: Scratch

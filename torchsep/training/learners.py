@@ -25,7 +25,7 @@ from torchsep.training import loop
 from torchsep.training.checkpoints import Tensors
 from torchsep.training.corpus import Clip, Corpus, cut
 from torchsep.training.frames import Bundle, Frames, bundles, joined, spectra
-from torchsep.training.loop import Batch, Learner
+from torchsep.training.loop import FrameBatch, Learner
 from torchsep.training.trainer import Training
 
 # With free gains, a frame this far under the file's level would pass for a loud one.
@@ -117,7 +117,7 @@ class GmmLearner(CodebookLearner):
         model, _ = kmeans_start(sample, self.states, self.model.scaled, fitting)
         return {"weights": model.weights, "spectra": model.spectra}
 
-    def gather(self, batch: Batch, parameters: Tensors) -> tuple[Tensors, None]:
+    def gather(self, batch: FrameBatch, parameters: Tensors) -> tuple[Tensors, None]:
         seen, responsibilities = self.model(parameters["weights"], parameters["spectra"]).statistics(batch.features)
         return seen._asdict() | ({} if self.model.scaled else {"pairs": batch.pairs(responsibilities.mT)}), None
 
@@ -167,7 +167,7 @@ class ArLearner(CodebookLearner):
         polynomials = ar.first_polynomials(sample, self.states, self.order, fitting)
         return {"polynomials": polynomials.to(sample) if sample.is_cuda else polynomials}
 
-    def gather(self, batch: Batch, parameters: Tensors) -> tuple[Tensors, None]:
+    def gather(self, batch: FrameBatch, parameters: Tensors) -> tuple[Tensors, None]:
         frames, errors = batch.features, lpc.spectral_errors if batch.features.is_cuda else lpc.prediction_errors
         counts, sums, _ = ar.cell_sums(frames, errors(frames, parameters["polynomials"].to(frames)))
         return {"counts": counts, "frames": sums}, None
@@ -214,7 +214,7 @@ class NmfLearner(CodebookLearner):
     def first_memory(self, features: Tensor, parameters: Tensors) -> Tensor:
         return dictionary.flat_start(features, parameters["bases"])
 
-    def gather(self, batch: Batch, parameters: Tensors) -> tuple[Tensors, Tensor]:
+    def gather(self, batch: FrameBatch, parameters: Tensors) -> tuple[Tensors, Tensor]:
         assert batch.memory is not None
         (numerator, denominator), activations = self._model(parameters).statistics(batch.features, batch.memory)
         return {"numerator": numerator, "denominator": denominator}, activations

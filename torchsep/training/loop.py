@@ -44,15 +44,15 @@ REMEDY = "set a smaller memory_mb or model.states"
 log = logging.getLogger(__name__)
 
 
-class Batch(NamedTuple):
+class FrameBatch(NamedTuple):
     """Frames of one stretch of audio, or of several."""
 
     features: Tensor  # (frame, width)
     memory: Tensor | None = None  # (frame, ...)
     follows: Tensor | None = None  # (frame, 1), which is 0 where a stretch begins; None for a single stretch
 
-    def part(self, frames: slice) -> "Batch":
-        return Batch(*map_tensors(lambda rows: rows[frames], tuple(self)))
+    def part(self, frames: slice) -> "FrameBatch":
+        return FrameBatch(*map_tensors(lambda rows: rows[frames], tuple(self)))
 
     def pairs(self, posteriors: Tensor) -> Tensor:
         """How often each state follows each (state, state), from their posteriors (frame, state)."""
@@ -87,7 +87,7 @@ class Learner(Trainer):
         """First parameters, from a sample of the selected frames."""
 
     @abstractmethod
-    def gather(self, batch: Batch, parameters: Tensors) -> tuple[Tensors, Tensor | None]:
+    def gather(self, batch: FrameBatch, parameters: Tensors) -> tuple[Tensors, Tensor | None]:
         """One batch's statistics, and its new memory."""
 
     @abstractmethod
@@ -137,7 +137,7 @@ class Reservoir:
 def iterate(
     learner: Learner,
     parameters: Tensors,
-    batches: Iterable[Batch],
+    batches: Iterable[FrameBatch],
     memories: Store,
     processes: Processes,
     idle: bool = False,
@@ -157,7 +157,7 @@ def iterate(
     return {name: value.to(like) for name, value in learner.update(parameters, processes.add_up(sums)).items()}
 
 
-def _gather(learner: Learner, parameters: Tensors, batch: Batch) -> tuple[Tensors, Tensor | None]:
+def _gather(learner: Learner, parameters: Tensors, batch: FrameBatch) -> tuple[Tensors, Tensor | None]:
     """A batch's statistics. If a GPU has no room for them, in ever smaller blocks of frames, each taken as a batch."""
 
     def gather(blocks: list[slice]) -> tuple[Tensors, Tensor | None]:
@@ -212,7 +212,7 @@ def fit(learner: Learner, reading: Iterable[Frames], training: Training) -> Tens
         saving = _checkpoint_times(learner.iterations, processes)
         for iteration in range(1, learner.iterations + 1):
             if iteration > done:
-                batches = (Batch(features, None, links) for features, links in zip(stored, follows, strict=True))
+                batches = (FrameBatch(features, None, links) for features, links in zip(stored, follows, strict=True))
                 parameters = iterate(learner, parameters, batches, memories, processes, idle)
                 if checkpoints and saving(iteration):
                     checkpoints.save(iteration, parameters, memories)
@@ -234,12 +234,12 @@ def _checkpoint_times(iterations: int, processes: Processes) -> Callable[[int], 
     return is_due
 
 
-def _batches(learner: Learner, arriving: Iterable[Frames]) -> Iterator[Batch]:
+def _batches(learner: Learner, arriving: Iterable[Frames]) -> Iterator[FrameBatch]:
     """Frames are joined until they fill the device."""
     waiting, least = list[Frames](), 0.0
     for frames in arriving:
         if learner.heeds_order:
-            yield from (Batch(frames.values[rows.start : rows.stop]) for *_, rows in frames.stretches)
+            yield from (FrameBatch(frames.values[rows.start : rows.stop]) for *_, rows in frames.stretches)
             continue
         waiting.append(frames)
         least = least or _batch_frames(frames.values, learner.states)
@@ -256,12 +256,12 @@ def _batch_frames(features: Tensor, states: int) -> float:
     return PLANE_SHARE * free_bytes(features.device) / (max(features.shape[-1], states) * features.element_size())
 
 
-def _batch(frames: Frames) -> Batch:
+def _batch(frames: Frames) -> FrameBatch:
     if len(frames.stretches) == 1:
-        return Batch(frames.values)
+        return FrameBatch(frames.values)
     follows = torch.ones(len(frames.values), 1, dtype=torch.bool)
     follows[[stretch.rows.start for stretch in frames.stretches]] = False
-    return Batch(frames.values, None, uploaded(follows, frames.values))
+    return FrameBatch(frames.values, None, uploaded(follows, frames.values))
 
 
 def _start(learner: Learner, sample: Tensor, seed: int) -> Tensors:

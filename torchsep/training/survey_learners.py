@@ -20,7 +20,7 @@ from torchsep.runtime.options import option
 from torchsep.training.checkpoints import Tensors
 from torchsep.training.frames import Bundle, Frames, waveforms
 from torchsep.training.learners import QUIET, CodebookLearner, GmmLearner, transitions_from
-from torchsep.training.loop import Batch
+from torchsep.training.loop import FrameBatch
 
 KMEANS_RESTARTS, KMEANS_ITERATIONS = 2, 10
 # A state that saw only the floor would otherwise be sure of it. The log of a Gaussian's power has a variance of 1.64.
@@ -44,7 +44,7 @@ class LogGmmLearner(CodebookLearner):
         members = kmeans(logs, fitting.uniform(self.states, KMEANS_RESTARTS, like=logs), KMEANS_ITERATIONS)
         return self._maximised(*gaussians.moments(logs, members.mT))
 
-    def gather(self, batch: Batch, parameters: Tensors) -> tuple[Tensors, None]:
+    def gather(self, batch: FrameBatch, parameters: Tensors) -> tuple[Tensors, None]:
         responsibilities, _ = gaussians.expect(
             batch.features, parameters["weights"], parameters["means"], parameters["variances"]
         )
@@ -109,7 +109,7 @@ class IcaLearner(CodebookLearner):
         rotation = torch.eye(len(filters), dtype=sample.dtype, device=sample.device)
         return {"filters": filters, "functions": functions, "rotation": rotation}
 
-    def gather(self, batch: Batch, parameters: Tensors) -> tuple[Tensors, None]:
+    def gather(self, batch: FrameBatch, parameters: Tensors) -> tuple[Tensors, None]:
         white = batch.features @ parameters["filters"].mT
         products, curvatures = ica.contrast_sums(white, parameters["rotation"])
         sizes = (white @ parameters["rotation"].mT).abs()

@@ -1,5 +1,6 @@
 """The C++ forms. `make sanitize` runs this file under ASan and UBSan."""
 
+import itertools
 import multiprocessing
 import sys
 import threading
@@ -14,7 +15,7 @@ from helpers import SAMPLES, assert_matches_torch_form
 from torchsep.kernels import fused
 from torchsep.kernels.fused import cpu, samples
 from torchsep.kernels.fused.samples import Sample, difference
-from torchsep.kernels.spatial import demixing, wiener
+from torchsep.kernels.spatial import demixing, prediction, wiener
 from torchsep.kernels.spectral import nmf
 
 pytestmark = pytest.mark.skipif(not cpu.instruction_sets(), reason=cpu.extension()[1])
@@ -27,11 +28,11 @@ def lengthened(sample):
 
 def projection(sample, channels):
     longer = lengthened(sample)
-    return *longer.demixed(channels), longer.prior[..., :1]
+    return *replace(longer, channels=channels).demixed(), longer.prior[..., :1]
 
 
 def row_each(sample):
-    spectrum, state, gains = sample.demixed(sample.sources)
+    spectrum, state, gains = replace(sample, channels=sample.sources).demixed()
     return spectrum, state, gains * torch.eye(sample.sources).unsqueeze(-1)
 
 
@@ -100,6 +101,25 @@ def test_a_forms_variants_match_the_torch_form(variant, instruction_set):
     name, arguments = VARIANTS[variant]
     for sample in SAMPLES.values():
         assert_matches_torch_form(cpu.FORMS[name], name, sample, arguments)
+
+
+def doubled(value):
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(map(doubled, value))
+    return value.to(torch.promote_types(value.dtype, torch.float64)) if torch.is_tensor(value) else value
+
+
+@pytest.mark.parametrize("name", cpu.IN_FLOAT64)
+@torch.no_grad()
+def test_a_form_in_float64_matches_to_that_precision(name, instruction_set, calls):
+    others = [arguments for kernel, arguments in VARIANTS.values() if kernel == name]
+    for problem, label in itertools.product([samples.PROBLEMS[name], *others], ["odd sizes", "whole tiles", "loud"]):
+        with fused.choosing("torch"):
+            arguments = doubled(problem(SAMPLES[label]))
+            wanted = fused.TORCH_FORMS[name](*arguments)
+        calls.clear()
+        assert difference(getattr(demixing if hasattr(demixing, name) else prediction, name)(*arguments), wanted) < 1e-9
+        assert len(calls) == 1
 
 
 def test_the_comparison_notices_one_percent():

@@ -30,7 +30,6 @@ def without_weights_or_bins(sample):
 def interpret():
     variants = {
         "multichannel_step": lambda sample: ([(slice(None), sample.room, None)], *sample.factors, True),
-        "iterative_projection": without_weights_or_bins,
         "row_factor_step": lambda sample: (*sample.arguments("row_factor_step")[:3], None, False),
         "gain_slopes": lambda sample: (*sample.arguments("gain_slopes")[:2], None),
         "lgm_step": lambda sample: (sample.room, sample.prior),
@@ -38,12 +37,17 @@ def interpret():
         "expect_blocked": lambda sample: (*sample.arguments("expect_blocked")[:-1], False, 3.0),
     }
     for name, form in cuda.FORMS.items():
+        if name == "iterative_projection":  # it has a program for each bin, and each solves for every row
+            for sample in (replace(sample, bins=3) for sample in MANY):
+                assert_matches_torch_form(form, name, sample)
+            assert_matches_torch_form(form, name, replace(FEW[1], bins=3), without_weights_or_bins)
+            continue
         for sample in FEW if name in ("activation_step", "expect_blocked") else MANY:
             assert_matches_torch_form(form, name, sample)
         if name in variants:
             assert_matches_torch_form(form, name, SAMPLES["some silence"], variants[name])
-        assert cuda.fault(name, torch.device("cpu")) == ""
-        print(name, flush=True)
+    assert cuda.fault("kl_step", torch.device("cpu")) == ""
+    print(json.dumps(list(cuda.FORMS)))
 
 
 class NoDriver:

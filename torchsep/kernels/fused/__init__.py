@@ -26,7 +26,7 @@ _chosen = [os.environ.get(VARIABLE) or "auto"]
 
 
 def chosen() -> str:
-    """An instruction set, `torch` for no fused forms, or `auto`."""
+    """An instruction set, `torch` for no fused forms, `triton` to build those however short the job, or `auto`."""
     return _chosen[-1]
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,7 +28,7 @@ class Batch:
             for x, trailing in given
         ]
         leading = {shape[: max(0, len(shape) - len(trailing))] for shape, trailing in filter(None, shapes)}
-        self.shape = tuple(leading.pop() if len(leading) == 1 else np.broadcast_shapes(*leading))
+        self.shape = tuple(leading.pop() if len(leading) == 1 else _broadcast(leading))
         first = next(x for x, _ in given if x is not None)
         self.items, self.device = math.prod(self.shape), first.device
         self._dtypes = PRECISIONS[first.dtype in PRECISIONS[1]]
@@ -56,6 +55,12 @@ class Batch:
         if all(shape[axis] == 1 or not tensor.stride(axis) for axis in leading):
             return tensor[(0,) * len(leading)].expand(*trailing).contiguous(), (1, *trailing)
         return tensor.expand(*self.shape, *trailing).contiguous(), (self.items, *trailing)
+
+
+def _broadcast(shapes: set[torch.Size]) -> list[int]:
+    # torch.broadcast_shapes would import a symbolic algebra system.
+    axes = max(map(len, shapes))
+    return [max(sizes) for sizes in zip(*((1,) * (axes - len(shape)) + tuple(shape) for shape in shapes), strict=True)]
 
 
 def require(holds: object) -> None:

@@ -55,7 +55,7 @@ def run(name: str, arguments: tuple[Any, ...], options: dict[str, Any], device: 
         points, sizes = TILES[name](*arguments, **options)
     except UnsuitableError:
         return None
-    variant = trials.Variant(name, device, tuple(sizes.items()))
+    variant = trials.TiledForm(name, device, tuple(sizes.items()))
     if variant not in trials.faults and not builds.allow(str(variant), device, points.numel()):
         return None
     if trials.fault(variant, FORMS[name]):
@@ -74,7 +74,7 @@ def run(name: str, arguments: tuple[Any, ...], options: dict[str, Any], device: 
 def fault(name: str, device: torch.device) -> str:
     """Why a form cannot be used on this device at a usual size, or ""."""
     sizes = TILES[name](*Sample().arguments(name))[1]
-    return trials.fault(trials.Variant(name, device, tuple(sizes.items())), FORMS[name])
+    return trials.fault(trials.TiledForm(name, device, tuple(sizes.items())), FORMS[name])
 
 
 def form(tiles: Callable[..., tuple[Tensor, dict[str, int]]]) -> Callable[[Form], Form]:

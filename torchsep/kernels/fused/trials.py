@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 _lock = threading.Lock()
 
 
-class Variant(NamedTuple):
+class TiledForm(NamedTuple):
     """A form with the sizes of its tiles, as the fields of a `Sample` that has such tiles."""
 
     name: str
@@ -27,10 +27,10 @@ class Variant(NamedTuple):
 
 
 # For each variant that was tried: why it is not used, or "".
-faults: dict[Variant, str] = {}
+faults: dict[TiledForm, str] = {}
 
 
-def fault(variant: Variant, form: Callable[..., Any]) -> str:
+def fault(variant: TiledForm, form: Callable[..., Any]) -> str:
     """Why the variant cannot be used, or "". The first call builds it and compares it with its torch form."""
     with _lock:
         if variant not in faults:
@@ -51,7 +51,7 @@ def fault(variant: Variant, form: Callable[..., Any]) -> str:
         return faults[variant]
 
 
-def give_up(variant: Variant, cause: str) -> None:
+def give_up(variant: TiledForm, cause: str) -> None:
     """Only the first failure on a device gets a warning."""
     cause = " ".join(cause.split())[:240]
     if not any(why for other, why in faults.items() if other.device == variant.device):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.kernels.constants import constant
+from torchsep.kernels.constants import constant, uploaded
 from torchsep.kernels.fused import fusable
 from torchsep.kernels.planes import multiply
 
@@ -83,7 +83,7 @@ class Windows(NamedTuple):
 
 @constant
 def _windows(stft: Stft, like: Tensor) -> Windows:
-    phase = torch.arange(stft.length, dtype=like.dtype, device=like.device) * (math.pi / stft.length)
+    phase = torch.arange(stft.length, dtype=like.dtype, device="cpu") * (math.pi / stft.length)
     if stft.window == "sine":
         taper = torch.sin(phase + math.pi / 2 / stft.length)
     else:
@@ -93,7 +93,7 @@ def _windows(stft: Stft, like: Tensor) -> Windows:
     # The sum of squared windows over each sample of a frame.
     period = pad(taper.square(), (0, -stft.length % stft.hop)).view(-1, stft.hop).sum(0)
     envelope = period.repeat(math.ceil(stft.length / stft.hop))[: stft.length]
-    return Windows(taper, taper / envelope, taper / envelope.mean())
+    return Windows(*(uploaded(window, like) for window in (taper, taper / envelope, taper / envelope.mean())))
 
 
 @fusable

@@ -22,7 +22,9 @@ def order(packed: Tensor, axis: int = -1) -> int:
 
 
 def trace(packed: Tensor, axis: int = -1) -> Tensor:
-    # Adding slices is several times as fast as a reduction over so short an axis.
+    if not packed.is_cpu:
+        return packed.narrow(axis, 0, order(packed, axis)).sum(axis, keepdim=True)
+    # On a CPU, adding slices is several times as fast as a reduction over so short an axis.
     return add_up(packed.split(1, axis)[: order(packed, axis)])
 
 
@@ -34,6 +36,11 @@ def identity(like: Tensor, axis: int = -1) -> Tensor:
 @constant
 def _identity(size: int, like: Tensor) -> Tensor:
     return (torch.arange(size * size, device=like.device) < size).to(like.dtype)
+
+
+@constant
+def _centre(size: int, like: Tensor) -> Tensor:
+    return _identity(size, like) / size
 
 
 @constant
@@ -106,7 +113,7 @@ def conditioned(packed: Tensor, loading: float) -> Tensor:
 
     Two by two matrices are changed only if they must be, which keeps a constrained M-step exact.
     """
-    total, centre = trace(packed), identity(packed) / order(packed)
+    total, centre = trace(packed), _centre(order(packed), packed)
     live = total > torch.finfo(packed.dtype).tiny ** 0.5
     if order(packed) != 2:
         return torch.where(live, (1 - loading) * packed / total + loading * centre, centre)

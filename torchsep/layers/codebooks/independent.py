@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torchsep.kernels.blocks import frame_blocks
 from torchsep.kernels.codebooks import ica, subspaces
+from torchsep.kernels.constants import uploaded
 from torchsep.kernels.planes import FLOOR, add_up, running_sum, summed_power
 from torchsep.layers.base import Learned
 from torchsep.layers.codebooks.band import at_models_rate, masked_images, pick_codebooks, wiener_masks
@@ -43,8 +44,8 @@ class IcaBasesLayer(SingleChannel):
         check_all_modelled(mixture, self.kind)
         if len({cast(Tensor, book.functions).shape for book in books}) > 1:
             raise ConfigError("the models' basis functions differ in length; train them with the same model.states")
-        functions = torch.stack([cast(Tensor, book.functions) for book in books]).to(mixture.waveform)
-        exponents = torch.cat([cast(Tensor, book.exponents) for book in books]).to(functions)
+        functions = uploaded(torch.stack([cast(Tensor, book.functions) for book in books]), mixture.waveform)
+        exponents = uploaded(torch.cat([cast(Tensor, book.exponents) for book in books]), functions)
         size, waveform, back = functions.shape[-1], *at_models_rate(mixture)
         level = (waveform.square().mean((-2, -1), keepdim=True) * size / functions.square().sum() + FLOOR**2).sqrt()
         hop = math.ceil(size / self.shifts)

@@ -81,7 +81,8 @@ class Codebook(Options, Part):
         """The lowest `bins` of the codebook, with the device and precision of `like`."""
         tensors = self.tensors()
         tensors |= {name: tensors[name][..., :bins].contiguous() for name in {*tensors} & BY_FREQUENCY}
-        return dataclasses.replace(self, **{name: value.to(like) for name, value in tensors.items()})  # type: ignore[arg-type]
+        moved: dict[str, Any] = {name: value.to(like, non_blocking=like.is_cuda) for name, value in tensors.items()}
+        return dataclasses.replace(self, **moved)
 
     def bases(self, scale: Scale) -> Tensor:
         """Any kind of codebook as NMF bases (..., state, lag, freq) of power or magnitude."""

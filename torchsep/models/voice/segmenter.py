@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
+from torchsep.kernels.constants import uploaded
 from torchsep.kernels.planes import FLOOR, power
 from torchsep.kernels.signal.stft import Stft
 from torchsep.kernels.voice import gaussians
@@ -35,7 +36,7 @@ class Segmenter(Part):
 
     def log_ratios(self, features: Tensor, block: int = 1) -> Tensor:
         """The left side of eq. 13 as (..., frame), or of eq. 14 over an odd `block` of frames."""
-        parameters = (tensor.to(features) for tensor in (self.weights, self.means, self.variances))
+        parameters = (uploaded(tensor, features) for tensor in (self.weights, self.means, self.variances))
         vocal, other = gaussians.expect(features.unsqueeze(-3), *parameters)[1].unbind(-2)
         rows = avg_pool1d(
             (vocal - other).reshape(-1, 1, vocal.shape[-1]), block, 1, block // 2, count_include_pad=False
@@ -52,8 +53,8 @@ def mfcc_features(signal: Tensor, sample_rate: float, stft: Stft, model_rate: in
     spectra = power(stretched.analyse(signal)[..., : stft.bins])
     spectra = pad(spectra, (0, stft.bins - spectra.shape[-1]))
     spectra = spectra / (spectra.mean((-2, -1), keepdim=True) + FLOOR**2) + MEL_FLOOR
-    bank = functional.melscale_fbanks(stft.bins, 0, model_rate / 2, MEL_BANDS, model_rate).to(spectra)
-    cosines = functional.create_dct(COEFFICIENTS + 1, MEL_BANDS, "ortho").to(spectra)[:, 1:]
+    bank = uploaded(functional.melscale_fbanks(stft.bins, 0, model_rate / 2, MEL_BANDS, model_rate), spectra)
+    cosines = uploaded(functional.create_dct(COEFFICIENTS + 1, MEL_BANDS, "ortho"), spectra)[:, 1:]
     static = torch.cat([(spectra @ bank + FLOOR).log() @ cosines, spectra.sum(-1, keepdim=True).log()], -1).mT
     slopes = functional.compute_deltas(static)
     features = torch.cat([static, slopes, functional.compute_deltas(slopes)], -2).mT

@@ -28,7 +28,7 @@ from torchsep.training import loop
 from torchsep.training.checkpoints import Tensors
 from torchsep.training.corpus import Clip, Corpus
 from torchsep.training.frames import Frames
-from torchsep.training.loop import Batch, Learner
+from torchsep.training.loop import FrameBatch, Learner
 from torchsep.training.trainer import Training
 
 VOICE_NAMES, MUSIC_NAMES = ("voice", "vocals"), ("music", *ACCOMPANIMENTS)
@@ -131,7 +131,7 @@ class SegmenterLearner(Learner):
             classes.append(gaussians.maximise(*gaussians.moments(frames, members.mT)))
         return dict(zip(PARAMETERS, map(torch.stack, zip(*classes, strict=True)), strict=True))
 
-    def gather(self, batch: Batch, parameters: Tensors) -> tuple[Tensors, None]:
+    def gather(self, batch: FrameBatch, parameters: Tensors) -> tuple[Tensors, None]:
         values, vocal = batch.features[:, :-1], batch.features[:, -1:]
         responsibilities, _ = gaussians.expect(values, *(parameters[name] for name in PARAMETERS))
         sums = gaussians.moments(values, responsibilities * torch.stack([vocal, 1 - vocal]))
