@@ -1,6 +1,7 @@
 """AuxIVA, ILRMA, FastMNMF and WPE beside ssspy, pyroomacoustics and nara_wpe: the same iterations on the same STFT.
 
-Each contender has one thread. The tests check that they agree from the same start.
+Each contender has one thread, and the same precision as the others.
+The tests check that they agree from the same start.
 """
 
 import harness  # isort: skip
@@ -80,18 +81,16 @@ OURS = {
 }
 
 
-def compare(name: str, spectrum: Tensor) -> tuple[float, float]:
-    """How many times as fast as the fastest peer, in float32 and in float64."""
+def compare(name: str, spectrum: Tensor) -> float:
+    """How many times as fast as the fastest peer."""
     theirs = peers(name, spectrum.cpu().numpy())
     if len(spectrum) > 4:
         theirs.pop("ssspy", None)  # already the slower on four channels, and on eight it takes minutes
     filters = {f"{peer} filter": partial(call, 0) for peer, call in theirs.items() if name == "fastmnmf"}
-    ours = {str(given.dtype): partial(OURS[name], given) for given in (spectrum, spectrum.to(torch.complex128))}
-    seconds = harness.race(ours | theirs | filters, rounds=3)
+    seconds = harness.race({"torchsep": partial(OURS[name], spectrum)} | theirs | filters, rounds=5)
     fastest, peer = min((seconds[rival] - seconds.get(f"{rival} filter", 0), rival) for rival in theirs)
-    single, double = (seconds[label] for label in ours)
-    print(f"{1e3 * single:.0f} ms; {peer} takes {1e3 * fastest:.0f} ms, or {fastest / double:.1f} times our float64")
-    return fastest / single, fastest / double
+    print(f"{spectrum.dtype}: {1e3 * seconds['torchsep']:.0f} ms; {peer} takes {1e3 * fastest:.0f} ms")
+    return fastest / seconds["torchsep"]
 
 
 def main() -> int:
@@ -107,7 +106,8 @@ def main() -> int:
         with threadpool_limits(1):
             for name in OURS:
                 stft = Stft(512, 128, "hann") if name == "wpe" else Stft(2048, 512, "hann")
-                ratios[name].append(ratio := compare(name, stft.analyse(mixture.to(harness.device))))
+                spectrum = stft.analyse(mixture.to(harness.device))
+                ratios[name].append(ratio := (compare(name, spectrum), compare(name, spectrum.cdouble())))
                 label = f"{name} on {channels} channels, times as fast"
                 met.append(harness.verdict(label, ratio[0], at_least=LEAST.get((name, channels), 5)))
                 met.append(harness.verdict(f"{label} in float64", ratio[1], at_least=2))

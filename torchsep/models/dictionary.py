@@ -105,8 +105,9 @@ class Dictionary(Fitted):
 
     def statistics(self, target: Tensor, activations: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor]:
         """The two parts of the bases' gradient, which add up over a corpus, and the activations after one update."""
-        activations = self.activation_step(target, activations)
-        return dictionary.basis_slopes(target, activations, self.bases, self.cost), activations
+        return dictionary.dictionary_statistics(
+            target, activations, self.bases, self.cost, self.sparsity, self.continuity
+        )
 
     def updated(self, numerator: Tensor, denominator: Tensor) -> Self:
         """After one update of the bases from such sums."""

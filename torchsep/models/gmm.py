@@ -165,7 +165,7 @@ def kmeans_start(
     """A model of power (..., frame, freq) with a state for each cluster of frames, and its gains."""
     loudness = power.mean(-1, keepdim=True)
     # On power the few loudest bins decide every distance, and on its logarithm the many silent ones do.
-    features = (power / loudness if scaled else power).sqrt().sqrt()
+    features = (power / loudness).sqrt_().sqrt_() if scaled else power.sqrt().sqrt_()
     members = kmeans(features, fitting.uniform(states, restarts, like=power), KMEANS_ITERATIONS)
     # A trace of every frame gives an empty cluster the mean spectrum.
     members = members + 1e-6 / power.shape[-2]

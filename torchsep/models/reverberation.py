@@ -51,11 +51,14 @@ def late_part(
     channels = spectrum.shape[-3]
 
     def step(late: Tensor | None) -> tuple[Tensor | None, Tensor]:
-        variances = summed_power((spectrum if late is None else spectrum - late).unbind(-3)).div_(channels).add_(floor)
+        # The last prediction's memory takes the rest, since a new spectrum costs more to allocate than to fill.
+        rest = heard.clone() if late is None else summed_power(torch.sub(spectrum, late, out=late).unbind(-3))
+        variances = rest.div_(channels).add_(floor)
         predicted = delayed_prediction(spectrum, spectrum, variances, delay, taps, loading).squeeze(-4)
         return predicted, -channels * variances.log_().mean((-2, -1))
 
-    floor = least * summed_power(spectrum.unbind(-3)).mean(-2, keepdim=True) / channels + FLOOR
+    heard = summed_power(spectrum.unbind(-3))
+    floor = least * heard.mean(-2, keepdim=True) / channels + FLOOR
     late, history = fitting.iterate(step, None, iterations)
     assert late is not None
     return late, history

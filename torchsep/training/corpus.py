@@ -99,8 +99,10 @@ class Piece:
 
     def holding(self, samples: NDArray[np.floating]) -> "Piece":
         """With its samples (channel, sample) as they were read."""
-        rows = samples.T.astype(np.float64)
-        return replace(self, held=((rows - rows.mean(0)) / math.sqrt(self.clip.level)).T)
+        channels = samples.astype(np.float64, order="C")
+        channels -= channels.mean(-1, keepdims=True)
+        channels *= self.clip.level**-0.5
+        return replace(self, held=channels)
 
 
 def measure_all(
@@ -175,12 +177,13 @@ def _measure(source: Source, name: str, rate: int, decoded: KeptSamples | None) 
 def _length_and_level(pieces: Iterable[NDArray[np.floating]], step: int, name: str) -> tuple[int, float]:
     levels, samples = [np.zeros(0)], 0
     for piece in pieces:
-        block = piece.T.astype(np.float64)
-        if not np.isfinite(block).all():
+        if not np.isfinite(piece).all():
             raise InputError(f"{name} has NaN or infinite samples")
-        samples += len(block)
-        whole = np.pad(block, [(0, -len(block) % step), (0, 0)], "reflect").reshape(-1, step, block.shape[-1])
-        levels.append(whole.var(1).mean(1))
+        samples += piece.shape[-1]
+        whole = np.pad(piece, [(0, 0), (0, missing)], "reflect") if (missing := -piece.shape[-1] % step) else piece
+        steps = whole.astype(np.float64, order="C").reshape(len(piece), -1, step)
+        steps -= steps.mean(-1, keepdims=True)
+        levels.append(np.einsum("cts,cts->t", steps, steps) / (step * len(piece)))
     powers = np.concatenate(levels)
     if not powers.any():
         raise InputError(f"{name} is {'silent' if samples else 'empty'}")

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.kernels.constants import uploaded
-from torchsep.kernels.planes import power
+from torchsep.kernels.planes import summed_power
 from torchsep.kernels.signal.resampling import resample
 from torchsep.kernels.signal.stft import Stft
 from torchsep.runtime.devices import free_bytes
@@ -46,7 +46,8 @@ class Frames(NamedTuple):
         rows = [mask.nonzero()[:, 0] + stretch.rows.start for stretch, mask in zip(self.stretches, masks, strict=True)]
         edges = itertools.pairwise(itertools.accumulate(map(len, rows), initial=0))
         stretches = [old._replace(rows=range(*edge)) for old, edge in zip(self.stretches, edges, strict=True)]
-        values = self.values.index_select(0, uploaded(torch.cat(rows), self.values))
+        every = torch.equal(index := torch.cat(rows), torch.arange(len(self.values)))
+        values = self.values if every else self.values.index_select(0, uploaded(index, self.values))
         return Frames(values, [stretch for stretch in stretches if stretch.rows])
 
 
@@ -95,10 +96,11 @@ def spectra(bundle: Bundle, stft: Stft, sample_rate: int, shifts: Sequence[float
         counts = (stretched.frames(piece.stop - piece.start) for piece in pieces.values())
         edges = list(itertools.accumulate(counts, initial=0))
         channels = _staged(list(pieces.values()), [edge * stretched.hop for edge in edges[:-1]], like)
-        total = torch.stack([power(stretched.analyse(channel)[:, : stft.bins]) for channel in channels]).mean(0)
+        total = summed_power(stretched.analyse(channel)[:, : stft.bins] for channel in channels)
+        total = total.div_(ratio * len(channels))
         rows = itertools.starmap(range, itertools.pairwise(edges))
         stretches = [Stretch(number, turn, own) for number, own in zip(pieces, rows, strict=True)]
-        yield Frames(pad(total / ratio, (0, stft.bins - total.shape[-1])), stretches)
+        yield Frames(total if total.shape[-1] == stft.bins else pad(total, (0, stft.bins - total.shape[-1])), stretches)
 
 
 def waveforms(

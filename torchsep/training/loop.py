@@ -34,10 +34,9 @@ SAMPLE_FRAMES = 8192
 # Of the memory budget, the share for what batches remember.
 MEMORY_SHARE = 0.125
 
-# A smaller batch costs more in calls than in arithmetic.
-BATCH_FRAMES = 3000
-# On a GPU, each (frame, freq) or (frame, state) plane of a batch takes this share of the free memory.
-PLANE_SHARE = 1 / 32
+# Each (frame, freq) or (frame, state) plane of a batch has this many values on a CPU, where a smaller one loses time in
+# Python. On a GPU it takes this share of the free memory.
+CPU_PLANE_VALUES, PLANE_SHARE = 1 << 21, 1 / 32
 # A checkpoint makes the host wait for a GPU, whose iterations may take milliseconds.
 GPU_CHECKPOINT_SECONDS = 10
 REMEDY = "set a smaller memory_mb or model.states"
@@ -251,9 +250,10 @@ def _batches(learner: Learner, arriving: Iterable[Frames]) -> Iterator[FrameBatc
 
 
 def _batch_frames(features: Tensor, states: int) -> float:
-    if not features.is_cuda:
-        return BATCH_FRAMES
-    return PLANE_SHARE * free_bytes(features.device) / (max(features.shape[-1], states) * features.element_size())
+    values = (
+        CPU_PLANE_VALUES if features.is_cpu else PLANE_SHARE * free_bytes(features.device) / features.element_size()
+    )
+    return values / max(features.shape[-1], states)
 
 
 def _batch(frames: Frames) -> FrameBatch:

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import IO, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsep.runtime.errors import InputError, one_line
 
-SLAB_BYTES = 1 << 26
+SLAB_BYTES, CACHE_LINE = 1 << 26, 64
 
 
 class Spilled(NamedTuple):
@@ -77,7 +78,7 @@ class Store:
         """Room in a large slab. Kept among the large passing tensors, small ones would fragment the heap."""
         size = like.numel()
         if self._free is None or len(self._free) < size:
-            self._free = like.new_empty(max(size, SLAB_BYTES // like.element_size()))
+            self._free = _slab(max(like.nbytes, SLAB_BYTES), like.device).view(like.dtype)
         # Whole cache lines, so that a tensor is aligned, and so rounded, alike in memory and from the disk.
         place, self._free = self._free[:size], self._free[size + -size % 16 :]
         return place.view(like.shape)
@@ -86,3 +87,11 @@ class Store:
         self._entries, self._free = [], None
         if self._file:
             self._file.close()
+
+
+def _slab(size: int, device: torch.device) -> Tensor:
+    if device.type != "cpu":
+        return torch.empty(size, dtype=torch.uint8, device=device)
+    # NumPy asks the system for huge pages, which fill several times as fast.
+    raw = np.empty(size + CACHE_LINE, np.uint8)
+    return torch.from_numpy(raw[-raw.ctypes.data % CACHE_LINE :][:size])

@@ -60,6 +60,7 @@ VARIANTS = {
     "a row each": ("iterative_projection", diagonal_projection),
     "a row each, factors": ("row_factor_step", diagonal_factors),
     "WPE": ("delayed_prediction", lambda x: (x.heard(3), x.heard(3), x.weights * x.level, 3, 2, 0.03)),
+    "a long filter": ("delayed_prediction", lambda x: (x.heard(2), x.heard(1), x.weights * x.level, 2, 19, 0.03)),
     "GMM": ("gsmm_iteration", lambda x: (*x.arguments("gsmm_iteration")[:-1], False)),
     "tempered": ("expect_blocked", lambda x: (*x.arguments("expect_blocked"), 3.0)),
     "chosen frames": (

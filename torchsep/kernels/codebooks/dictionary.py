@@ -69,6 +69,15 @@ def basis_slopes(target: Tensor, activations: Tensor, bases: Tensor, cost: Cost)
     return numerator.unflatten(-2, bases.shape[-3:-1]), denominator.unflatten(-2, bases.shape[-3:-1])
 
 
+@fusable
+def dictionary_statistics(
+    target: Tensor, activations: Tensor, bases: Tensor, cost: Cost, sparsity: float = 0, continuity: float = 0
+) -> tuple[tuple[Tensor, Tensor], Tensor]:
+    """The `basis_slopes` after an `activation_step`, and the new activations."""
+    activations = activation_step(target, activations, bases, cost, sparsity=sparsity, continuity=continuity)
+    return basis_slopes(target, activations, bases, cost), activations
+
+
 def basis_step(bases: Tensor, numerator: Tensor, denominator: Tensor, unit: bool) -> Tensor:
     """New bases. With `unit` they have unit norm and keep it (eq. 2.43), so that sparsity cannot be dodged by scale."""
     if not unit:

@@ -128,6 +128,18 @@ def basis_slopes(target: Tensor, activations: Tensor, bases: Tensor, cost: str) 
 
 
 @form
+def dictionary_statistics(
+    target: Tensor, activations: Tensor, bases: Tensor, cost: str, sparsity: float = 0, continuity: float = 0
+) -> tuple[tuple[Tensor, Tensor], Tensor]:
+    require(is_plain_kl(bases, cost, sparsity, continuity, None))
+    batch = Batch((target, 2), (activations, 2), (bases.squeeze(-2), 2))
+    updated, numerator = batch.new(*activations.shape[-2:]), batch.new(bases.shape[-3], bases.shape[-1])
+    _call("kl_statistics", batch, [updated, numerator], sparsity)
+    numerator = numerator.unsqueeze(-2)
+    return (numerator, updated.sum(-2)[..., None, None].expand_as(numerator)), updated
+
+
+@form
 def noisy_step(data: NoisyPower, activations: Tensor, bases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     batch = Batch((data.power, 2), (data.noise, data.power.shape[-2:]), (activations, 2), (bases, 2))
     outputs = batch.new(*activations.shape[-2:]), batch.new(*bases.shape[-2:]), batch.new(activations.shape[-2])
@@ -333,6 +345,20 @@ def clean_statistics(
     outputs = batch.new(power.shape[-2], spectra.shape[-2]), batch.new(*spectra.shape[-2:])
     _call("clean_statistics", batch, outputs, scaled)
     return outputs[0].mT, outputs[1]
+
+
+@form
+def centre_products(centres: Tensor, points: Tensor) -> Tensor:
+    batch = Batch((centres, 2), (points, 2))
+    _call("centre_products", batch, [out := batch.new(centres.shape[-2], points.shape[-2])])
+    return out
+
+
+@form
+def member_sums(members: Tensor, points: Tensor) -> Tensor:
+    batch = Batch((members, 2), (points, 2))
+    _call("member_sums", batch, [out := batch.new(members.shape[-2], points.shape[-1])])
+    return out
 
 
 @form

@@ -12,7 +12,7 @@ from torchsep.kernels.parallel import lazy
 from torchsep.kernels.planes import FLOOR, power
 from torchsep.kernels.signal import neighbourhood, stft  # noqa: F401
 from torchsep.kernels.spatial import demixing, full_rank, ild_ipd, lgm, packed, prediction, wiener  # noqa: F401
-from torchsep.kernels.spectral import gsmm, markov, nmf  # noqa: F401
+from torchsep.kernels.spectral import gsmm, kmeans, markov, nmf  # noqa: F401
 from torchsep.kernels.spectral.noisy import NoisyPower
 
 # How far a fused form's result may be from the torch form's, relative to its norm. It is this loose because posteriors
@@ -157,6 +157,7 @@ PROBLEMS: dict[str, Callable[[Sample], tuple[Any, ...]]] = {
     "kl_step": lambda x: (x.data.power, *x.factors),
     "activation_step": lambda x: x.dictionary,
     "basis_slopes": lambda x: x.dictionary,
+    "dictionary_statistics": lambda x: (*x.dictionary, 0.1),
     "noisy_step": lambda x: (x.data, *x.factors),
     "multichannel_step": lambda x: ([(slice(None), x.panned, x.weights)], *x.factors),
     "lgm_step": lambda x: (x.panned, x.prior),
@@ -175,6 +176,8 @@ PROBLEMS: dict[str, Callable[[Sample], tuple[Any, ...]]] = {
     "gsmm_iteration": _noisy_states,
     "expect_blocked": _noisy_states,
     "clean_statistics": lambda x: (x.data.power + FLOOR, *x.states, True),
+    "centre_products": lambda x: (x.factors[1], x.data.power),
+    "member_sums": lambda x: (x.random(x.sources, x.frames, x.rank).mul(1e4).softmax(-1).mT.contiguous(), x.data.power),
     "chain_posteriors": lambda x: x.chain,
     "windowed_spectra": lambda x: (x.signals(x.sources), x.window, x.hop, x.frames),
     "overlap_add": lambda x: (x.heard(x.sources), x.window, x.hop, (x.frames - 1) * x.hop),

@@ -1,10 +1,16 @@
 """Batched K-means."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from torchsep.kernels.fused import TORCH_FORMS, fusable
 from torchsep.kernels.parallel import halves, spread
 from torchsep.kernels.planes import running_sum
+
+# The fused forms are for points with at least this many features, such as spectra.
+MANY_FEATURES = 64
 
 
 def kmeans(points: Tensor, draws: Tensor, iterations: int) -> Tensor:
@@ -25,10 +31,14 @@ def kmeans(points: Tensor, draws: Tensor, iterations: int) -> Tensor:
 
 def _restarts(points: Tensor, norms: Tensor, draws: Tensor, iterations: int) -> Tensor:
     """The last offsets (..., restart, cluster, point)."""
+    products, sums = (
+        kernel if points.shape[-1] >= MANY_FEATURES else TORCH_FORMS[kernel.__name__]
+        for kernel in (centre_products, member_sums)
+    )
 
     def offsets(centres: Tensor) -> Tensor:
         """Squared distances, less each point's own squared norm."""
-        return _product(-2 * centres, points.mT).add_(centres.square().sum(-1, keepdim=True))
+        return _for_all(products, -2 * centres, points).add_(centres.square().sum(-1, keepdim=True))
 
     chances, chosen = torch.ones_like(norms), []
     for draw in draws[..., None, None]:
@@ -42,10 +52,22 @@ def _restarts(points: Tensor, norms: Tensor, draws: Tensor, iterations: int) -> 
         table = offsets(centres)
         members = table.eq_(table.amin(-2, keepdim=True))
         counts = members.sum(-1, keepdim=True)
-        centres = torch.where(counts > 0, _product(members, points) / counts, centres)
+        centres = torch.where(counts > 0, _for_all(sums, members, points) / counts, centres)
     return offsets(centres)
 
 
-def _product(rows: Tensor, shared: Tensor) -> Tensor:
-    """(..., restart, a, b) times (..., 1, b, c), without a copy of `shared` for each restart."""
-    return (rows.flatten(-3, -2) @ shared.squeeze(-3)).unflatten(-2, rows.shape[-3:-1])
+def _for_all(product: Callable[[Tensor, Tensor], Tensor], rows: Tensor, points: Tensor) -> Tensor:
+    """For rows (..., restart, cluster, any), without a copy of the points (..., 1, point, feature) for each restart."""
+    return product(rows.flatten(-3, -2), points.squeeze(-3)).unflatten(-2, rows.shape[-3:-1])
+
+
+@fusable
+def centre_products(centres: Tensor, points: Tensor) -> Tensor:
+    """(..., centre, point)"""
+    return centres @ points.mT
+
+
+@fusable
+def member_sums(members: Tensor, points: Tensor) -> Tensor:
+    """(..., cluster, feature), from the one-hot membership (..., cluster, point)."""
+    return members @ points

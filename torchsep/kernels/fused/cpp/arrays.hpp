@@ -3,6 +3,7 @@
 #include "vector.hpp"
 #include "gemm.hpp"
 #include "factors.hpp"
+#include "fft.hpp"
 #include "lanes.hpp"
 
 #include "demixing.hpp"

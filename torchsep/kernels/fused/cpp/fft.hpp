@@ -11,8 +11,7 @@ public:
         require(length % 2 == 0 && rest == 1, "the length must be even, with no prime factor above 5");
         for (Index k = 0; k < length; ++k) {
             const double angle = -2 * M_PI * k / length;
-            roots_[2 * k] = static_cast<float>(std::cos(angle)),
-                       roots_[2 * k + 1] = static_cast<float>(std::sin(angle));
+            roots_[2 * k] = static_cast<Real>(std::cos(angle)), roots_[2 * k + 1] = static_cast<Real>(std::sin(angle));
         }
         for (Index k = 0; k < half_; ++k) {
             Index digits = k, span = half_;
@@ -33,18 +32,25 @@ public:
     }
 
     // From `length` vectors of samples, which it overwrites, to length / 2 + 1 complex ones.
-    void forward(float* samples, float* spectrum) const {
+    void forward(Real* samples, Real* spectrum) const {
         transform(samples, half_, 0);
         for (Index k = 0; 2 * k <= half_; ++k) {
             const Complex value = get(samples, places_[k]), other = conj(get(samples, places_[half_ - k]));
-            const Complex even = (value + other) * all(0.5f), odd = turned(value - other) * root(k) * all(0.5f);
+            const Complex even = (value + other) * all(0.5), odd = turned(value - other) * root(k) * all(0.5);
             put(spectrum, k, even + odd);
             put(spectrum, half_ - k, conj(even - odd));
         }
     }
 
+    // The complex transform of length / 2 values, which it overwrites. Calls emit(k, value) for each of the result.
+    template <class Emit>
+    INLINE void of_complex(Complex* values, const Emit& emit) const {
+        transform(reinterpret_cast<Real*>(values), half_, 0);
+        for (Index k = 0; k < half_; ++k) emit(k, get(reinterpret_cast<Real*>(values), places_[k]));
+    }
+
     // The way back, times the length. It overwrites the spectrum, whose `sample` then gives the result.
-    void backward(float* spectrum) const {
+    void backward(Real* spectrum) const {
         store(spectrum + LANES, Vec{});
         store(spectrum + (2 * half_ + 1) * LANES, Vec{});
         for (Index k = 0; 2 * k <= half_; ++k) {
@@ -58,15 +64,15 @@ public:
         transform(spectrum, half_, 0);
     }
 
-    INLINE Vec sample(const float* result, Index at) const {
+    INLINE Vec sample(const Real* result, Index at) const {
         return load(result + (2 * places_[at >> 1] + 1 - (at & 1)) * LANES);
     }
 
 private:
-    INLINE static Complex get(const float* from, Index at) {
+    INLINE static Complex get(const Real* from, Index at) {
         return {load(from + 2 * at * LANES), load(from + (2 * at + 1) * LANES)};
     }
-    INLINE static void put(float* to, Index at, Complex value) {
+    INLINE static void put(Real* to, Index at, Complex value) {
         store(to + 2 * at * LANES, value.re), store(to + (2 * at + 1) * LANES, value.im);
     }
     INLINE static Complex turned(Complex value) { return {value.im, -value.re}; }  // times -i
@@ -78,15 +84,15 @@ private:
             const Complex first = x[0];
             x[0] = first + x[1], x[1] = first - x[1];
         } else if constexpr (Radix == 3) {
-            const Complex both = x[1] + x[2], middle = x[0] - both * all(0.5f),
-                          side = turned(x[1] - x[2]) * all(0.86602540378f);
+            const Complex both = x[1] + x[2], middle = x[0] - both * all(0.5),
+                          side = turned(x[1] - x[2]) * all(0.8660254037844386);
             x[0] = x[0] + both, x[1] = middle + side, x[2] = middle - side;
         } else if constexpr (Radix == 4) {
             const Complex a = x[0] + x[2], b = x[0] - x[2], c = x[1] + x[3], d = turned(x[1] - x[3]);
             x[0] = a + c, x[1] = b + d, x[2] = a - c, x[3] = b - d;
         } else {
-            const Vec cos1 = all(0.30901699437f), cos2 = all(-0.80901699437f), sin1 = all(0.95105651630f),
-                      sin2 = all(0.58778525229f);
+            const Vec cos1 = all(0.30901699437494745), cos2 = all(-0.8090169943749475), sin1 = all(0.9510565162951535),
+                      sin2 = all(0.5877852522924731);
             const Complex a = x[1] + x[4], b = x[2] + x[3], c = turned(x[1] - x[4]), d = turned(x[2] - x[3]);
             const Complex near = x[0] + a * cos1 + b * cos2, far = x[0] + a * cos2 + b * cos1;
             const Complex near_side = c * sin1 + d * sin2, far_side = c * sin2 - d * sin1;
@@ -97,9 +103,9 @@ private:
 
     // One stage of decimation in frequency, on each run of `span` among `count` values.
     template <int Radix>
-    void stage(float* values, Index count, Index span) const {
+    void stage(Real* values, Index count, Index span) const {
         const Index part = span / Radix, step = 2 * half_ / span;
-        const float* const roots = roots_.data();
+        const Real* const roots = roots_.data();
         for (Index start = 0; start < count; start += span) {
             for (Index j = 0; j < part; ++j) {
                 Complex x[Radix];
@@ -108,7 +114,7 @@ private:
                 butterfly(x);
 #pragma GCC unroll 5
                 for (int q = 0; q < Radix; ++q) {
-                    const float* twiddle = roots + 2 * q * j * step;
+                    const Real* twiddle = roots + 2 * q * j * step;
                     put(values, start + j + q * part, q && j ? x[q] * Complex{all(twiddle[0]), all(twiddle[1])} : x[q]);
                 }
             }
@@ -116,7 +122,7 @@ private:
     }
 
     // Depth first until a run fits the first-level cache. Value k ends at places_[k].
-    void transform(float* values, Index count, size_t level) const {
+    void transform(Real* values, Index count, size_t level) const {
         for (Index span = count; level < radices_.size(); span /= radices_[level++]) {
             const int radix = radices_[level];
             if (radix == 4)
@@ -136,7 +142,7 @@ private:
 
     Index half_;
     std::vector<int> radices_;
-    std::vector<float> roots_;
+    std::vector<Real> roots_;
     std::vector<Index> places_;
 };
 

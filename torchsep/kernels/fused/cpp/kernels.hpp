@@ -9,13 +9,13 @@ constexpr int HALF_LANES = LANES / 2, LANES = HALF_LANES;
 using Real = float;
 #include "arrays.hpp"
 #include "packed.hpp"
-#include "fft.hpp"
 
 #include "nmf.hpp"
 #include "stereo.hpp"
 #include "full_rank.hpp"
 #include "ild_ipd.hpp"
 #include "gsmm.hpp"
+#include "kmeans.hpp"
 #include "markov.hpp"
 #include "stft.hpp"
 #include "neighbourhood.hpp"
@@ -27,6 +27,8 @@ const Kernels& kernels() {
         {"normalise", "activations[btk] bases[bkf] >activations[btk] >bases[bkf]", normalised},
         {"kl_bases", "target[btf] activations[btk] bases[bkf] >out[bkf] update", kl_bases},
         {"kl_activations", "target[btf] activations[btk] bases[bkf] >out[btk] sparsity", kl_activations},
+        {"kl_statistics", "target[btf] activations[btk] bases[bkf] >activations[btk] >numerator[bkf] sparsity",
+         kl_statistics},
         {"noisy_nmf", "power[btf] noise[btf] activations[btk] bases[bkf] >activations[btk] >bases[bkf] >scores[bt]",
          noisy_nmf},
         {"mnmf", STEREO "activations[bntk] bases[bnkf] >activations[bntk] >bases[bnkf] >scores[bt] steady", mnmf},
@@ -50,6 +52,8 @@ const Kernels& kernels() {
         {"clean_statistics",
          "power[btf] weights[bs] spectra[bsf] chosen[bt]? >responsibilities[bts] >energies[bsf] scaled",
          clean_statistics},
+        {"centre_products", "centres[brf] points[bpf] >products[brp]", centre_products},
+        {"member_sums", "members[brp] points[bpf] >sums[brf]", member_sums},
         {"forward_backward", "likelihoods[bts] initial[bs] transitions[ss] >posteriors[bts] >score[b1]",
          forward_backward},
         {"analyse", "signal[bs] window[l] >spectrum[btf2] hop", analyse},

@@ -25,6 +25,33 @@ INLINE Complex dot(const Complex* a, const Complex* b, Index count) {
     return total;
 }
 
+// How many complex sums the registers hold. AVX-512 has twice as many of those.
+constexpr int REGISTER_SUMS = sizeof(Vec) == 64 ? 10 : 5;
+
+// Calls body(Size, first) for runs that cover `count` things, each as long as the registers allow.
+template <int Most = REGISTER_SUMS, class Body>
+INLINE void in_runs(Index count, const Body& body, Index first = 0) {
+    for (; first + Most <= count; first += Most) body(std::integral_constant<int, Most>{}, first);
+    if constexpr (Most > 1) {
+        if (first < count) in_runs<Most - 1>(count, body, first);
+    }
+}
+
+// Calls emit(row, sum) with the sum over k of one[k] many[row][k], for each row.
+template <class Emit>
+INLINE void dot_rows(const Complex* one, const Complex* many, Index row_step, Index k_step, Index rows, Index count,
+                     const Emit& emit) {
+    in_runs<std::min(REGISTER_SUMS, 8)>(rows, [&](auto run, Index first) {
+        Complex sums[run.value] = {};
+        for (Index k = 0; k < count; ++k) {
+#pragma GCC unroll 8
+            for (int r = 0; r < run.value; ++r) add_product(sums[r], one[k], many[(first + r) * row_step + k * k_step]);
+        }
+#pragma GCC unroll 8
+        for (int r = 0; r < run.value; ++r) emit(first + r, sums[r]);
+    });
+}
+
 // For a[t][4] and the rows b[j][t], out[j][i] += the sum over t of a[t][i] b[j][t].
 template <int Rows>
 INLINE void sum_tile(const Vec* a, const Vec* const* b, Index count, Vec* const* out) {

@@ -55,6 +55,64 @@ inline void kl_activations(const Call& call) {
               });
 }
 
+// `kl_activations`, then the numerator of the bases under the new activations, while their frames are in the cache.
+inline void kl_statistics(const Call& call) {
+    const Factors f = factors_of(call, call.arrays[1], call.arrays[2]),
+                  next = factors_of(call, call.arrays[3], f.bases);
+    const Index chunks = pieces(f.bins, TILE_BINS), width = padded(f.rank), size = width * TILE_BINS;
+    const Index span = pieces(pieces(f.frames, TILE_FRAMES), 8) * TILE_FRAMES, tasks = pieces(f.frames, span);
+    const Buffer packed(chunks * size), turned(chunks * size), totals(width, 1), sums(tasks * chunks * size);
+    const KlRatio ratio{call.arrays[0], f.bins};
+    const auto each_chunk = [&](const auto& body) INLINED {
+        for (Index first = 0; first < f.bins; first += TILE_BINS)
+            body(first, std::min(TILE_BINS, f.bins - first), first * width);
+    };
+    for (Index item = 0; item < f.items; ++item) {
+        for (Index k = 0; k < f.rank; ++k)
+            totals[k] = row_sum(f.bases[item] + k * f.bins, f.bins) + static_cast<float>(call.numbers[0]);
+        each_chunk([&](Index first, Index count, Index place) {
+            pack_bins(f.bases[item], f.rank, f.bins, first, packed + place);
+            for (Index k = 0; k < f.rank; k += LANES)
+                gather(f.bases[item] + k * f.bins + first, f.bins, f.rank - k, count, turned + place + k, width);
+        });
+        parallel_for(call, tasks, [&](Index task) {
+            const Buffer tile(PLANE), pulls(TILE_FRAMES * width);
+            for (Index frame = task * span; frame < std::min((task + 1) * span, f.frames); frame += TILE_FRAMES) {
+                const Index height = std::min(TILE_FRAMES, f.frames - frame);
+                float* const updated = next.activations[item] + frame * f.rank;
+                each_chunk([&](Index first, Index count, Index place) {
+                    tile_slopes(f, item, frame, first, count, packed + place, tile, ratio);
+                    multiply({tile, TILE_BINS, 1, turned + place, width, pulls, width, count, first > 0, 0}, height,
+                             width);
+                });
+                for (Index t = 0; t < height; ++t) {
+                    along(f.rank, [&](Index at, auto part) INLINED {
+                        const Vec old = part.load(f.activations[item] + (frame + t) * f.rank + at);
+                        part.store(updated + t * f.rank + at,
+                                   rescaled(old, load(pulls + t * width + at), load(totals + at)));
+                    });
+                }
+                each_chunk([&](Index first, Index count, Index place) {
+                    tile_slopes(next, item, frame, first, count, packed + place, tile, ratio);
+                    multiply({updated, 1, f.rank, tile, TILE_BINS, sums + task * chunks * size + place, TILE_BINS,
+                              height, frame > task * span, 0},
+                             f.rank, count);
+                });
+            }
+        });
+        each_chunk([&](Index first, Index count, Index place) {
+            for (Index k = 0; k < f.rank; ++k) {
+                along(count, [&](Index at, auto part) INLINED {
+                    Vec total{};
+                    for (Index task = 0; task < tasks; ++task)
+                        total += load(sums + task * chunks * size + place + k * TILE_BINS + at);
+                    part.store(call.arrays[4][item] + k * f.bins + first + at, total);
+                });
+            }
+        });
+    }
+}
+
 // G = (P / D - 1) / D for D = variance + noise. It adds each frame's log-likelihood to any `scores`.
 template <bool Scored>
 struct NoisySlope {
