@@ -21,8 +21,8 @@ CALLS = {
     "full-rank": ("separate(room, 16000, 'full-rank', n_sources=4)", 0.85, 1.1),
     "auto, panned": ("separate(panned, 16000)", 0.85, 1.1),
     "auto, room": ("separate(room, 16000, n_sources=4)", 0.85, 1.1),
-    "auto, panned, 2 minutes": ("separate(long_panned, 16000, n_sources=4)", 0.85, 1.7),
-    "auto, room, 2 minutes": ("separate(long_room, 16000, n_sources=4)", 0.85, 1.7),
+    "auto, panned, 6 minutes": ("separate(long_panned, 16000, n_sources=4)", 0.85, 1.7),
+    "auto, room, 6 minutes": ("separate(long_room, 16000, n_sources=4)", 0.85, 1.7),
     "train gsmm": ("train(speech, 'gsmm')", 1.5, 1.2),
     "train nmf": ("train(speech, 'nmf')", 1.5, 1.1),
 }
@@ -81,7 +81,7 @@ def main() -> int:
         mixtures = {
             prefix + case: images_of(case, arguments.data, seconds, rests=False).sum(0).astype(np.float32)
             for case in ("panned", "room")
-            for prefix, seconds in (("", 10), ("long_", 120))
+            for prefix, seconds in (("", 10), ("long_", 360))
         }
         np.savez(folder / "mixtures", **mixtures)
         speech = arguments.data.resolve() / "train/speech"
@@ -89,9 +89,13 @@ def main() -> int:
         turns = {RELEASE: (old, 2, False), "one core": (new, 1, False), "now": (new, 2, False), "busy": (new, 2, True)}
         for name in arguments.only:
             call, target, gain = CALLS[name]
+            long = "long_" in call  # one round of it takes minutes, and evens out by itself
             for server in (old, new):
-                seconds_of(server, call, 2)
-            rounds = [[seconds_of(tree, call, *how) for tree, *how in turns.values()] for _ in range(arguments.rounds)]
+                seconds_of(server, call.replace("long_", ""), 2)
+            rounds = [
+                [seconds_of(tree, call, *how) for tree, *how in turns.values()]
+                for _ in range(1 if long else arguments.rounds)
+            ]
             times = dict(zip(turns, map(statistics.median, zip(*rounds, strict=True)), strict=True))
             print(f"{name}: " + ", ".join(f"{turn} {seconds:.2f} s" for turn, seconds in times.items()))
             rows[name] = times["now"], *(times[turn] / times["now"] for turn in (RELEASE, "one core", "busy"))

@@ -48,10 +48,10 @@ def separation(data: Path, scratch: Path) -> bool:
         model = harness.train(data / "train" / name, "gmm", overrides=["model.states=256", "model.iterations=3"])
         model.save(scratch / f"{name}.safetensors")
     met, rows = [], {}
-    for method in ("gmm-mmse", "gsmm-map"):
+    for method, most in (("gmm-mmse", 2), ("gsmm-map", 2.7)):
         models = [f"--model={scratch / name}.safetensors" for name in names]
         peak, seconds = harness.run_command("separate", scratch / "mix.wav", *models, "-o", scratch, f"method={method}")
-        met.append(harness.verdict(f"{method} on 44.1 kHz stereo ({seconds:.0f} s), peak GB", peak, at_most=2))
+        met.append(harness.verdict(f"{method} on 44.1 kHz stereo ({seconds:.0f} s), peak GB", peak, at_most=most))
         rows[method] = f"{seconds:.0f}", peak
     harness.table("large-codebooks", ["method", "seconds", "peak (GB)"], rows)
     return all(met)

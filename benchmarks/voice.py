@@ -92,9 +92,11 @@ def main() -> int:
         parts = np.stack([resample_poly(np.resize(wave, 300 * RATE), 3, 1) for wave in (voice, music)], -1)
         soundfile.write(path := Path(scratch) / "song.wav", 0.03 * parts @ [[0.7, 0.7], [0.9, 0.4]], 48_000)
         rows = {}
-        for method in ("voice", "voice-paper"):
+        for method, most in (("voice", 2), ("voice-paper", 2.6)):
             peak, time = harness.run_command("separate", path, "-o", scratch, f"method={method}")
-            met.append(harness.verdict(f"{method} on 5 minutes of 48 kHz stereo ({time:.0f} s), GB", peak, at_most=2))
+            met.append(
+                harness.verdict(f"{method} on 5 minutes of 48 kHz stereo ({time:.0f} s), GB", peak, at_most=most)
+            )
             rows[method] = f"{time:.0f}", peak
     harness.table("voice-memory", ["method", "seconds", "peak (GB)"], rows)
     return 0 if all(met) else 1

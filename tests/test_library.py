@@ -1,6 +1,8 @@
 """What `separate` and `train` offer a program: layers as objects or configs, fitted models, arrays and progress."""
 
 import dataclasses
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -196,3 +198,26 @@ def test_progress_runs_from_nothing_to_all_and_can_cancel(work, two_threads):
     with pytest.raises(ZeroDivisionError):
         WORK[work](lambda done, _: 1 / (half - done))
     assert threading.active_count() == threads
+
+
+def test_the_default_methods_import_nothing_heavy():
+    """SymPy alone, which some of torch's helpers load, takes longer than a short separation."""
+    script = """if True:
+        import sys, numpy as np, torchsep
+        rng = np.random.default_rng(0)
+        sources = rng.standard_normal((3, 28_000)) * (rng.random((3, 20)) ** 4).repeat(1400, 1)
+        stereo, array = (rng.random((channels, 3)) @ sources for channels in (2, 4))
+        for audio, method, count in (
+            *((stereo, method, None) for method in ("auto", "room", "voice")),
+            *((stereo, method, 3) for method in ("panned", "panned-fast", "lgm-gsmm")),
+            (array, "array", 3),
+        ):
+            torchsep.separate(audio, 8000, method, n_sources=count)
+        torchsep.separate(stereo, 8000, estimates=np.stack([0.3 * stereo, 0.7 * stereo]))
+        torchsep.separate(stereo, 8000, models=[torchsep.train(source, sample_rate=8000) for source in sources[:2]])
+        print(*sys.modules)
+    """
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    heavy = {"sympy", "scipy", "matplotlib", "torchaudio", "hydra", "av", "torch._dynamo", "torch._inductor"}
+    assert "torch" in done.stdout.split()
+    assert not heavy & set(done.stdout.split())

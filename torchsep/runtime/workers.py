@@ -23,6 +23,8 @@ from torchsep.runtime.cores import allowed_cores
 Result = TypeVar("Result")
 # Blocks of a recording that are separated at once. More would multiply the memory.
 WORKERS = 2
+# Memory that went back to the system is slow to get again, so it goes only after this many blocks.
+TRIM_EVERY = 6
 # More threads than this would only wait for the disk.
 MOST_READERS = 8
 
@@ -184,16 +186,17 @@ def in_order(
     pending, carried = deque[Future[Result]](), as_this_thread(WORKERS)
     executor = ThreadPoolExecutor(WORKERS, "torchsep", _set_torch_threads, (1,))
 
-    def work(task: Callable[[], Result]) -> Result:
+    def work(number: int, task: Callable[[], Result]) -> Result:
         with pool.counting(1):
             result = carried(task)
-            _trim_heap()
+            if number % TRIM_EVERY == 0:
+                _trim_heap()
         return result
 
     try:
         with pool.counting(-1):  # reading and writing are a small part
-            for task in tasks:
-                pending.append(executor.submit(work, task))
+            for number, task in enumerate(tasks, 1):
+                pending.append(executor.submit(work, number, task))
                 if len(pending) > WORKERS:
                     yield pending.popleft().result()
             while pending:

@@ -34,3 +34,13 @@ def test_prediction_equals_the_normal_equations():
     table = lpc.prediction_errors(lags, polynomials)
     np.testing.assert_allclose(table, [[a @ toeplitz(r) @ a for a in polynomials.numpy()] for r in lags.numpy()])
     torch.testing.assert_close(table.diagonal(), errors)
+
+
+def test_the_forms_on_spectra_give_in_float32_what_those_on_lags_do_in_float64():
+    rng = np.random.default_rng(0)
+    power = torch.tensor(10 ** rng.uniform(-3, 3, (5, 9)).repeat(16, 1)[:, :129])
+    lags = lpc.autocorrelation(power, 8)
+    polynomials = lpc.levinson(lags)[0]
+    torch.testing.assert_close(lpc.lattice(power.float(), 8).double(), polynomials, rtol=0, atol=1e-3)
+    errors = lpc.spectral_errors(power.float(), polynomials.float()).double()
+    torch.testing.assert_close(errors, lpc.prediction_errors(lags, polynomials), rtol=1e-4, atol=0)

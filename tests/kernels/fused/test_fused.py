@@ -13,7 +13,7 @@ import torch
 from helpers import SAMPLES, assert_matches_torch_form
 
 from torchsep.kernels import fused
-from torchsep.kernels.fused import cpu, samples
+from torchsep.kernels.fused import cpu, cuda, samples
 from torchsep.kernels.fused.samples import Sample, difference
 from torchsep.kernels.spatial import demixing, prediction, wiener
 from torchsep.kernels.spectral import nmf
@@ -88,7 +88,7 @@ def instruction_set(request):
 
 
 def test_every_fusable_kernel_has_a_form_and_a_problem():
-    assert set(fused.TORCH_FORMS) == set(cpu.FORMS) == set(samples.PROBLEMS)
+    assert set(fused.TORCH_FORMS) == {*cpu.FORMS, *cuda.FORMS} == set(samples.PROBLEMS)
 
 
 @pytest.mark.parametrize("label", SAMPLES)

@@ -109,7 +109,7 @@ def build_panned():
             cuda.FORMS[name](*trial)
             cuda.FORMS[name](*arguments, **options)
 
-    fused._module = lambda device: SimpleNamespace(run=run, usable=lambda device: True, IN_FLOAT64=())
+    fused._module = lambda device: SimpleNamespace(run=run, usable=lambda device: True, FORMS=cuda.FORMS, IN_FLOAT64=())
     with fused.choosing("auto"):
         torchsep.separate(band(pan(15, 45, 75)).sum(0), RATE, "panned", n_sources=3, overrides=QUICK)
     print(json.dumps([name for name, _ in built.values()]))

@@ -56,8 +56,10 @@ def fusable(torch_form: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
 
 def forms_for(like: Tensor, kernel: str = "") -> Any:
-    """The module of the fused forms for tensors like this one, if it can run. In float64 that depends on the kernel."""
+    """The module of the fused forms for tensors like this one, if it can run and has any `kernel` that is named."""
     if chosen() == "torch" or not is_plain(like) or not (forms := _module(like.device.type)):
+        return None
+    if kernel and kernel not in forms.FORMS:
         return None
     double = like.dtype in (torch.float64, torch.complex128) and kernel in forms.IN_FLOAT64
     return forms if (double or like.dtype in (torch.float32, torch.complex64)) and forms.usable(like.device) else None

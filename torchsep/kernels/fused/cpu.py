@@ -92,14 +92,6 @@ def _kl(kernel: str, target: Tensor, activations: Tensor, bases: Tensor, number:
 
 
 @form
-def normalise(activations: Tensor, bases: Tensor) -> tuple[Tensor, Tensor]:
-    require(activations.shape[:-2] == bases.shape[:-2])
-    batch = Batch((activations, 2), (bases, 2))
-    _call("normalise", batch, outputs := (batch.new(*activations.shape[-2:]), batch.new(*bases.shape[-2:])))
-    return outputs
-
-
-@form
 def kl_step(target: Tensor, activations: Tensor, bases: Tensor) -> tuple[Tensor, Tensor]:
     bases = _kl("kl_bases", target, activations, bases, True)
     return _kl("kl_activations", target, activations, bases, 0), bases

@@ -49,8 +49,6 @@ def usable(device: torch.device) -> bool:
 
 def run(name: str, arguments: tuple[Any, ...], options: dict[str, Any], device: torch.device) -> Any:
     """None if the torch form is to run. A variant that fails leaves the form's other sizes in use."""
-    if name not in FORMS:
-        return None
     try:
         points, sizes = TILES[name](*arguments, **options)
     except UnsuitableError:

@@ -66,6 +66,10 @@ class Votes:
 
 def gains_from(votes: Votes, sources: int) -> Tensor:
     """Unit gains (..., channel, source, 1), left to right."""
+    if votes.spread.ndim == 3 and votes.spread.is_cpu:  # one item's votes stay in the cache
+        return torch.stack(
+            parallel.spread(lambda item: gains_from(votes.item(item), sources), range(len(votes.spread)))
+        )
     gains = _refine(torch.cat([direction for direction, _ in votes.rounds(sources)], -2), votes)
     gains = gains * gains.take_along_dim(gains.abs().argmax(-1, keepdim=True), -1).sign()
     return left_to_right(gains.mT.unsqueeze(-1))
@@ -110,6 +114,9 @@ def _rounds(votes: Votes) -> Iterator[tuple[Tensor, Tensor]]:
 
 def all_votes(waveform: Tensor, sample_rate: float) -> Votes:
     """For a mixture (..., channel, sample) of level about 1."""
+    if waveform.ndim == 3 and waveform.is_cpu:
+        each = parallel.spread(lambda item: all_votes(item, sample_rate), waveform)
+        return Votes(torch.stack([item.directions for item in each]), torch.stack([item.spread for item in each]))
     views = parallel.spread(lambda view: votes_in(Stft.lasting(view[0], sample_rate).analyse(waveform), view[1]), VIEWS)
     return Votes(torch.cat([view.directions for view in views], -1), torch.cat([view.spread for view in views], -1))
 

@@ -24,7 +24,6 @@ using Real = float;
 
 const Kernels& kernels() {
     static const std::vector<Kernel<float>> table = {
-        {"normalise", "activations[btk] bases[bkf] >activations[btk] >bases[bkf]", normalised},
         {"kl_bases", "target[btf] activations[btk] bases[bkf] >out[bkf] update", kl_bases},
         {"kl_activations", "target[btf] activations[btk] bases[bkf] >out[btk] sparsity", kl_activations},
         {"kl_statistics", "target[btf] activations[btk] bases[bkf] >activations[btk] >numerator[bkf] sparsity",

@@ -1,14 +1,5 @@
 // NMF of one source: kernels/spectral/nmf.py and kernels/codebooks/dictionary.py.
 
-inline void normalised(const Call& call) {
-    const Factors f = factors_of(call, call.arrays[2], call.arrays[3]);
-    for (Index item = 0; item < f.items; ++item) {
-        std::copy_n(call.arrays[0][item], f.frames * f.rank, f.activations[item]);
-        std::copy_n(call.arrays[1][item], f.rank * f.bins, f.bases[item]);
-    }
-    normalise(call, f);
-}
-
 // With `update`, the new bases; otherwise the numerator of their update.
 inline void kl_bases(const Call& call) {
     const Factors f = factors_of(call, call.arrays[1], call.arrays[2]);
