@@ -35,7 +35,8 @@ def test_every_link_leads_to_a_file_and_a_heading(page):
 
 def test_every_table_stands_once_is_filled_and_has_a_maker():
     found = [match for page in PAGES for match in tables.MARKED.finditer(page.read_text("utf-8"))]
-    scripts = "".join(path.read_text("utf-8") for path in (ROOT / "benchmarks").glob("*.py"))
+    # card.py's tables are for a GPU's owner, and the manual has no GPU's figures.
+    scripts = "".join(path.read_text("utf-8") for path in (ROOT / "benchmarks").glob("*.py") if path.stem != "card")
     made = {*tables.LAYOUTS, *re.findall(r'harness\.table\(\s*"([^"]+)"', scripts), "kernels", "machine"}
     assert sorted(match[2] for match in found) == sorted(made)
     assert [match[2] for match in found if not match[3]] == []
