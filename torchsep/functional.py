@@ -17,6 +17,7 @@ from torchsep.kernels.spatial import packed
 from torchsep.kernels.spectral import gsmm, nmf
 from torchsep.kernels.spectral.noisy import Standardised, standardise
 from torchsep.models import checks
+from torchsep.models.beamforming import gev, mvdr, mwf, spatial_covariance
 from torchsep.models.gmm import GMM
 from torchsep.models.lgm import estimate_lgm
 from torchsep.models.spatial.base import Spatial, Unlocated
@@ -27,12 +28,16 @@ from torchsep.runtime.errors import ConfigError, InputError, unknown_name
 __all__ = [
     "GmmUpdate",
     "NmfUpdate",
+    "gev",
     "gmm_step",
     "gsmm_step",
     "istft",
     "lgm",
     "mnmf_step",
+    "mvdr",
+    "mwf",
     "nmf_step",
+    "spatial_covariance",
     "stft",
     "wiener_filter",
 ]

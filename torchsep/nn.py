@@ -9,9 +9,22 @@ from torch import Tensor, nn
 from torchsep import functional
 from torchsep.kernels.signal.stft import Window
 from torchsep.models import checks
+from torchsep.models.beamforming import LOADING, Reference
 from torchsep.runtime.errors import ConfigError
 
-__all__ = ["ISTFT", "STFT", "GMMStep", "GSMMStep", "LocalGaussian", "MNMFStep", "NMFStep", "WienerFilter"]
+__all__ = [
+    "GEV",
+    "ISTFT",
+    "MVDR",
+    "MWF",
+    "STFT",
+    "GMMStep",
+    "GSMMStep",
+    "LocalGaussian",
+    "MNMFStep",
+    "NMFStep",
+    "WienerFilter",
+]
 
 
 class _Windowed(nn.Module):
@@ -92,6 +105,45 @@ class LocalGaussian(_Located):
         return functional.lgm(
             spectrum, neighbourhood=self.neighbourhood, iterations=self.iterations, **self.own() | given
         )
+
+
+class _Beamformer(nn.Module):
+    beamform: ClassVar[Callable[..., Tensor]]
+
+    def __init__(self, reference: Reference = 0, *, loading: float = LOADING) -> None:
+        super().__init__()
+        self.options: dict[str, Any] = {"reference": reference, "loading": loading}
+
+    def forward(self, spectrum: Tensor, mask: Tensor, noise_mask: Tensor | None = None) -> Tensor:
+        """The target (..., frame, freq), from its mask in that shape. The noise's mask is 1 - mask by default."""
+        target = functional.spatial_covariance(spectrum, mask)
+        noise = functional.spatial_covariance(spectrum, 1 - mask if noise_mask is None else noise_mask)
+        return type(self).beamform(spectrum, target, noise, **self.options)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self.options.items())
+
+
+class MVDR(_Beamformer):
+    """`functional.mvdr` under masks."""
+
+    beamform = functional.mvdr
+
+
+class GEV(_Beamformer):
+    """`functional.gev` under masks."""
+
+    beamform = functional.gev
+
+
+class MWF(_Beamformer):
+    """`functional.mwf` under masks."""
+
+    beamform = functional.mwf
+
+    def __init__(self, reference: Reference = 0, *, noise_weight: float = 1.0, loading: float = LOADING) -> None:
+        super().__init__(reference, loading=loading)
+        self.options["noise_weight"] = noise_weight
 
 
 class _Step(nn.Module):

@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> int:
     scores = bss_eval_images(truth, images)
     order = scores.order.tolist()
     files = {f"{name}.wav": wave for name, wave in zip(["mixture", *parts], [mixture, *images[order]], strict=True)}
-    with staged_output(arguments.output, list(files), set(), labelled=False) as output:
+    with staged_output(arguments.output, list(files), set(), texts=()) as output:
         output.config = result.config
         for name, wave in files.items():
             write_audio(output.drafts.path(name), wave, RATE)

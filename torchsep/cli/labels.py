@@ -1,17 +1,24 @@
 """`--labels`: a file of spans, read as the method that will run understands it."""
 
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from torchsep.config.method import Settings
 from torchsep.io.labels import Span, spans_by_name
+from torchsep.io.rttm import is_rttm, read_rttm
+from torchsep.io.sections import says_sung
 from torchsep.io.sung_labels import parse_labels
 from torchsep.layers.chain import listed
 from torchsep.models.trained import Model
 from torchsep.models.voice.stems import VOICE, VOICE_AND_MUSIC
+from torchsep.pipeline.inputs import MAX_SOURCES
 from torchsep.runtime.errors import InputError
+
+# A label of more words is a line of lyrics, not someone's name.
+NAME_WORDS = 3
 
 
 @dataclass(frozen=True)
@@ -19,15 +26,30 @@ class GivenLabels:
     spans: dict[str, list[Span]]
     sung: bool  # whether they were read as a song's, whose labels may be lyrics or the names of sections
     reading: str
+    of_talkers: "GivenLabels | None" = None  # the reading if the audio is not a song
 
     @staticmethod
-    def read(arguments: Namespace, settings: Settings, models: Sequence[Model]) -> "GivenLabels":
-        if _are_for_a_song(arguments, settings, models):
-            labels = parse_labels(arguments.labels)
-            return GivenLabels({VOICE: labels.spans}, True, labels.reading)
-        if not (spans := spans_by_name(arguments.labels)):
-            raise InputError(f"{arguments.labels} holds no spans; each line needs a start, an end and a stem's name")
-        return GivenLabels(spans, False, f"the spans of {listed(map(repr, spans))}")
+    def read(arguments: Namespace, settings: Settings, models: Sequence[Model], recording: str) -> "GivenLabels":
+        path, song = arguments.labels, _are_for_a_song(arguments, settings, models)
+        open_to_talkers = song and not settings.method and not models
+        if is_rttm(path):
+            named = _named(path, read_rttm(path, recording))
+            if not song or (open_to_talkers and len(named.spans) > 1):
+                return named
+            spans = sorted(span for turns in named.spans.values() for span in turns)
+            reading = f"{len(spans)} sung span{'s' * (len(spans) != 1)} of {sum(b - a for a, b in spans):g} s in all"
+            return GivenLabels({VOICE: spans}, True, reading, _if_a_cast(named) if open_to_talkers else None)
+        if not song:
+            return _named(path, spans_by_name(path))
+        labels = parse_labels(path)
+        try:
+            talkers = _if_a_cast(_named(path, spans_by_name(path))) if open_to_talkers else None
+        except InputError:  # some span has no name
+            talkers = None
+        return GivenLabels({VOICE: labels.spans}, True, labels.reading, talkers)
+
+    def for_audio(self, hears_talkers: Callable[[], bool]) -> "GivenLabels":
+        return self.of_talkers if self.of_talkers and hears_talkers() else self
 
     def as_argument(self, start: float, seconds: float | None) -> dict[str, Any]:
         """For `Request.checked`, if the recording begins at `start` in its file and is cut after `seconds`."""
@@ -40,6 +62,18 @@ class GivenLabels:
 
         spans = {name: moved(pairs) for name, pairs in self.spans.items()}
         return {"vocal_spans": spans[VOICE]} if self.sung else {"spans": spans}
+
+
+def _named(path: Path, spans: dict[str, list[Span]]) -> GivenLabels:
+    if not spans:
+        raise InputError(f"{path} holds no spans; each line needs a start, an end and a stem's name")
+    return GivenLabels(spans, False, f"the spans of {listed(map(repr, spans))}")
+
+
+def _if_a_cast(labels: GivenLabels) -> GivenLabels | None:
+    """None unless they could be people's names."""
+    names = all(says_sung(name) is None and len(name.split()) <= NAME_WORDS for name in labels.spans)
+    return labels if names and len(labels.spans) <= MAX_SOURCES else None
 
 
 def _are_for_a_song(arguments: Namespace, settings: Settings, models: Sequence[Model]) -> bool:

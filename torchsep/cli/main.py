@@ -112,7 +112,7 @@ def make_parser() -> Parser:
         "--labels",
         type=Path,
         metavar="FILE",
-        help="when the voice sings, or each named stem sounds: Audacity labels or a CSV",
+        help="who speaks when, or when the voice sings: RTTM, Audacity labels or a CSV",
     )
     separate.add_argument(
         "--estimates", type=Path, metavar="DIR", help="stems from any separator, to refine or to start a method from"
@@ -122,6 +122,8 @@ def make_parser() -> Parser:
         action="store_true",
         help="line the inputs, or a file's tracks, up as the microphones of one recording",
     )
+    separate.add_argument("--in-step", action="store_true", help="join inputs that start together, and move none")
+    separate.add_argument("--mono", action="store_true", help="write each stem as one enhanced channel")
     separate.add_argument("--track", type=int, metavar="N", help="which audio track of a video to take, from 1")
     separate.add_argument("--recursive", action="store_true", help="take nested folders too, and mirror them in DIR")
     separate.add_argument("--start", type=_time, metavar="TIME", help="where to start, in seconds or as mm:ss")

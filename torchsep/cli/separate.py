@@ -4,9 +4,8 @@ import math
 import os
 import time
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, field
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
@@ -16,9 +15,10 @@ from torchsep.cli import batch, joining, stdin
 from torchsep.cli.estimates import estimate_files
 from torchsep.cli.labels import GivenLabels
 from torchsep.cli.selection import select
+from torchsep.cli.source import Input, has_own_channels, naming, read_input
 from torchsep.cli.status import DONE, report
-from torchsep.cli.stems import LABELS_NAME, REPORT_NAME, is_finished
-from torchsep.cli.writer import StemWriter, check_channels
+from torchsep.cli.stems import LABELS_NAME, REPORT_NAME, TURNS_NAME, is_finished
+from torchsep.cli.writer import StemWriter
 from torchsep.config.catalogue import is_yaml
 from torchsep.config.method import Settings, check_opening
 from torchsep.config.overrides import split_choice
@@ -27,25 +27,20 @@ from torchsep.io.encodings import ENCODINGS
 from torchsep.io.labels import format_labels
 from torchsep.io.mixing import parse_mixing
 from torchsep.io.names import distinct, file_name
-from torchsep.io.reading import open_audio
-from torchsep.io.tags import read_tags
-from torchsep.io.writing import Metadata
+from torchsep.io.rttm import format_rttm
 from torchsep.models.activity import Spans
 from torchsep.pipeline import inputs
 from torchsep.pipeline import run as pipeline
 from torchsep.pipeline.choice import Sources
-from torchsep.pipeline.recorders import Joined, join
-from torchsep.pipeline.recording import Cut, Recording, in_file
+from torchsep.pipeline.recording import Cut
 from torchsep.pipeline.result import Findings
 from torchsep.report.places import places
-from torchsep.runtime.errors import ConfigError, InputError, TorchsepError
+from torchsep.runtime.errors import ConfigError, TorchsepError
 from torchsep.runtime.ranks import process_rank
 from torchsep.runtime.workers import ahead
 
 # Settings that leave the stems as they are.
 NEUTRAL_SETTINGS = ("device=", "progress=", "compile=")
-# For a GPU, which would wait for the decoder, an input of up to this size stays in the host's memory.
-GPU_INPUT_BYTES = 1 << 29
 
 
 def run(arguments: Namespace) -> int:
@@ -64,7 +59,7 @@ def _separate_all(arguments: Namespace, words: list[Path], spool: Path | None) -
     selection = select(words, arguments.recursive)
     status, paths = selection.status, list(selection.below)
     command = Command(arguments, paths, spool)
-    if arguments.join:
+    if command.joins:
         if status != DONE:  # a microphone is missing
             return status
         paths = paths[:1]
@@ -92,18 +87,6 @@ def _separate_all(arguments: Namespace, words: list[Path], spool: Path | None) -
     return status
 
 
-@dataclass
-class Input:
-    """A file, or the joined ones, read through once."""
-
-    recording: Recording
-    metadata: Metadata
-    start: float  # in seconds, where in the file the recording starts
-    joined: Joined | None
-    lines: list[str] = field(default_factory=list)  # what to say of how it was read
-    facts: dict[str, Any] = field(default_factory=dict)  # and what to save
-
-
 @dataclass(frozen=True)
 class Job:
     """An input that is ready to be separated."""
@@ -120,14 +103,17 @@ class Command:
     """What all inputs share. Making one refuses wrong usage before any audio is read."""
 
     def __init__(self, arguments: Namespace, paths: list[Path], spool: Path | None) -> None:
-        if arguments.labels and len(paths) > 1:
+        self.settings, self.alone = Settings.checked("auto", arguments.overrides), len(paths) == 1
+        joins = (
+            arguments.join or arguments.in_step or (has_own_channels(self.settings) and joining.are_microphones(paths))
+        )
+        if arguments.labels and len(paths) > 1 and not joins:
             raise ConfigError("--labels describes one recording; separate the inputs one at a time")
-        if arguments.join and (arguments.labels or arguments.estimates):
-            raise ConfigError("--join takes no --labels and no --estimates, since it moves the inputs in time")
-        self.joins, self.spool = (paths if arguments.join else []), spool
+        if joins and arguments.estimates:
+            raise ConfigError("--join takes no --estimates, since it moves the inputs in time")
+        self.joins, self.spool = (paths if joins else []), spool
         self.arguments, self.encoding = arguments, ENCODINGS[arguments.format]
         self.part = Cut(arguments.start or 0, arguments.duration)
-        self.settings, self.alone = Settings.checked("auto", arguments.overrides), len(paths) == 1
         if self.settings.device == torch.device("cuda") and (rank := process_rank()).local is not None:
             device = torch.device("cuda", rank.gpu(torch.cuda.device_count()))
             self.settings = Settings.checked("auto", arguments.overrides, device)
@@ -136,7 +122,9 @@ class Command:
         inputs.count_sources(arguments.sources, None)
         self.mixing = parse_mixing(arguments.mixing) if arguments.mixing else None
         self.models = inputs.check_models(arguments.model) or None
-        self.labels = GivenLabels.read(arguments, self.settings, self.models or ()) if arguments.labels else None
+        self.labels = None
+        if arguments.labels and paths:
+            self.labels = GivenLabels.read(arguments, self.settings, self.models or (), paths[0].stem)
         method = split_choice("method", "auto", arguments.overrides)[0]
         stack = [Path(method)] if is_yaml(method) else []
         given = [*filter(None, [arguments.mixing, arguments.labels]), *(arguments.model or []), *stack]
@@ -144,9 +132,8 @@ class Command:
         settings = [word for word in arguments.overrides if not word.startswith(NEUTRAL_SETTINGS)]
         names = [model.name for model in self.models or ()]
         # These count only if they are given, so that stems which were finished without them stay so.
-        flags = [
-            [flag, value] for flag in ("track", "only", "start", "duration") if (value := getattr(arguments, flag))
-        ]
+        optional = "track", "only", "start", "duration", "mono", "in_step"
+        flags = [[flag, value] for flag in optional if (value := getattr(arguments, flag))]
         self.digest = batch.digest(
             given, [settings, names, arguments.sources, arguments.format, arguments.report, *flags]
         )
@@ -154,13 +141,14 @@ class Command:
     def prepare(self, path: Path, folder: Path, below: Path) -> Job | str:
         """Read an input through, or say why there is nothing to do. Any thread may do this."""
         began, arguments = time.perf_counter(), self.arguments
-        with _naming(path):
+        with naming(path):
             rough = estimate_files(arguments.estimates, path, self.alone, below) if arguments.estimates else []
         files = [file for file in (path, *rough, *self.joins) if os.path.isfile(file)]  # noqa: PTH113  (it never raises)
         request = batch.digest(files, [self.digest, *(estimate.name for estimate in rough)] if rough else self.digest)
         if arguments.skip_finished and is_finished(folder, request):
             return f"{path}: skipped, since {folder} is finished"
-        return Job(path, folder, rough, request, self._read(path), time.perf_counter() - began)
+        source = read_input(path, self.joins, self.part, arguments, self.settings)
+        return Job(path, folder, rough, request, source, time.perf_counter() - began)
 
     def separate(self, job: Job) -> str:
         """Returns what to print, in one piece, as other processes may print too."""
@@ -170,17 +158,16 @@ class Command:
             protected = self.protected | {estimate.resolve() for estimate in rough} if rough else self.protected
             options = arguments.report, arguments.only, source.metadata, source.joined
             writer = StemWriter(stack, folder, self.encoding, protected, *options)
-            with _naming(path):
+            with naming(path):
                 findings, _ = pipeline.run(source.recording, None, self.settings, self._given(source, rough), writer)
             plan, output, gain, stems = writer.written
             output.config = findings.config
             output.facts = {"input": None if path == self.spool else batch.address(path), "request": job.request}
             output.facts |= {"gain": gain} | source.facts | batch.facts(self.digest)
-            if findings.reported:
-                found = cast(dict[str, Spans], findings.spans)
-                output.labels = format_labels(
-                    {name: [(a + source.start, b + source.start) for a, b in found[name]] for name in findings.reported}
-                )
+            found, at = cast(dict[str, Spans], findings.spans), source.separated_from
+            if spans := {name: [(a + at, b + at) for a, b in found[name]] for name in findings.reported}:
+                output.texts[LABELS_NAME] = format_labels(spans)
+                output.texts |= {TURNS_NAME: format_rttm(path.stem, spans)} if plan.turns else {}
             everywhere = places(findings, source.metadata.speakers)
             where = ["" if index is None else everywhere[index] for index in stems.values()]
             if arguments.report:
@@ -188,7 +175,9 @@ class Command:
 
                 drafts = [output.drafts.path(name) for name in writer.files]
                 shown = list(map(Shown, stems, stems.values(), where, drafts))
-                heard = Heard(writer.whole(plan), plan.sources.number, source.start, gain, source.metadata.speakers)
+                heard = Heard(
+                    writer.whole(plan), plan.sources.number, source.start, gain, source.metadata.speakers, spans
+                )
                 write_report(output.drafts.path(REPORT_NAME), path.name, shown, findings, heard)
         first = f"{path}: {_summary(findings, plan.sources)} in {time.perf_counter() - began:.1f} s"
         lines = [*source.lines, *(f"{folder / name}  {place}" for name, place in zip(writer.files, where, strict=True))]
@@ -196,66 +185,35 @@ class Command:
             lines.append(f"every stem has a gain of {gain:.6f} ({20 * math.log10(gain):.2f} dB), or one would clip")
         if (rate := self.encoding.rate_for(round(source.recording.rate))) != source.recording.rate:
             lines.append(f"the stems are at {rate} Hz, since MP3 has no {source.recording.rate:.0f} Hz")
-        if output.labels is not None:
+        if TURNS_NAME in output.texts:
+            lines.append(f"{folder / TURNS_NAME}  who spoke when")
+        if LABELS_NAME in output.texts:
             when = "the voice sings" if findings.reported == ["voice"] else "each stem sounds"
             lines.append(f"{folder / LABELS_NAME}  when {when}; correct it in Audacity and pass it as --labels")
         lines += [str(folder / REPORT_NAME)] * arguments.report
         return "\n  ".join([first + (f" ({plan.heard})" if plan.heard else ""), *map(str.strip, lines)])
 
-    def _read(self, path: Path) -> Input:
-        with open_audio(path, None if self.joins else self.arguments.track) as sound:
-            track, tracks, speakers, rate = sound.track, sound.tracks, sound.speakers, sound.rate
-            with _naming(path):
-                check_channels(self.encoding, sound.channels)
-        offset = self.part.offset(rate)
-        tags = read_tags(path, track).later(offset)
-        if self.joins:
-            joined = join(joining.recorders(self.joins, self.arguments.track))
-            with _naming(path):
-                joined = joined.within(self.part)
-            source = Input(joined.recording(), Metadata(tags), offset / rate, joined, joining.describe(joined))
-            source.facts["joined"] = joining.facts(joined)
-        else:
-            room = GPU_INPUT_BYTES if self.settings.device.type == "cuda" else 0
-            source = Input(in_file(path, track, self.part, room), Metadata(tags, speakers), offset / rate, None)
-        if tracks > 1 and not self.joins:
-            source.facts["track"] = track
-            others = "" if self.arguments.track else "; --track N takes another, and --join takes all as microphones"
-            source.lines.append(f"took audio track {track} of {tracks}{others}")
-        if self.part != Cut():
-            seconds = (source.joined.shape if source.joined else source.recording.shape)[-1] / rate
-            source.facts |= {"start": source.start, "duration": seconds}
-            source.lines.append(f"took the part from {source.start:g} to {source.start + seconds:g} s")
-        return source
-
     def _given(self, source: Input, rough: list[Path]) -> dict[str, Any]:
         """The arguments of `Request.checked`. It adds to the source's lines how the tables were read."""
         given = {"n_sources": self.arguments.sources, "models": self.models, "estimates": rough or None}
-        given |= {"microphones": bool(source.joined), "part": self.part}
+        given |= {"microphones": bool(source.joined), "part": self.part, "mono": self.arguments.mono}
+        if has_own_channels(self.settings):
+            given |= {"mono": True, "names": None if self.labels else distinct(map(file_name, source.channel_names))}
         if self.mixing:
             mixing = self.mixing.for_channels(source.recording.channels)
             names = mixing.names and distinct(file_name(name, portable=True) for name in mixing.names)
             given |= {"mixing": mixing.matrix, "names": names}
             source.lines.append(f"read {self.arguments.mixing} as {mixing.reading}")
         if self.labels:
-            given |= self.labels.as_argument(source.start, None if self.part == Cut() else source.recording.seconds)
-            source.lines.append(f"read {self.arguments.labels} as {self.labels.reading}")
+            labels = self.labels.for_audio(
+                lambda: pipeline.hears_a_room(source.recording, self.settings, bool(source.joined))
+            )
+            whole = self.part == Cut() and not source.joined
+            given |= labels.as_argument(source.separated_from, None if whole else source.recording.seconds)
+            source.lines.append(f"read {self.arguments.labels} as {labels.reading}")
         return given
 
 
 def _summary(findings: Findings, sources: Sources) -> str:
     count = sources.number
     return f"{'found ' * sources.counted}{count} source{'s' * (count > 1)}, separated by method {findings.method}"
-
-
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except TorchsepError as error:
-        raise type(error)(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
-    except (MemoryError, RuntimeError) as error:
-        # torch has no error type for a CPU that is out of memory.
-        if not isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) and "allocate memory" not in str(error):
-            raise
-        raise InputError(f"{path}: there is not enough memory; set a smaller block_seconds, such as 5") from None

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +14,9 @@ from torchsep.io.atomic import Drafts, naming_folder, replacing, staged, sweep
 from torchsep.io.yaml_text import load_yaml
 from torchsep.runtime.errors import InputError
 
-CONFIG_NAME, LABELS_NAME, REPORT_NAME = "config.yaml", "labels.txt", "report.html"
+CONFIG_NAME, LABELS_NAME, TURNS_NAME, REPORT_NAME = "config.yaml", "labels.txt", "turns.rttm", "report.html"
+# The texts that people correct, and the key under which the config keeps a digest of each.
+EDITABLE = {LABELS_NAME: "labels", TURNS_NAME: "turns"}
 
 
 @dataclass(frozen=True)
@@ -24,17 +26,19 @@ class Manifest:
     files: list[str] = field(default_factory=list)
     input: str | None = None  # a file: URL, which can spell any name
     request: str | None = None  # a digest of the input and the arguments, once the run is complete
-    labels: str | None = None  # a digest of the labels as they were written
     step: str | None = None  # under `srun`, the launch and the arguments
+    texts: dict[str, str] = field(default_factory=dict)  # a digest of each editable file as it was written
 
     @staticmethod
     def of(folder: Path) -> "Manifest":
         try:
             run = load_yaml((folder / CONFIG_NAME).read_text("utf-8"))["run"]
             files = [name for name in run["files"] if re.fullmatch(r"[^/\\\0]+\.(wav|flac|mp3|html)", name)]
-            facts = (run.get(key) for key in ("input", "request", "labels", "step"))
-            return Manifest(files, *(str(fact) if fact else None for fact in facts))
-        except (OSError, ValueError, KeyError, TypeError):
+            source, request, step = (str(run[key]) if run.get(key) else None for key in ("input", "request", "step"))
+            return Manifest(
+                files, source, request, step, {name: str(run[x]) for name, x in EDITABLE.items() if run.get(x)}
+            )
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return Manifest()
 
 
@@ -45,7 +49,7 @@ class Output:
     drafts: Drafts
     config: Mapping[str, Any] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)
-    labels: str | None = None
+    texts: dict[str, str] = field(default_factory=dict)  # of the editable files, by name
 
 
 def is_finished(folder: Path, request: str) -> bool:
@@ -54,42 +58,40 @@ def is_finished(folder: Path, request: str) -> bool:
 
 
 @contextmanager
-def staged_output(folder: Path, files: Sequence[str], protected: set[Path], labelled: bool) -> Iterator[Output]:
+def staged_output(folder: Path, files: Sequence[str], protected: set[Path], texts: Collection[str]) -> Iterator[Output]:
     """Drafts these `files`, which replace an earlier run's but no others, nor `protected` ones, given resolved.
 
-    That is checked at once. Labels that someone has edited are theirs, and are never replaced.
+    That is checked at once, for the `texts` that may be written too. One that someone has edited is theirs, and is
+    never replaced.
     """
     with naming_folder(folder):
         earlier = Manifest.of(folder)
         # Stems left by a run with more sources would spoil the folder's sum.
         stale = [name for name in earlier.files if name not in files]
         _check_files(folder, files, stale, earlier, protected)
-        given = (folder / LABELS_NAME).resolve() in protected
-        _check_labels(folder, earlier, labelled and not given)
+        free = {name for name in EDITABLE if (folder / name).resolve() not in protected}
+        _unedited(folder, earlier, free & {*texts})
         sweep(folder)
         config = folder / CONFIG_NAME
         with ExitStack() as undo:
             with staged(folder) as drafts:
                 yield (output := Output(drafts))
                 # They may have been edited while the run went on.
-                digest = (
-                    earlier.labels if _check_labels(folder, earlier, output.labels is not None and not given) else None
-                )
+                digests = _unedited(folder, earlier, free & output.texts.keys())
                 # If the process is killed among the renames, the next run still knows the files for its own.
                 before = config.read_bytes() if config.exists() else None
-                _write(
-                    config,
-                    _dumped({"run": {"files": [*files, *stale], "input": output.facts.get("input"), "labels": digest}}),
-                )
+                facts = {"files": [*files, *stale], "input": output.facts.get("input"), **_by_key(digests)}
+                _write(config, _dumped({"run": facts}))
                 undo.callback(_write, config, before)
-                if output.labels is not None and not given:
-                    drafts.path(LABELS_NAME).write_bytes(output.labels.encode())
-                    digest = _digest(drafts.path(LABELS_NAME))
-                elif digest and not given:
-                    stale, digest = [*stale, LABELS_NAME], None
+                for name in sorted(free):
+                    if name in output.texts:
+                        drafts.path(name).write_bytes(output.texts[name].encode())
+                        digests[name] = _digest(drafts.path(name))
+                    elif digests.pop(name, None):
+                        stale.append(name)
                 drafts.stale = stale
             undo.pop_all()
-        _write(config, _dumped({**output.config, "run": {"files": list(files), **output.facts, "labels": digest}}))
+        _write(config, _dumped({**output.config, "run": {"files": list(files), **output.facts, **_by_key(digests)}}))
 
 
 def _check_files(folder: Path, files: Sequence[str], stale: list[str], earlier: Manifest, protected: set[Path]) -> None:
@@ -101,13 +103,17 @@ def _check_files(folder: Path, files: Sequence[str], stale: list[str], earlier: 
             raise InputError(f"{folder / name} is not from an earlier run; move it, or choose another folder with -o")
 
 
-def _check_labels(folder: Path, earlier: Manifest, replace: bool) -> bool:
-    """Whether the folder holds labels as an earlier run wrote them. It raises if others are to be replaced."""
-    path = folder / LABELS_NAME
-    ours = path.is_file() and _digest(path) == earlier.labels
-    if replace and path.exists() and not ours:
-        raise InputError(f"{path} was edited and would be replaced; pass it as --labels, or move it")
+def _unedited(folder: Path, earlier: Manifest, replaced: set[str]) -> dict[str, str]:
+    """The digests of the texts that are as an earlier run wrote them. It raises if others are to be `replaced`."""
+    ours = {name: x for name, x in earlier.texts.items() if (folder / name).is_file() and _digest(folder / name) == x}
+    for name in sorted(replaced - ours.keys()):
+        if (folder / name).exists():
+            raise InputError(f"{folder / name} was edited and would be replaced; pass it as --labels, or move it")
     return ours
+
+
+def _by_key(digests: Mapping[str, str]) -> dict[str, str | None]:
+    return {key: digests.get(name) for name, key in EDITABLE.items()}
 
 
 def _digest(path: Path) -> str:

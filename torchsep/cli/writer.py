@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.cli.stems import REPORT_NAME, Output, staged_output
+from torchsep.cli.stems import LABELS_NAME, REPORT_NAME, TURNS_NAME, Output, staged_output
 from torchsep.io.encodings import Encoding
 from torchsep.io.names import ACCOMPANIMENTS, distinct, file_name, is_voice, stem_words
 from torchsep.io.writing import Metadata, write_stems
@@ -50,8 +50,8 @@ class StemWriter:
 
     def __call__(self, plan: Plan, items: slice, stretches: Iterator[Tensor]) -> None:
         recording, names = self.whole(plan), distinct(map(file_name, plan.names))
-        check_channels(self.encoding, recording.channels)
-        stretches = self.joined.extended(stretches, len(names)) if self.joined else stretches
+        check_channels(self.encoding, plan.channels)
+        stretches = self.joined.extended(stretches, _unseparated(plan)) if self.joined else stretches
         stems: dict[str, int | None] = {name: index for index, name in enumerate(names)}
         if self.only is not None:
             index = _find(self.only, names)
@@ -59,11 +59,29 @@ class StemWriter:
             stretches = (torch.stack([x[index], x[:index].sum(0) + x[index + 1 :].sum(0)]) for x in stretches)
         sounds = [name + self.encoding.suffix for name in stems]
         files = sounds + [REPORT_NAME] * self.report
-        labelled = plan.method.needs.activity or bool(plan.request.spans)
-        output = self.stack.enter_context(staged_output(self.folder, files, self.protected, labelled))
+        texts = [LABELS_NAME] * (plan.method.needs.activity or bool(plan.request.spans)) + [TURNS_NAME] * bool(
+            plan.turns
+        )
+        output = self.stack.enter_context(staged_output(self.folder, files, self.protected, texts))
         drafts, arrays = [output.drafts.path(name) for name in sounds], (x.cpu().numpy() for x in stretches)
-        gain = write_stems(drafts, arrays, round(recording.rate), recording.shape, self.encoding, self.metadata)
+        metadata = Metadata(self.metadata.tags) if plan.request.mono else self.metadata
+        gain = write_stems(
+            drafts, arrays, round(recording.rate), (plan.channels, recording.samples), self.encoding, metadata
+        )
         self.written = Written(plan, output, gain, stems)
+
+
+def _unseparated(plan: Plan) -> Tensor:
+    """Each stem's shares (stem, its channel, channel) of sound that could not be separated."""
+    stems, channels = len(plan.names), plan.request.whole.channels
+    if not plan.request.mono:
+        return torch.eye(channels).expand(stems, -1, -1) / stems
+    own = (
+        torch.eye(stems, channels)
+        if plan.method.needs.own_channels
+        else torch.eye(1, channels).expand(stems, -1) / stems
+    )
+    return own.unsqueeze(-2)
 
 
 def check_channels(encoding: Encoding, channels: int) -> None:

@@ -25,10 +25,13 @@ from torchsep.layers.multichannel.presence import PresenceLayer
 from torchsep.layers.multichannel.priors import PriorsLayer
 from torchsep.layers.multichannel.refine import BleedLayer, RefilterLayer
 from torchsep.layers.needs import Needs
+from torchsep.layers.rooms.close import LeaksLayer, LoudestLayer
 from torchsep.layers.rooms.clustering import IldIpdLayer, KmeansLayer
 from torchsep.layers.rooms.demixing import AuxivaLayer, FastmnmfLayer, IlrmaLayer
 from torchsep.layers.rooms.full_rank import FullRankLayer
+from torchsep.layers.rooms.guided import GuidedLayer
 from torchsep.layers.rooms.noise import NoiseLayer
+from torchsep.layers.rooms.turns import TurnsLayer
 from torchsep.layers.rooms.wpe import WpeLayer
 from torchsep.layers.stems import Stem
 from torchsep.layers.voice.classic import CentreLayer, Ft2dLayer, HpssLayer, RepetSimLayer, RpcaLayer
@@ -62,6 +65,7 @@ __all__ = [
     "GmmWaveletLayer",
     "GmmWindowsLayer",
     "GsmmLayer",
+    "GuidedLayer",
     "HpssLayer",
     "IcaBasesLayer",
     "IldIpdLayer",
@@ -69,8 +73,10 @@ __all__ = [
     "IsaLayer",
     "KmeansLayer",
     "Layer",
+    "LeaksLayer",
     "Learned",
     "LgmLayer",
+    "LoudestLayer",
     "MaskNetLayer",
     "MaxHmmLayer",
     "MelodyLayer",
@@ -93,6 +99,7 @@ __all__ = [
     "SongLayer",
     "Stem",
     "StereoLayer",
+    "TurnsLayer",
     "WpeLayer",
     "option",
 ]

@@ -20,6 +20,9 @@ class Needs:
         stems: The names of the sources that it returns. Without any, they are those of its `trained` model, or else
             they stay as they are.
         activity: It reports when its stems sound, so the command writes labels for them.
+        turns: Every source's `Mixture.activity`. What the caller does not give is found in the whole recording, by
+            where each sound comes from, and so is the number of sources.
+        own_channels: A source for each channel, in their order.
         prepares: Nothing of the sources. It changes the audio, and leaves the next layer to open the stack.
         stft: The config's STFT. If false, it works on its models' or a fixed one.
         excerpts: On a long recording, a first run on excerpts from all over it. The `Learned.positions` of that run
@@ -36,6 +39,8 @@ class Needs:
     trained: tuple[str, ...] = ()
     stems: tuple[str, ...] = ()
     activity: bool = False
+    turns: bool = False
+    own_channels: bool = False
     prepares: bool = False
     stft: bool = True
     excerpts: bool = False
@@ -54,6 +59,8 @@ class Needs:
             trained=tuple(dict.fromkeys(self.trained + inner.trained)),
             stems=self.stems or inner.stems,
             activity=self.activity or inner.activity,
+            turns=self.turns or inner.turns,
+            own_channels=self.own_channels or inner.own_channels,
             stft=self.stft or inner.stft,
             excerpts=self.excerpts or inner.excerpts,
             sample_rate=max(self.sample_rate, inner.sample_rate),

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool1d, normalize, pad
+from torch.nn.functional import adaptive_avg_pool1d, max_pool1d, normalize, pad
 
 from torchsep.kernels.planes import FLOOR, SILENCE, running_sum
 from torchsep.kernels.signal.neighbourhood import smooth
@@ -67,6 +67,12 @@ def frames_to_ticks(values: Tensor, stft: Stft, sample_rate: float, ticks: int) 
     samples = (torch.arange(ticks, dtype=torch.float64, device=values.device) + 0.5) * (sample_rate / TICKS_PER_SECOND)
     nearest = ((samples + stft.length / 2) / stft.hop - 1).round().clamp(0, values.shape[-1] - 1)
     return values.index_select(-1, nearest.long())
+
+
+def widened(values: Tensor, before: int, after: int) -> Tensor:
+    """(..., step) in which each value also stands for this many steps before and after it, where it is the greatest."""
+    rows = pad(values.reshape(-1, 1, values.shape[-1]), (after, before), "replicate")
+    return max_pool1d(rows, before + after + 1, 1).view(values.shape)
 
 
 def given_activity(spans: Spans, ticks: int) -> Tensor:

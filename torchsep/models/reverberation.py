@@ -18,18 +18,30 @@ LEAST_VARIANCE, LOADING = 1e-3, 1e-4
 # When the late sound is given back, each source's filter spans SOURCE_TAPS frames. The room is taken to keep the share
 # DECAY of its power from one frame to the next.
 SOURCE_TAPS, DECAY, SOURCE_LOADING = 14, 0.8, 1e-2
+# Reverberation reaches every channel, whatever the direct sound does.
+LEAST_GAIN = 1e-4
 
 
-def frames_at(sample_rate: float) -> Stft:
-    return Stft.lasting(WINDOW_MS, sample_rate, OVERLAP, "hann")
+def frames_at(sample_rate: float, window_ms: float = WINDOW_MS) -> Stft:
+    return Stft.lasting(window_ms, sample_rate, OVERLAP, "hann")
 
 
 def late_waveform(
-    waveform: Tensor, sample_rate: float, taps: int | None, delay: int, iterations: int, fitting: Fitting
+    waveform: Tensor,
+    sample_rate: float,
+    taps: int | None,
+    delay: int,
+    iterations: int,
+    fitting: Fitting,
+    window_ms: float = WINDOW_MS,
+    size: float = 1,
 ) -> tuple[Tensor, Tensor]:
-    """`late_part` of (..., channel, sample). Without `taps`, as many as the channels and the length allow."""
-    stft, (channels, samples) = frames_at(sample_rate), waveform.shape[-2:]
-    coefficients = min(MOST_COEFFICIENTS, stft.frames(samples) // FRAMES_PER_COEFFICIENT)
+    """`late_part` of (..., channel, sample). Without `taps`, as many as the channels and the length allow.
+
+    They then allow `size` times the usual number of coefficients.
+    """
+    stft, (channels, samples) = frames_at(sample_rate, window_ms), waveform.shape[-2:]
+    coefficients = int(size * min(MOST_COEFFICIENTS, stft.frames(samples) // FRAMES_PER_COEFFICIENT))
     taps = taps or max(1, min(MOST_TAPS, coefficients // channels))
     late, history = late_part(stft.analyse(waveform), delay, taps, iterations, fitting)
     return stft.synthesise(late, samples), history
@@ -64,10 +76,20 @@ def late_part(
     return late, history
 
 
-def late_of_each(late: Tensor, sources: Tensor) -> Tensor:
+def reverberated(images: Tensor, late: Tensor, sample_rate: float) -> Tensor:
+    """Dry images (..., source, channel, sample), each with its part of the late sound (..., channel, sample)."""
+    stft, energies = frames_at(sample_rate), images.square().sum(-1) + FLOOR
+    most, loudest = energies.max(-1, keepdim=True)
+    sources = stft.analyse(images.take_along_dim(loudest.unsqueeze(-1), -2).squeeze(-2))
+    parts = late_of_each(stft.analyse(late), sources, (energies / most).clamp_min(LEAST_GAIN))
+    return stft.synthesise(parts, images.shape[-1]).add_(images)
+
+
+def late_of_each(late: Tensor, sources: Tensor, gains: Tensor) -> Tensor:
     """The sources' parts (..., source, channel, frame, freq) of the reverberation, which they sum to.
 
-    Each gets what its own earlier frames (..., source, frame, freq) predict, and the rest by their power.
+    Each gets what its own earlier frames (..., source, frame, freq) predict, and the rest by their power times their
+    `gains` (..., source, channel), the shares of that power in each channel.
     """
     powers, frames = power(sources), sources.shape[-2]
     echoes = torch.full_like(powers, FLOOR)
@@ -77,4 +99,5 @@ def late_of_each(late: Tensor, sources: Tensor) -> Tensor:
     variances = total + SOURCE_LOADING * total.mean(-2, keepdim=True)
     parts = delayed_prediction(late, sources, variances, 1, SOURCE_TAPS, SOURCE_LOADING, sources.shape[-3])
     rest = late - parts.sum(-4)
-    return parts.addcmul_((echoes / total.unsqueeze(-3)).unsqueeze(-3), rest.unsqueeze(-4))
+    shares = echoes.unsqueeze(-3) * gains[..., None, None]
+    return parts.addcmul_(shares.div_(shares.sum(-4, keepdim=True)), rest.unsqueeze(-4))

@@ -5,9 +5,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.layers.mixture import Mixture
-from torchsep.models.reverberation import frames_at, late_of_each
+from torchsep.models.reverberation import reverberated
 from torchsep.models.spatial.base import Spatial, Unlocated
 from torchsep.models.spatial.full_rank import of_images, of_scatter
+from torchsep.models.speaking import shares_of_speakers
 
 
 def place_background(
@@ -16,10 +17,9 @@ def place_background(
     """The kept stems (..., stem, channel, sample), with their positions and variances, from a stack's sources."""
     kept, late = {stem.role for stem in mixture.stems if stem.kept}, mixture.removed.get("reverberation")
     if late is not None and "reverberation" not in kept:
-        images = _reverberated(images, late, mixture.sample_rate)
+        images = reverberated(images, late, mixture.sample_rate)
     if mixture.has("noise") and "noise" not in kept:
-        # Equal shares keep the noise steady, and the error in the stems least.
-        images = images[..., :-1, :, :] + images[..., -1:, :, :] / len(mixture.names)
+        images = images[..., :-1, :, :] + images[..., -1:, :, :] * _noise_shares(mixture)
         spatial = of_scatter(spatial.covariances()[..., :-1, :, :])
         variance = None if variance is None else variance[..., :-1, :, :]
     if late is not None and "reverberation" in kept:
@@ -29,11 +29,12 @@ def place_background(
     return images, spatial, variance
 
 
-def _reverberated(images: Tensor, late: Tensor, sample_rate: float) -> Tensor:
-    """Dry images (..., source, channel, sample), each with its part of the late sound (..., channel, sample)."""
-    stft, loudest = frames_at(sample_rate), images.square().sum(-1, keepdim=True).argmax(-2, keepdim=True)
-    parts = late_of_each(stft.analyse(late), stft.analyse(images.take_along_dim(loudest, -2).squeeze(-2)))
-    return stft.synthesise(parts, images.shape[-1]).add_(images)
+def _noise_shares(mixture: Mixture) -> Tensor | float:
+    """Equal shares keep the noise steady, and the error in the stems least. But a source that rests gets none."""
+    if not {*mixture.names} <= mixture.activity.keys():
+        return 1 / len(mixture.names)
+    active = torch.stack([mixture.activity[name] > 0 for name in mixture.names], -2).to(mixture.waveform.dtype)
+    return shares_of_speakers(active, mixture.waveform.shape[-1])
 
 
 def _with_reverberation(spatial: Spatial, mixture: Mixture, late: Tensor) -> Spatial:

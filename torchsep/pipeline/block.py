@@ -15,12 +15,12 @@ from torchsep.layers.base import Learned, Models, Outcome
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.stack import StackCache, reordered, run_stack
 from torchsep.layers.stems import Stem
-from torchsep.models.activity import order_by_activity, tick_power
+from torchsep.models.activity import Spans, order_by_activity, tick_power
 from torchsep.models.base import map_tensors
 from torchsep.models.spatial.base import Spatial, Unlocated
 from torchsep.models.spatial.delays import order_left_to_right
 from torchsep.models.spatial.full_rank import FullRank
-from torchsep.pipeline import bands, masking
+from torchsep.pipeline import bands, masking, mono
 from torchsep.pipeline.background import place_background
 from torchsep.pipeline.plan import Plan
 from torchsep.pipeline.recording import unit_level
@@ -30,6 +30,7 @@ from torchsep.runtime.devices import exact_arithmetic, within_memory
 from torchsep.runtime.fitting import Fitting
 
 Result = TypeVar("Result")
+Activity = dict[str, Tensor]
 # A constant offset is taken out first if it has this share of the sound's power. A smaller one may belong to a source.
 LARGE_OFFSET = 0.03
 # Keys of what the excerpts hold for every block.
@@ -68,9 +69,9 @@ def learn_positions(plan: Plan, items: slice, excerpt: Excerpt, tick: Callable[[
     """Run the stack on excerpts from the whole recording, for what it learns of the positions and the order."""
     waveform, estimates, seconds = map_tensors(lambda tensor: tensor[items], excerpt)
     if seconds is None:
-        activity = activity_from(plan.request.spans, [0], waveform, plan.rate)
+        activity = _activity(plan, items, lambda spans, item: activity_from(spans, [0], waveform[item], plan.rate))
     else:
-        activity = activity_in_seconds(plan.request.spans, seconds, waveform)
+        activity = _activity(plan, items, lambda spans, item: activity_in_seconds(spans, seconds[item], waveform))
     mixture = replace(_mixture(plan, items, waveform, estimates), activity=activity)
     outcome = _on_device(plan, tick, lambda run: run_stack(plan.stack.layers, mixture, run))
     learned, last = outcome.learned, outcome.mixture
@@ -85,12 +86,14 @@ def learn_positions(plan: Plan, items: slice, excerpt: Excerpt, tick: Callable[[
 def separate_block(
     plan: Plan, block: Block, held: Learned, tick: Callable[[], None], details: bool, cache: StackCache | None = None
 ) -> tuple[Tensor, BlockResult]:
-    """The block's stems (..., source, channel, sample), which sum to its audio."""
+    """The block's stems (..., source, channel, sample), which sum to its audio unless they are mono."""
     recording = plan.request.whole.part(block.items)
     large = recording.offset.square().mean((-2, -1)) > LARGE_OFFSET * recording.loudness.mean(-1)
     offset = recording.offset * (large & (block.estimates is None))[..., None, None]
     block = replace(block, audio=block.audio - offset.to(block.audio))
     images, result = _on_device(plan, tick, lambda run: _separate(plan, block, held, run, details, cache))
+    if plan.request.mono:
+        return images, result
     return images.add_(offset.to(images).unsqueeze(-3) / images.shape[-3]), result
 
 
@@ -117,21 +120,32 @@ def _mixture(plan: Plan, items: slice, waveform: Tensor, estimates: Tensor | Non
     )
 
 
+def _activity(plan: Plan, items: slice, of_spans: Callable[[Mapping[str, Spans], slice], Activity]) -> Activity:
+    """What is known before the stack runs. Each item of a batch has turns of its own."""
+    if len(plan.turns) <= 1:
+        return of_spans({**plan.request.spans, **next(iter(plan.turns), {})}, slice(None))
+    each = [of_spans(plan.request.spans | turns, slice(n, n + 1)) for n, turns in enumerate(plan.turns[items])]
+    return {name: torch.cat([item[name] for item in each]) for name in each[0]}
+
+
 def _separate(
     plan: Plan, block: Block, held: Learned, fitting: Fitting, details: bool, cache: StackCache | None
 ) -> tuple[Tensor, BlockResult]:
     rate, channels = plan.request.recording.rate, plan.request.channels
     audio = block.audio if channels is None else block.audio[..., channels.kept, :]
     waveform, level = (x.to(plan.device, plan.method.run.torch_dtype) for x in unit_level(audio))
-    images, result = _separate_live(plan, block, waveform, level.unsqueeze(-1), held, fitting, details, cache)
+    images, tracks, result = _separate_live(plan, block, waveform, level.unsqueeze(-1), held, fitting, details, cache)
     images = masking.without_cancellation(images, waveform, rate)
+    result = replace(result, spatial=None) if block.starts[0] else result
+    if tracks:
+        return tracks.of(images, plan.rate, rate).mul_(level.unsqueeze(-1)), result
     if channels:
         spread, waveform = channels.part(block.items).spread.to(images), block.audio.to(images) / level
         widened = spread.unsqueeze(-3) @ images
         images = widened.add_(masking.shared_out(waveform - widened.sum(-3), images, rate))
     # A little is left over; sharing it out makes the sum as exact as the precision allows.
     images += images.sum(-3).sub_(waveform).div_(-images.shape[-3]).unsqueeze(-3)
-    return images.mul_(level.unsqueeze(-1)), replace(result, spatial=None) if block.starts[0] else result
+    return images.mul_(level.unsqueeze(-1)), result
 
 
 def _separate_live(
@@ -143,7 +157,7 @@ def _separate_live(
     fitting: Fitting,
     details: bool,
     cache: StackCache | None,
-) -> tuple[Tensor, BlockResult]:
+) -> tuple[Tensor, mono.Tracks | None, BlockResult]:
     """The stems of the channels that count, for their waveform of level 1."""
     request, rate = plan.request, plan.request.recording.rate
     rough = None if block.estimates is None else block.estimates.to(waveform) / level
@@ -153,9 +167,11 @@ def _separate_live(
         truth = request.references[block.items].to(waveform) / level
         mixture = replace(mixture, references=resample(truth, rate, plan.rate))
     starts = [start / rate for start in block.starts]
-    mixture = replace(mixture, activity=activity_from(request.spans, starts, mixture.waveform, plan.rate))
-    outcome = run_stack(plan.stack.layers, mixture, fitting, cache)
-    images, result = _conclude(plan, outcome, level, details)
+    activity = _activity(
+        plan, block.items, lambda spans, item: activity_from(spans, starts, narrow[0][item], plan.rate)
+    )
+    outcome = run_stack(plan.stack.layers, replace(mixture, activity=activity), fitting, cache)
+    images, tracks, result = _conclude(plan, outcome, level, details)
     if plan.rate != rate:
         assert result.spatial is not None
         if rough is not None:  # above the band, the caller's stems stay as they are
@@ -165,10 +181,12 @@ def _separate_live(
         else:
             panned = not isinstance(result.spatial, Unlocated) and not result.spatial.per_frequency
             images = bands.widen(images, plan.rate, waveform, rate, result.spatial.vectors() if panned else None)
-    return images, result
+    return images, tracks, result
 
 
-def _conclude(plan: Plan, outcome: Outcome, level: Tensor, details: bool) -> tuple[Tensor, BlockResult]:
+def _conclude(
+    plan: Plan, outcome: Outcome, level: Tensor, details: bool
+) -> tuple[Tensor, mono.Tracks | None, BlockResult]:
     """The stems of level 1, in the order of their names."""
     mixture = outcome.mixture
     assert mixture is not None
@@ -180,14 +198,15 @@ def _conclude(plan: Plan, outcome: Outcome, level: Tensor, details: bool) -> tup
         order = order.expand(images.shape[:-2])
         images, spatial = reorder(images, order), spatial.reordered(order)
         variance = None if variance is None else reorder(variance, order)
-    images, spatial, variance = place_background(mixture, images, spatial, variance)
+    dry, (images, spatial, variance) = images, place_background(mixture, images, spatial, variance)
+    tracks = mono.tracks(mixture, dry, images, spatial, plan.method.needs.own_channels) if plan.request.mono else None
     centred, scale = images - images.mean(-1, keepdim=True), level.squeeze(-1).double().square()
     energies = torch.linalg.vector_norm(centred, dim=-1).double().square() * scale
     powers = tick_power(centred, mixture.sample_rate) * scale
     # Reordering also gives a shared mixing the batch's axes, so it is done even if nothing moves.
     unmoved = torch.arange(mixture.sources, device=images.device).expand(*images.shape[:-3], -1)
     models = reordered(learned, unmoved if order is None else order).models if details else {}
-    return images, BlockResult(learned.histories, spatial, energies, powers, mixture.activity, variance, models)
+    return images, tracks, BlockResult(learned.histories, spatial, energies, powers, mixture.activity, variance, models)
 
 
 def _order(plan: Plan, mixture: Mixture, images: Callable[[], Tensor]) -> Tensor | None:

@@ -19,6 +19,7 @@ from torchsep.pipeline.inputs import MONO_WIDTH
 COPY = (MONO_WIDTH, 10 * MONO_WIDTH)
 # Neighbours explain nearly all of a close microphone, so a mix of channels must be exact to count.
 MIX = 1e-6
+DEAD = "is dead"
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,11 @@ class Channels:
     kept: list[int]
     spread: Tensor  # (..., channel, kept), the gains that make every channel from those
     faults: list[str]  # such as "channel 2 is dead"
+
+    @property
+    def copies(self) -> bool:
+        """Whether any of the channels that do not count holds sound."""
+        return not all(fault.endswith(DEAD) for fault in self.faults)
 
     def part(self, items: slice) -> "Channels":
         return Channels(self.kept, self.spread[items], self.faults)
@@ -58,7 +64,7 @@ def find_repeats(products: Tensor, mixes: bool) -> Channels | None:
             earlier for earlier in kept if (_unexplained(products, channel, [earlier]) < torch.tensor(COPY)).all()
         ]
         if (shares[..., channel] < SILENCE).all():
-            faults[channel] = "is dead"
+            faults[channel] = DEAD
         elif copied:
             faults[channel] = f"copies channel {copied[0] + 1}"
         elif mixes and len(kept) > 1 and (_unexplained(products, channel, kept) < MIX).all():

@@ -2,15 +2,16 @@
 
 import logging
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
 
 from torchsep.config.method import Method, Settings
 from torchsep.layers.chain import listed
-from torchsep.layers.voice.listening import is_song
 from torchsep.models.trained import Model
 from torchsep.pipeline import inputs
+from torchsep.pipeline.listening import Heard, listen
 from torchsep.pipeline.recorders import warn_if_out_of_step
 from torchsep.pipeline.request import Request
 from torchsep.pipeline.stack import Stack, plan_stack
@@ -48,9 +49,9 @@ def choose(request: Request, settings: Settings, survey: Survey) -> Choice:
     method, stack, (sources, _, room), _ = choice
     if request.channels and request.recording.channels > 1:
         log.warning("%s, so %d channels count", " and ".join(request.channels.faults), request.recording.channels)
-    if (room or method.needs.positions == "found") and not request.microphones:
+    if (room or method.needs.positions == "found") and not (request.microphones or method.needs.own_channels):
         warn_if_out_of_step(request.recording)
-    if sources == 1 and not any(stem.kept for stem in stack.chain.added):
+    if sources == 1 and not request.mono and not any(stem.kept for stem in stack.chain.added):
         log.warning("with one source, the stem is a copy of the input; give more sources, or use method=voice")
     for layer in method.layers:
         layer.check(sources)
@@ -67,12 +68,13 @@ def _with_method(request: Request, method: Method, survey: Survey) -> Choice:
 def _choose_auto(request: Request, settings: Settings, survey: Survey) -> Choice:
     if name := _pick_by_arguments(request):
         return _with_method(request, settings.picked(name), survey)
-    asked, heard = _asked(request), None
-    if asked is None:
-        name, heard = _listen(survey)
+    if asked := _asked(request):
+        _check_spatial(request)
+    name, heard, settled = listen(request, survey, asked) if request.mixing is None else Heard(None)
+    if heard:
         log.info("%s", heard)
     if name:
-        choice = _with_method(request, settings.picked(name), survey)
+        choice = _with_method(replace(request, sources=settled or request.sources), settings.picked(name), survey)
         return choice._replace(sources=choice.sources._replace(room=survey.scene.room), heard=heard)
     sources = _count(request, asked, survey, verify=request.mixing is None)
     method = settings.picked(_pick_by_positions(request, sources.number, sources.room))
@@ -132,19 +134,6 @@ def _pick_by_arguments(request: Request) -> str | None:
     return "voice" if request.recording.channels == 1 or silent else None
 
 
-def _listen(survey: Survey) -> tuple[str | None, str]:
-    """The method, unless two or more sources stand in places of their own; and what was heard."""
-    scene = survey.scene
-    if is_song(scene, survey.short_excerpt):
-        heard = "a produced song" + ("" if scene.room or scene.sources > 1 else ", or sound in one position")
-    elif survey.count.sources == 1:
-        heard = "a room with one position"
-    else:
-        heard = "a room" if scene.room else "cleanly panned sources"
-        return None, f"heard {heard}; if it is a song, set method=voice, and if the count is wrong, give --sources"
-    return "voice", f"heard {heard}; to separate it by position, give --sources"
-
-
 def _check_needs(request: Request, method: Method, stack: Stack, survey: Survey) -> Sources:
     """Refuse what the method lacks or cannot use."""
     needs, chain = method.needs, stack.chain
@@ -171,7 +160,23 @@ def _check_needs(request: Request, method: Method, stack: Stack, survey: Survey)
     asked = _asked(request, [stem.name for stem in chain.added if stem.kept])
     if needs.positions == "unused" and (request.estimates or request.mixing is None):
         return Sources(asked or 2)  # it goes by sound alone, which tells no count
+    if needs.own_channels:
+        return _one_in_each_channel(request, method, asked)
+    if needs.turns:
+        _check_spatial(request)
+        counted = asked or max(1, *(len(turns.shares) for turns in survey.turns))
+        return Sources(counted, not (asked), True)
     return _count(request, asked, survey, verify=False)
+
+
+def _one_in_each_channel(request: Request, method: Method, asked: int | None) -> Sources:
+    if (channels := request.whole.channels) == 1:
+        raise InputError(f"method {method.name} needs two or more microphones; name the file of each, or one with all")
+    if request.channels:
+        raise InputError(f"{_faults(request)}, so not every channel is a microphone; leave the copies out")
+    if asked not in (None, channels) or request.mixing is not None:
+        raise ConfigError(f"method {method.name} has a source in each of {channels} channels; give no other count")
+    return Sources(channels, room=True)
 
 
 def _count(request: Request, asked: int | None, survey: Survey, verify: bool) -> Sources:

@@ -8,6 +8,7 @@ import torch
 from torchsep.config.method import Method, Settings, check_opening
 from torchsep.kernels.signal.stft import Stft
 from torchsep.layers.needs import Needs
+from torchsep.models.activity import Spans
 from torchsep.models.spatial import panning
 from torchsep.models.spatial.base import Spatial, Unlocated
 from torchsep.models.spatial.mixing import resample, unit_columns
@@ -21,6 +22,7 @@ from torchsep.pipeline.request import Request
 from torchsep.pipeline.schedule import Blocks, group_items
 from torchsep.pipeline.stack import Stack
 from torchsep.pipeline.survey import Survey
+from torchsep.pipeline.turns import name_turns
 from torchsep.runtime.errors import ConfigError, InputError
 
 # A block's stems hold at most this many samples, so many channels or a high rate get shorter blocks, down to a limit.
@@ -36,6 +38,7 @@ class Plan:
     stack: Stack
     sources: Sources
     naming: Naming
+    turns: list[dict[str, Spans]]  # every source's spans in each item, if the stack needs them
     heard: str | None  # what `auto` took the audio for
     device: torch.device
     rate: float  # at which the stack works
@@ -52,6 +55,11 @@ class Plan:
     @property
     def names(self) -> list[str]:
         return self.naming.last
+
+    @property
+    def channels(self) -> int:
+        """Of each stem."""
+        return 1 if self.request.mono else self.request.whole.channels
 
     @property
     def learns_positions(self) -> bool:
@@ -92,6 +100,8 @@ def make_plan(request: Request, settings: Settings, survey: Survey) -> Plan:
     positions = Unlocated() if by_sound else _positions(request, opening, len(naming.first), survey, stft, rate)
     given = request.mixing is not None or request.estimates is not None
     ordered = not naming.by_activity and (by_sound or given or (request.references is not None and not stack.models))
+    turns = _turns(request, stack, naming, survey)
+    ordered |= bool(turns) or method.needs.own_channels
 
     most = max(sources.number, len(naming.first))
     blocks = Blocks.of(
@@ -99,9 +109,16 @@ def make_plan(request: Request, settings: Settings, survey: Survey) -> Plan:
     )
     values = request.recording.channels * most * len(blocks.ranges[0]) * rate / request.recording.rate
     batches = _batches(request.recording, blocks, values, settings.device)
-    return Plan(
-        request, method, stack, sources, naming, heard, settings.device, rate, positions, ordered, blocks, *batches
-    )
+    chosen = request, method, stack, sources, naming, turns, heard
+    return Plan(*chosen, settings.device, rate, positions, ordered, blocks, *batches)
+
+
+def _turns(request: Request, stack: Stack, naming: Naming, survey: Survey) -> list[dict[str, Spans]]:
+    if not any(layer.needs.turns for layer in stack.running()):
+        return []
+    items, seconds = math.prod(request.recording.shape[:-2]), request.recording.seconds
+    found = [[]] * items if {*naming.first} <= request.spans.keys() else [turns.spans for turns in survey.turns]
+    return [name_turns(naming.first, request.spans, spans, seconds) for spans in found]
 
 
 def _opening(method: Method, stack: Stack) -> Needs:

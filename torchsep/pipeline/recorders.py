@@ -33,6 +33,10 @@ MOST_GAIN = 4.0
 # One file's channels are out of step if they drift by more than NOTABLE_DRIFT, and that fits better than no drift by
 # NOTABLE_FIT.
 NOTABLE_DRIFT, NOTABLE_FIT = 1e-5, 2.0
+# Files of different lengths are out of step if their drift adds up to this.
+NOTABLE_SLIP_SECONDS = 5e-5
+# Signals share sound if their `timing.coherence` is over this.
+COHERENT = 1.8
 MARGIN = 512
 
 log = logging.getLogger(__name__)
@@ -71,6 +75,9 @@ class Clock:
         return (self.local_times[-1] - self.local_times[0]) / (self.times[-1] - self.times[0]) - 1
 
 
+IN_STEP = Clock.straight(0, 0, 0)
+
+
 @dataclass(frozen=True)
 class Recorder:
     name: str
@@ -90,6 +97,9 @@ class Recorder:
                 yield torch.zeros(recording.channels, len(samples))
                 continue
             piece = pad(next(sound).float(), (there.start - asked.start, asked.stop - there.stop))
+            if self.clock == IN_STEP and rate == recording.rate:
+                yield piece[:, MARGIN:-MARGIN] * self.gain
+                continue
             places = self.clock(np.arange(samples.start, samples.stop) / rate) * recording.rate - asked.start
             yield timing.interpolated(piece, torch.from_numpy(places), rate / recording.rate) * self.gain
 
@@ -132,33 +142,51 @@ class Joined:
         """Of the `shared` samples."""
         return measure(lambda: self.seconds(self.shared), self.first.rate)
 
-    def extended(self, stems: Iterator[Tensor], count: int) -> Iterator[Tensor]:
-        """The stems of the `shared` samples, with equal shares of the sound before and after."""
+    def extended(self, stems: Iterator[Tensor], shares: Tensor) -> Iterator[Tensor]:
+        """The stems of the `shared` samples, with `shares` (stem, its channel, channel) of the sound around them."""
         before, after = (
-            ((second / count).expand(count, -1, -1) for second in self.seconds(samples))
+            (shares.to(second) @ second for second in self.seconds(samples))
             for samples in (range(self.samples.start, self.shared.start), range(self.shared.stop, self.samples.stop))
         )
         return itertools.chain(before, stems, after)
 
 
-def join(named: Sequence[tuple[str, Recording]]) -> Joined:
+def join(named: Sequence[tuple[str, Recording]], in_step: bool = False, levelled: bool = True) -> Joined:
+    """If they are said to be `in_step`, none is moved. If they are to be `levelled`, a far quieter one is raised."""
     (first_name, first), others = named[0], []
     inputs.check_limits(sum(recording.channels for _, recording in named), first.rate, "the joined recording")
     reference = _loudest(first)
-    head = _head(reference)
+    head = None if in_step else _head(reference)
     for name, recording in named[1:]:
-        if (match := _find(head, _head(loudest := _loudest(recording)))) is None:
+        if (clock := IN_STEP if head is None else _clock(reference, head, _loudest(recording))) is None:
             raise InputError(
                 f"{name} shares no sound with {first_name}, within the first {HEAD_SECONDS // 60} minutes of each; "
-                "--join takes recordings of one event, so without it they are separated one by one"
+                "--join takes recordings of one event, so without it they are separated one by one, and --in-step "
+                "joins tracks that start together"
             )
-        gain = math.sqrt(float(first.loudness.mean() / recording.loudness.mean()))
-        clock = _follow(reference, loudest, *match)
+        levels = float(first.loudness.mean()), float(recording.loudness.mean())
+        gain = math.sqrt(levels[0] / levels[1]) if levelled and all(levels) else 1
         others.append(Recorder(name, recording, clock, 1 if 1 / MOST_GAIN < gain < MOST_GAIN else gain))
     joined = Joined(first, others, range(first.samples))
     if len(joined.shared) < first.rate:
         raise InputError("there is not one second during which all the inputs ran; join fewer")
     return joined
+
+
+def _clock(first: Recording, head: Tensor, second: Recording) -> Clock | None:
+    """The second's, unless it shares no sound with the first, whose `head` is given."""
+    other_head, one_rate = _head(second), first.rate == second.rate
+    if (match := _find(head, other_head)) is None:
+        # A close microphone hears too little of the others for a sharp match, but their phases still agree.
+        length = min(len(head), len(other_head), SPAN_SECONDS * SEARCH_RATE)
+        return IN_STEP if one_rate and timing.coherence(head[:length], other_head[:length]) > COHERENT else None
+    clock = _follow(first, second, *match)
+    # What is left between tracks of one recorder is the sound's travel, which is no fault of a clock.
+    if first.samples == second.samples:
+        travel = abs(clock.when(0)) < 2 * MAX_DELAY_SECONDS and abs(clock.drift) < NOTABLE_DRIFT
+    else:
+        travel = abs(clock.when(0)) < MAX_DELAY_SECONDS and abs(clock.drift) * first.seconds < NOTABLE_SLIP_SECONDS
+    return IN_STEP if one_rate and travel else clock
 
 
 def warn_if_out_of_step(recording: Recording) -> None:
@@ -242,5 +270,5 @@ def _spans(recording: Recording, spans: Sequence[tuple[float, float]], rate: int
     """Of one channel, between pairs of its own times."""
     ranges = [range(round(start * rate), round(stop * rate)) for start, stop in spans]
     level = math.sqrt(float(recording.loudness.mean())) or 1
-    sounds = Recorder("", recording, Clock.straight(0, 0, 0), 1 / level).stretches(ranges, rate)
+    sounds = Recorder("", recording, IN_STEP, 1 / level).stretches(ranges, rate)
     return (Span(samples.start / rate, sound[0]) for samples, sound in zip(ranges, sounds, strict=True))

@@ -106,12 +106,15 @@ class Recording:
             joined = torch.cat([held[index] for index in range(first, last + 1)], -1)
             yield joined[..., wanted.start - first * step : wanted.stop - first * step]
 
-    def excerpt(self, seconds: int, rate: float) -> Tensor:
-        """That many seconds from all over the sound, at `rate` and without the offset; all of one that is no longer."""
+    def excerpt(self, seconds: int, rate: float, picked: Tensor | None = None) -> Tensor:
+        """That many seconds from all over the sound, at `rate` and without the offset; all of one that is no longer.
+
+        They are those of `pick_seconds`, unless others are `picked`.
+        """
         if seconds >= self.seconds:
             whole = next(self.stretches([range(self.samples)]))
             return resample(whole - self.offset.to(whole), self.rate, rate)
-        picks = self.pick_seconds(seconds).reshape(-1, seconds).tolist()
+        picks = (self.pick_seconds(seconds) if picked is None else picked).reshape(-1, seconds).tolist()
         wanted = {index for row in picks for index in row}
 
         def piece(pair: tuple[int, Tensor]) -> tuple[int, Tensor]:

@@ -1,7 +1,7 @@
 """What the caller knows of a recording, checked against it."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -31,8 +31,9 @@ class Request:
     references: Tensor | None  # (..., source, channel, sample)
     estimates: Estimates | None
     microphones: bool  # whether the channels are known to be microphones in a room, and in step
-    names: list[str] | None  # of the mixing's sources
+    names: list[str] | None  # of the mixing's sources, or of the channels' own
     spans_name_sources: bool  # false if the spans can only label a stem that the method names
+    mono: bool  # whether each stem is to be one enhanced channel
 
     @staticmethod
     def checked(
@@ -48,6 +49,7 @@ class Request:
         names: list[str] | None = None,
         part: Cut = WHOLE,
         mixing_of_each: Iterable[Any] | None = None,
+        mono: bool = False,
     ) -> "Request":
         if not (name_sources := vocal_spans is None):
             if spans is not None:
@@ -82,7 +84,14 @@ class Request:
             microphones,
             names,
             name_sources,
+            bool(mono),
         )
+
+    def with_dead_channels(self) -> "Request":
+        """With all its channels, unless some are copies."""
+        if self.channels is None or self.channels.copies:
+            return self
+        return replace(self, channels=None, recording=self.whole)
 
     def names_in_spans(self, taken: Collection[str] = ()) -> list[str]:
         """What the spans call the sources. Names that are `taken` are of other stems."""

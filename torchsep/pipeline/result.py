@@ -49,7 +49,8 @@ class Separation(Findings):
     """What `separate` found. Tensors are on the device that did the work, and lead with the input's batch axis.
 
     Attributes:
-        images: (..., source, channel, sample); they sum over sources to the input.
+        images: (..., source, channel, sample); they sum over sources to the input. With `mono`, each has one channel
+            and they do not.
         names: One name per source; then "noise" and "reverb", if a layer gives those a stem.
         method: The method that ran; never "auto".
         mixing: (..., channel, source) gains or (..., channel, source, freq) responses, with unit columns.

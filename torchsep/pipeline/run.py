@@ -17,8 +17,9 @@ from torchsep.layers.base import Learned
 from torchsep.layers.stack import StackCache
 from torchsep.pipeline.batching import separate_blocks
 from torchsep.pipeline.block import BlockResult, learn_positions, read_blocks
+from torchsep.pipeline.listening import hears_places
 from torchsep.pipeline.plan import Plan, make_plan
-from torchsep.pipeline.recording import read_recording
+from torchsep.pipeline.recording import Recording, read_recording
 from torchsep.pipeline.request import Request
 from torchsep.pipeline.result import Details, Findings, Separation, gather
 from torchsep.pipeline.survey import Survey
@@ -46,12 +47,14 @@ def run(
     with torch.no_grad(), worker_threads(settings.device):
         # Read it through once, for its length, levels and faults.
         request = Request.checked(read_recording(audio, sample_rate), **given)
+        if settings.method and settings.method.needs.own_channels:
+            request = request.with_dead_channels()
 
         # Survey excerpts of it, and plan the work.
         with exact_arithmetic():
             survey = Survey(request, settings)
             plan = make_plan(request, settings, survey)
-            excerpts = survey.for_positions(plan.rate) if plan.learns_positions else None
+            excerpts = survey.for_positions(plan.rate, plan.turns) if plan.learns_positions else None
         groups, blocks = plan.groups, len(plan.blocks.ranges)
         builds.expect(plan.steps // plan.blocks_at_once, plan.points, plan.device)
 
@@ -92,8 +95,8 @@ def separate_in_memory(
     images = torch.empty(0, dtype=settings.run.torch_dtype, device=settings.device)
 
     def write(plan: Plan, items: slice, stretches: Iterator[Tensor]) -> None:
-        *batch, channels, samples = plan.request.whole.shape
-        images.resize_(*batch, len(plan.names), channels, samples)
+        *batch, _, samples = plan.request.whole.shape
+        images.resize_(*batch, len(plan.names), plan.channels, samples)
         done = 0
         for stretch in stretches:
             images[items][..., done : done + stretch.shape[-1]] = stretch
@@ -103,6 +106,13 @@ def separate_in_memory(
     assert details is not None
     fields = {"images": images, "models": next(iter(details.block_models.values()))} | vars(findings) | vars(details)
     return Separation(**with_released_keys(findings.method, fields))
+
+
+def hears_a_room(recording: Recording, settings: Settings, microphones: bool) -> bool:
+    """Whether `auto` would separate it by where its sources stand in one."""
+    with torch.no_grad(), worker_threads(settings.device), exact_arithmetic():
+        survey = Survey(Request.checked(recording, microphones=microphones), settings)
+        return survey.recording.channels > 1 and survey.scene.room and hears_places(survey)
 
 
 def _stems(separated: Iterator[tuple[Tensor, BlockResult]], results: list[BlockResult]) -> Iterator[Tensor]:

@@ -1,5 +1,6 @@
 """Finding where the sources are, once for the whole recording, so that each keeps its stem from block to block."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,13 +9,17 @@ from torch import Tensor
 from torchsep.config.method import Settings
 from torchsep.kernels.parallel import lazy
 from torchsep.kernels.signal.stft import Stft
-from torchsep.models.spatial import panning
+from torchsep.models.activity import Spans
+from torchsep.models.spatial import close, panning
 from torchsep.models.spatial.counting import count_probabilities
 from torchsep.models.spatial.full_rank import FullRank, of_images
 from torchsep.models.spatial.scene import MAX_COUNT, Scene, classify
+from torchsep.models.spatial.turns import Turns
 from torchsep.pipeline import bands
 from torchsep.pipeline.recording import unit_level
 from torchsep.pipeline.request import Request
+from torchsep.pipeline.turns import seconds_of_each, turns_of_items
+from torchsep.pretrained import counting_weights
 
 # The lengths of the excerpts in which sources are counted and pans found, and in which a stack learns a room.
 SURVEY_SECONDS, POSITION_SECONDS = 120, 45
@@ -44,7 +49,7 @@ class Survey:
 
     def __init__(self, request: Request, settings: Settings) -> None:
         self.recording, self.estimates = request.recording, request.estimates
-        self.microphones = request.microphones
+        self.microphones, self.asked = request.microphones, request.sources
         self.like = torch.empty(0, device=settings.device, dtype=settings.run.torch_dtype)
         # Given responses hold for their own window only, which another rate would not keep.
         band_hz = None if request.per_frequency else settings.run.band_hz
@@ -71,10 +76,22 @@ class Survey:
             else self._cut(COUNTING_SECONDS, self.rate).waveform
         )
         items = zip(excerpt.reshape(-1, *excerpt.shape[-2:]), scene.items, strict=True)
-        each = (count_probabilities(row, self.rate, item.sources, MAX_COUNT) for row, item in items)
+        each = (count_probabilities(row, self.rate, item.sources, MAX_COUNT, counting_weights()) for row, item in items)
         probabilities = max(each, key=Tensor.argmax)
         best, second = (probabilities.topk(2).indices + 1).tolist()
+        if best > self.recording.channels and self.close_microphones:  # the others are echoes
+            return Count(self.recording.channels, None)
         return Count(best, second if probabilities.max() < SURE else None)
+
+    @lazy
+    def close_microphones(self) -> bool:
+        """Whether each channel is a microphone close to a source of its own."""
+        return self.scene.room and close.are_close(self.excerpt, self.rate)
+
+    @lazy
+    def turns(self) -> list[Turns]:
+        """Who speaks when in the whole recording, for each item."""
+        return turns_of_items(self.recording, self.excerpt, self.rate, self.asked)
 
     @lazy
     def votes(self) -> panning.Votes:
@@ -91,8 +108,11 @@ class Survey:
         assert self._excerpt.estimates is not None
         return self._excerpt.estimates
 
-    def for_positions(self, rate: float) -> Excerpt:
-        """The shorter excerpt on which a stack learns the positions."""
+    def for_positions(self, rate: float, turns: Sequence[Mapping[str, Spans]] = ()) -> Excerpt:
+        """The shorter excerpt on which a stack learns the positions. With each item's `turns`, everyone is in it."""
+        if turns and (length := self._seconds(POSITION_SECONDS)) < self.recording.seconds:
+            picked = torch.stack([seconds_of_each(spans, self.recording.seconds, length) for spans in turns])
+            return self._cut(POSITION_SECONDS, rate, picked.view(*self.recording.shape[:-2], -1))
         if self._seconds(POSITION_SECONDS) >= self.recording.seconds and rate == self.rate:
             return self._excerpt
         return self._cut(POSITION_SECONDS, rate)
@@ -120,9 +140,10 @@ class Survey:
     def _seconds(self, most: int) -> int:
         return round(most * min(1, max(LEAST_SHARE, (FEW_CHANNELS / self.recording.channels) ** 2)))
 
-    def _cut(self, most: int, rate: float) -> Excerpt:
+    def _cut(self, most: int, rate: float, seconds: Tensor | None = None) -> Excerpt:
         length = self._seconds(most)
-        waveform, level = unit_level(self.recording.excerpt(length, rate))
+        if seconds is None and length < self.recording.seconds:
+            seconds = self.recording.pick_seconds(length)
+        waveform, level = unit_level(self.recording.excerpt(length, rate, seconds))
         stems = (self.estimates.excerpt(length, rate) / level.unsqueeze(-1)).to(self.like) if self.estimates else None
-        seconds = self.recording.pick_seconds(length) if length < self.recording.seconds else None
         return Excerpt(waveform.to(self.like), stems, seconds)

@@ -2,6 +2,15 @@
 
 from pathlib import Path
 
+import yaml
+
+COUNTING_FILE = "counting.yaml"
+
 
 def model_file(name: str) -> Path:
     return Path(__file__).with_name(f"{name}.safetensors")
+
+
+def counting_weights() -> dict[str, float]:
+    """Of the regression that counts the sources in a room."""
+    return dict(yaml.safe_load(Path(__file__).with_name(COUNTING_FILE).read_text("utf-8")))

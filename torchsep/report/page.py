@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from importlib.resources import files
 from pathlib import Path
@@ -40,6 +40,7 @@ class Heard(NamedTuple):
     start: float  # in the file, in seconds
     gain: float
     speakers: Speakers | None
+    spans: Mapping[str, Spans]  # those that were given or found, in the file's time
 
 
 def write_report(path: Path, title: str, stems: Sequence[Shown], findings: Findings, heard: Heard) -> None:
@@ -68,6 +69,7 @@ def write_report(path: Path, title: str, stems: Sequence[Shown], findings: Findi
         + (f" of the first {_clock(playable)}." if playable < recording.seconds else "."),
         ruler=_ruler(recording.seconds),
         tracks="\n".join(_track(index, *row, rate) for index, row in enumerate(rows)),
+        timeline=_timeline(stems, findings, heard),
         positions=_positions(stems, findings, heard.speakers),
         curves=_curves(findings),
         config=escape(yaml.safe_dump(findings.config, sort_keys=False, allow_unicode=True, default_flow_style=None)),
@@ -111,6 +113,24 @@ def _track(index: int, name: str, place: str, track: Track, rate: float) -> str:
 <div>{buttons}</div><audio controls preload="metadata" src="{_embedded("audio/mpeg", track.mp3)}"></audio></div>
 <div class="picture"><img alt="Spectrogram of {name}" src="{_embedded("image/png", track.png)}">{marks}<i></i></div>
 </div>"""
+
+
+def _timeline(stems: Sequence[Shown], findings: Findings, heard: Heard) -> str:
+    """A row of bars for each stem whose spans were given or found, under the same ruler as the pictures."""
+    rows, seconds = [], heard.recording.seconds
+    for index, stem in enumerate(stems, 1):
+        if stem.source is None or (spans := heard.spans.get(findings.names[stem.source])) is None:
+            continue
+        bars = "".join(
+            f'<b style="left:{100 * (start - heard.start) / seconds:.3f}%;width:{100 * (end - start) / seconds:.3f}%" '
+            f'title="{_clock(start)} to {_clock(end)}"></b>'
+            for start, end in spans
+        )
+        rows.append(
+            f'<div class="turns" style="--colour:{_colour(index)}"><p>{escape(stem.name)} · '
+            f"{_clock(sum(end - start for start, end in spans))}</p><div>{bars}</div></div>"
+        )
+    return f'<section class="timeline" aria-label="Who sounds when">{"".join(rows)}</section>' if rows else ""
 
 
 def _ruler(seconds: float) -> str:

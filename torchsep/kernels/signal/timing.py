@@ -47,6 +47,12 @@ def cross_spectra(first: Tensor, second: Tensor) -> Tensor:
     return cross.unflatten(0, (-1, SEGMENT_FRAMES)).mean(1)
 
 
+def coherence(first: Tensor, second: Tensor) -> float:
+    """How steady the phases between two signals in step are: about 1 by chance, and more if they share any sound."""
+    cross = cross_spectra(first, second)[:, 1:]
+    return float((power(cross.sum(0)) / power(cross).sum(0).clamp_min(1e-30)).mean())
+
+
 def drift(cross: Tensor, most: float) -> tuple[float, float]:
     """By what share, up to `most`, the lag in these cross-spectra grows; and the evidence for that over that for none.
 

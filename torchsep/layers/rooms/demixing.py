@@ -25,8 +25,8 @@ from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
 
 # The demixer is first updated GUIDED_STEPS times under an earlier estimate's powers. Each of those powers is raised by
-# LEAST_SHARE of their sum.
-GUIDED_STEPS, LEAST_SHARE = 4, 1e-3
+# LEAST_SHARE of their sum, except where its source has less than RESTING of a frame: there it would take another's sound.
+GUIDED_STEPS, LEAST_SHARE, RESTING = 4, 1e-3, 1e-4
 BLIND_STEPS, REFITTING_STEPS = 20, 3
 
 
@@ -66,7 +66,9 @@ class Demixer(Layer):
         if estimate.uninformed and mixture.positions is None:
             return None
         powers = (mixture.posterior(estimate.prior) if estimate.uninformed else estimate).power
-        return powers + (LEAST_SHARE * powers.sum(-3, keepdim=True) + FLOOR)
+        levels = powers.sum(-1, keepdim=True)
+        sounding = (levels / (RESTING * levels.sum(-3, keepdim=True) + FLOOR)).clamp_max_(1).square_()
+        return torch.addcmul(powers + FLOOR, LEAST_SHARE * sounding, powers.sum(-3, keepdim=True))
 
     def positions(self, mixture: Mixture, state: Demixing) -> Learned:
         return Learned(positions={(self, mixture.stft): state.demixer})

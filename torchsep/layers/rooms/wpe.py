@@ -6,7 +6,7 @@ from torchsep.layers.base import Layer, Learned, Outcome
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs
 from torchsep.layers.stems import Stem
-from torchsep.models.reverberation import late_waveform
+from torchsep.models.reverberation import WINDOW_MS, late_waveform
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
@@ -14,7 +14,7 @@ from torchsep.runtime.options import option
 
 @dataclass(frozen=True)
 class WpeLayer(Layer):
-    """Dereverberation by weighted prediction error (Nakatani et al. 2010), in frames of 64 ms every 16 ms.
+    """Dereverberation by weighted prediction error (Nakatani et al. 2010).
 
     Later layers separate what is left. At the end of the stack each source gets its own reverberation back, unless
     that is to be a `stem`.
@@ -29,6 +29,8 @@ class WpeLayer(Layer):
     delay: int = option(2, "Frames before a sound counts as late", low=1, high=64)
     iterations: int = option(1, "Fits of the filter, each under the variances that the last one left", low=1)
     stem: bool = option(False, "The late reverberation gets a stem of its own, named reverb")
+    window_ms: float = option(WINDOW_MS, "The length of its frames, which overlap by three quarters", low=8, high=256)
+    size: float = option(1.0, "Without taps, it has up to this many times 32 coefficients in a bin", low=0.1, high=8)
 
     @property
     def steps(self) -> int:
@@ -40,7 +42,14 @@ class WpeLayer(Layer):
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         late, history = late_waveform(
-            mixture.waveform, mixture.sample_rate, self.taps, self.delay, self.iterations, fitting
+            mixture.waveform,
+            mixture.sample_rate,
+            self.taps,
+            self.delay,
+            self.iterations,
+            fitting,
+            self.window_ms,
+            self.size,
         )
         dry = mixture.with_stem(self.adds, late)
         return Outcome(

@@ -15,6 +15,8 @@ from torchsep.models.voice.mask_net import MaskNetWeights
 LISTENING_SECONDS = 20
 # If voices are less than the first share of the sound, nobody sings. If they are more than the second, nobody plays.
 SOME_VOICE, NEARLY_ALL = 0.12, 0.85
+# One talker in a noisy room is more than this share.
+MOSTLY_VOICE = 0.7
 # In a room, the bins of an onset agree on its delay by more than this, since it has a direct path.
 DIRECT_PATH = 0.22
 # Shares of centred onsets, given direct paths. Under the first it is a room, and under the second a song needs voices.
@@ -34,6 +36,11 @@ def is_song(scene: Scene, excerpt: Callable[[int, float], Tensor]) -> bool:
     if bounds in (NEVER, ALWAYS):
         return bounds == ALWAYS
     return low < _voice_share(excerpt(LISTENING_SECONDS, RATE)) < high
+
+
+def is_speech(excerpt: Callable[[int, float], Tensor]) -> bool:
+    """Whether voices are most of the sound, so that any rest is noise and no band."""
+    return _voice_share(excerpt(LISTENING_SECONDS, RATE)) > MOSTLY_VOICE
 
 
 def _voice_share(waveform: Tensor) -> float:

@@ -33,14 +33,14 @@ def whitener(spectrum: Tensor) -> Tensor:
     return (vectors * gains.unsqueeze(-2)).mH.to(points.dtype).resolve_conj().movedim(-3, -1).contiguous()
 
 
-def strongest_components(spectrum: Tensor, sources: int) -> Tensor | None:
+def strongest_components(spectrum: Tensor, sources: int, most: int = COMPONENTS) -> Tensor | None:
     """The rows of an array's `whitener` in which its points are clustered; None for two channels.
 
     Between close microphones the weak components hold only noise, which whitening would make as loud as the talkers.
     """
     if spectrum.shape[-3] == 2:
         return None
-    return whitener(spectrum)[..., -min(max(sources, 2), COMPONENTS) :, :, :]
+    return whitener(spectrum)[..., -min(max(sources, 2), most) :, :, :]
 
 
 def random_clusters(cues: Cues, sources: int, restarts: int, fitting: Fitting) -> Clusters:
@@ -138,13 +138,19 @@ def follow_clusters(cues: Cues, shapes: Tensor, reach: int) -> Tensor:
     A source may be silent throughout, so its priors are not set against its own mean, and the whole band counts too.
     """
     clusters = Clusters(shapes, torch.ones_like(shapes[..., 0]))
-    posteriors, width = ild_ipd.posteriors(cues, clusters), _band_width(reach)
+    posteriors = ild_ipd.posteriors(cues, clusters)
     for _ in range(FOLLOWING_ITERATIONS):
-        heard = _heard_nearby(ild_ipd.band_sums(posteriors, width), reach)
-        heard /= heard.sum(-2, keepdim=True)
-        frame_priors = (heard + ABSENT) * (heard.mean(-3, keepdim=True) + ABSENT) ** WHOLE_BAND
-        posteriors = ild_ipd.posteriors(cues, clusters, ild_ipd.for_each_bin(frame_priors, width, cues))
+        posteriors = ild_ipd.posteriors(cues, clusters, priors_from_neighbours(cues, posteriors, reach))
     return posteriors.squeeze(-3)
+
+
+def priors_from_neighbours(cues: Cues, posteriors: Tensor, reach: int, over_time: Tensor | None = None) -> Tensor:
+    """Frame priors for `expect`, from what nearby bins and the whole band hear, times any (..., source, frame)."""
+    width = _band_width(reach)
+    heard = _heard_nearby(ild_ipd.band_sums(posteriors, width), reach)
+    heard /= heard.sum(-2, keepdim=True)
+    priors = (heard + ABSENT) * (heard.mean(-3, keepdim=True) + ABSENT) ** WHOLE_BAND
+    return ild_ipd.for_each_bin(priors if over_time is None else priors * over_time.unsqueeze(-3), width, cues)
 
 
 def _band_width(reach: int) -> int:

@@ -2,11 +2,11 @@
 
 A cluster too many splits a source, or takes its reverberation. It then adds no activity of its own that the bands
 agree on, follows another cluster, holds few onsets, and is broad or small. Those signs are weighed by a logistic
-regression, which was fitted on simulated rooms.
+regression, which `experiments.counting` fits on simulated rooms.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -31,9 +31,8 @@ SCHEDULE, RESTARTS = Schedule(guided_iterations=15, iterations=0), 2
 # A cluster that is only another's echo follows it within LAGS frames. A point that is no onset has BETWEEN_ONSETS of an
 # onset's weight.
 LAGS, BETWEEN_ONSETS = 5, 0.1
-# A logistic regression gives the log odds that there are at least k sources. WEIGHTS are for the `Signs`, DELAYS is
-# added if k delays stand out, and BIAS is the constant.
-WEIGHTS, DELAYS, BIAS = (0.7, -12.07, 7.93, 3.31, 15.18, 6.02), 1.77, -16.97
+# Reverberation is taken out by a filter of the usual size for two channels, and of this many times that for an array.
+ARRAY_FILTER = 2
 # The regression was fitted on FULL_SECONDS of sound. In a shorter recording the delays count for more, by up to SHORT
 # in log odds.
 FULL_SECONDS, SHORT = 10, 3.0
@@ -61,50 +60,67 @@ class Activity(NamedTuple):
     noisy: Tensor  # whether one of the clusters is steady noise
 
 
-def count_probabilities(waveform: Tensor, sample_rate: float, delays: int, most: int) -> Tensor:
-    """The probabilities (count,) of 1, 2, ... sources in (channel, sample), in which this many `delays` stand out."""
-    rate = min(RATE, sample_rate)
-    waveform = resample(waveform, sample_rate, rate)
-    waveform = waveform / waveform.std().clamp_min(FLOOR)
-    dry = waveform - reverberation.late_waveform(waveform, rate, None, 2, 1, Fitting())[0]
-    spectrum = Stft.lasting(WINDOW_MS, rate, 0.75).analyse(dry)
-    energy = summed_power(spectrum.unbind(-3)) + FLOOR
-    bins = Bins(spectrum, rate, sounding(energy), slice(None, None, 2)).against_noise(clustering.COMPONENTS)
-    assert bins.noise is not None
-    trust = energy / (energy + len(spectrum) * bins.noise)
-    rises = (1 - pad(energy[:-2], (0, 0, 2, 0)) / energy).clamp_min(0)
-    # The second view hears mostly onsets, so its clusters err in other ways.
-    attention = trust * (rises + BETWEEN_ONSETS) / (1 + BETWEEN_ONSETS) + FLOOR
-    views = bins, replace(bins, noise=energy / len(spectrum) * (1 / attention - 1).clamp_min(0))
-    weights = trust * (energy / energy.mean(0)) ** 0.25
+class Clusterings:
+    """Of one recording (channel, sample), in which this many `delays` stand out. Each is fitted when it is needed."""
 
-    def activity(fit: Fit) -> Activity:
-        clusters, masks, _ = fit
-        noisy = noise_cluster(masks, energy, trust)[1]
-        return Activity(clusters, _in_bands(masks, weights), _in_bands(masks, weights * rises), noisy)
+    def __init__(self, waveform: Tensor, sample_rate: float, delays: int) -> None:
+        rate, self.delays, self.array = min(RATE, sample_rate), delays, len(waveform) > 2
+        waveform = resample(waveform, sample_rate, rate)
+        waveform = waveform / waveform.std().clamp_min(FLOOR)
+        size = ARRAY_FILTER if self.array else 1
+        dry = waveform - reverberation.late_waveform(waveform, rate, None, 2, 1, Fitting(), size=size)[0]
+        spectrum = Stft.lasting(WINDOW_MS, rate, 0.75).analyse(dry)
+        self.energy = energy = summed_power(spectrum.unbind(-3)) + FLOOR
+        bins = Bins(spectrum, rate, sounding(energy), slice(None, None, 2)).against_noise(clustering.COMPONENTS)
+        assert bins.noise is not None
+        self.trust = energy / (energy + len(spectrum) * bins.noise)
+        self.rises = (1 - pad(energy[:-2], (0, 0, 2, 0)) / energy).clamp_min(0)
+        # The second view hears mostly onsets, so its clusters err in other ways.
+        attention = self.trust * (self.rises + BETWEEN_ONSETS) / (1 + BETWEEN_ONSETS) + FLOOR
+        self.views = bins, replace(bins, noise=energy / len(spectrum) * (1 / attention - 1).clamp_min(0))
+        self.weights = self.trust * (energy / energy.mean(0)) ** 0.25
+        self.found = dict[int, list[Activity]]()
 
-    found = dict[int, list[Activity]]()
+    def features(self, count: int) -> dict[str, float]:
+        """What tells whether there are at least `count` sources. An array's signs have weights of their own too."""
+        each = [_signs(*pair) for pair in zip(self._activities(count), self._activities(count + 1), strict=True)]
+        shared = dict(zip(Signs._fields, torch.tensor(each).mean(0).tolist(), strict=True))
+        shared |= {"delays": float(count <= self.delays), "count": count, "bias": 1}
+        return shared | {f"array {name}": value * self.array for name, value in shared.items()}
 
-    def activities(count: int) -> list[Activity]:
-        if count not in found:
-            counts = [count] if spectrum.is_cpu else next((x for x in COUNTS_AT_ONCE if count in x), [count])
-            variants = [Variant(view, n, _random_start(n)) for n in counts for view in views]
+    def has_noise(self, count: int) -> bool:
+        """Whether one of this many clusters holds a fan or a hum."""
+        return all(activity.noisy for activity in self._activities(count))
+
+    def _activities(self, count: int) -> list[Activity]:
+        if count not in self.found:
+            counts = [count] if self.energy.is_cpu else next((x for x in COUNTS_AT_ONCE if count in x), [count])
+            variants = [Variant(view, n, _random_start(n)) for n in counts for view in self.views]
             fits = fit_variants(variants, lambda view, *fit: view.blind_order("combined", *fit), SCHEDULE, Fitting())
-            each = iter(spread(activity, fits))
-            found.update({n: [next(each) for _ in views] for n in counts})
-        return found[count]
+            each = iter(spread(self._activity, fits))
+            self.found.update({n: [next(each) for _ in self.views] for n in counts})
+        return self.found[count]
 
-    scores, doubt = [0.0], SHORT * max(0, 1 - waveform.shape[-1] / rate / FULL_SECONDS)
+    def _activity(self, fit: Fit) -> Activity:
+        clusters, masks, _ = fit
+        noisy = noise_cluster(masks, self.energy, self.trust)[1]
+        return Activity(clusters, _in_bands(masks, self.weights), _in_bands(masks, self.weights * self.rises), noisy)
+
+
+def count_probabilities(
+    waveform: Tensor, sample_rate: float, delays: int, most: int, weights: Mapping[str, float]
+) -> Tensor:
+    """The probabilities (count,) of 1, 2, ... sources in (channel, sample), in which this many `delays` stand out.
+
+    The `weights` of the features give the log odds of each count against the one before.
+    """
+    clusterings, scores = Clusterings(waveform, sample_rate, delays), [0.0]
+    doubt = SHORT * max(0, 1 - waveform.shape[-1] / sample_rate / FULL_SECONDS)
     while (count := len(scores) + 1) <= most and scores[-1] > max(scores) - HOPELESS:
-        signs = [_signs(*pair) for pair in zip(activities(count), activities(count + 1), strict=True)]
-        log_odds = float(torch.tensor(signs).mean(0) @ torch.tensor(WEIGHTS))
-        log_odds += BIAS + (DELAYS + doubt if count <= delays else -doubt)
-        scores.append(scores[-1] + log_odds)
+        log_odds = sum(weights[name] * value for name, value in clusterings.features(count).items())
+        scores.append(scores[-1] + log_odds + (doubt if count <= delays else -doubt))
     # A fan or a hum that has a cluster to itself is no source.
-    places = [
-        index - (index > 0 and all(activity.noisy for activity in activities(index + 1)))
-        for index in range(len(scores))
-    ]
+    places = [index - (index > 0 and clusterings.has_noise(index + 1)) for index in range(len(scores))]
     return torch.zeros(len(scores)).index_add_(0, torch.tensor(places), torch.tensor(scores).softmax(0))
 
 

@@ -55,12 +55,12 @@ class Bins:
         """With an array's strongest components as the `basis`."""
         return replace(self, basis=clustering.strongest_components(self.spectrum[..., self.thinning, :], sources))
 
-    def against_noise(self, sources: int) -> "Bins":
+    def against_noise(self, sources: int, most: int = clustering.COMPONENTS) -> "Bins":
         """With the components that are strongest against steady noise, and the `noise` that each point amounts to."""
         energy = summed_power(self.spectrum.unbind(-3))
         whitener = noise_whitener(self.spectrum[..., self.thinning, :], energy[..., self.thinning, :])
         whitened = demixing.apply(whitener, self.spectrum)
-        basis = clustering.strongest_components(whitened[..., self.thinning, :], sources)
+        basis = clustering.strongest_components(whitened[..., self.thinning, :], sources, most)
         noise = energy * noise_to_signal(whitened) / self.spectrum.shape[-3]
         return replace(self, basis=None if basis is None else demixing.apply(basis, whitener), noise=noise)
 

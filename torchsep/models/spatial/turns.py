@@ -1,0 +1,142 @@
+"""Who speaks when, from where each sound comes from. A recording of any length is heard twice, a chunk at a time.
+
+The first pass groups each chunk's seconds by their signatures, and then the groups of all chunks. The second measures
+each talker's share in every segment.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsep.kernels.constants import uploaded
+from torchsep.kernels.planes import FLOOR
+from torchsep.kernels.spatial import signatures
+from torchsep.kernels.spatial.signatures import Signatures
+from torchsep.models.activity import Spans, merged
+from torchsep.models.spatial import talkers
+from torchsep.models.spatial.segments import Heard, Listener
+from torchsep.models.spatial.talkers import Groups, Matrix
+
+# Grouping starts from runs of this many segments, about a second. A segment with less than FADING of the last one's
+# power holds only its reverberation.
+RUN_SEGMENTS, FADING = 4, 0.1
+# A talker speaks alone for the first length in a minute's speech. In ten minutes', chance makes more groups that stand
+# apart, so it takes the second.
+LEAST_SECONDS = (0.7, 2.0)
+# A group that is QUIET_DB under the usual level may be noise, so it must last QUIET_SECONDS and differ from the noise.
+QUIET_DB, QUIET_SECONDS, QUIETEST_DB = 8, 2.5, 22
+# A talker sounds in a segment from this share on, and in all for at least this long.
+SOUNDS, SOUNDING_SECONDS = 0.3, 1.5
+# People take turns if one keeps the lead for TURN_SEGMENTS during STEADY of the speech, and that share times the
+# distance between the two main talkers is CLEAR. Where all talk at once, every group is a blend, so groups lie close.
+TURN_SEGMENTS, STEADY, CLEAR = 6, 0.65, 0.115
+
+# Gives a function's results on each chunk (channel, sample) of the recording, in order.
+Pass = Callable[[Callable[[Tensor], Any]], Iterable[Any]]
+
+
+class Found(NamedTuple):
+    """The groups of one chunk."""
+
+    signatures: Signatures
+    groups: Groups
+    decibels: Matrix  # (group,), the mean level
+
+
+@dataclass(frozen=True)
+class Turns:
+    """The talkers of one recording, in the order in which they first speak."""
+
+    shares: Matrix  # (talker, segment), how much of each one's mark a segment holds; 0 without speech
+    segment_seconds: float
+    apart: float  # the squared distance between the marks of the two who speak most
+
+    @property
+    def spans(self) -> list[Spans]:
+        step = self.segment_seconds
+        return [merged((n * step, (n + 1) * step) for n in np.flatnonzero(x > SOUNDS).tolist()) for x in self.shares]
+
+    @property
+    def are_taken(self) -> bool:
+        """Whether two or more speak, and mostly one at a time."""
+        if len(self.shares) < 2:
+            return False
+        leaders = self.shares.argmax(0)[self.shares.any(0)]
+        lengths = np.diff(np.flatnonzero(np.r_[1, np.diff(leaders), 1]))
+        steady = lengths[lengths >= TURN_SEGMENTS].sum() / lengths.sum()
+        return bool(steady > STEADY and steady * self.apart > CLEAR)
+
+
+def find_turns(listener: Listener, each_chunk: Pass, count: int | None, most: int) -> Turns:
+    """With a `count`, there are that many talkers or fewer."""
+    found = list(each_chunk(lambda chunk: _group(listener.hear(chunk), listener.segment_seconds)))
+    marks, apart = _find_talkers(found, listener.noise, count, most)
+
+    def shares_in(chunk: Tensor) -> Matrix:
+        heard = listener.hear(chunk)
+        return signatures.shares(heard.signatures, marks).cpu().numpy() * heard.speech
+
+    shares = np.concatenate(list(each_chunk(shares_in)), -1)
+    seconds = (shares > SOUNDS).sum(-1) * listener.segment_seconds
+    shares = shares[seconds >= min(SOUNDING_SECONDS, seconds.max(initial=0))]
+    # A stray segment does not count as the first words.
+    firsts = [np.argmax(np.convolve(row > SOUNDS, np.ones(RUN_SEGMENTS)) >= RUN_SEGMENTS - 1) for row in shares]
+    return Turns(shares[np.argsort(firsts, kind="stable")], listener.segment_seconds, apart)
+
+
+def _group(heard: Heard, segment_seconds: float) -> Found:
+    count, levels = len(heard.speech), heard.levels
+    products, overlaps = heard.signatures.products().cpu().double().numpy()
+    # Neighbouring segments share a frame, and often a vowel.
+    distant = np.abs(np.arange(count)[:, None] - np.arange(count)) > 1
+    segments = Groups(products * distant, overlaps * distant, np.full(count, segment_seconds))
+    members = _runs(heard.speech & (levels >= FADING * np.r_[0, levels[:-1]]))
+    members = talkers.merge(segments.pooled(members), talkers.SAME) @ members
+    decibels = members @ (10 * np.log10(levels)) / members.sum(-1)
+    return Found(_pooled(heard.signatures, members), segments.pooled(members), decibels)
+
+
+def _runs(speech: Matrix) -> Matrix:
+    """The members (run, segment) of runs of speech that no pause breaks. Each is long enough to measure."""
+    indices = np.flatnonzero(speech)
+    phrases = np.split(indices, np.flatnonzero(np.diff(indices) > 2) + 1)
+    runs = [run for x in phrases if len(x) > 2 for run in np.array_split(x, max(1, len(x) // RUN_SEGMENTS))]
+    members = np.zeros((len(runs), len(speech)))
+    for row, run in zip(members, runs, strict=True):
+        row[run] = 1
+    return members
+
+
+def _find_talkers(found: list[Found], noise: Signatures, count: int | None, most: int) -> tuple[Signatures, float]:
+    """Each talker's signature, and the distance between the two who speak most."""
+    every, groups = _side_by_side(found, noise)
+    each, levels = np.eye(len(groups.seconds)), np.concatenate([*(chunk.decibels for chunk in found), [0]])
+    members = talkers.merge(groups.pooled(each[:-1]), talkers.SAME) @ each[:-1]
+    seconds, total = members @ groups.seconds, max(groups.seconds.sum(), FLOOR)
+    under_usual = levels @ groups.seconds / total - members @ (levels * groups.seconds) / seconds
+    groups, steady_noise = groups.pooled(np.r_[members, each[-1:]]), len(members)
+
+    loud = np.flatnonzero((under_usual < QUIET_DB) & (seconds >= np.interp(total, (60, 600), LEAST_SECONDS)))
+    picked = talkers.pick_talkers(groups, loud.tolist(), count, most)
+    quiet = np.flatnonzero((under_usual >= QUIET_DB) & (under_usual < QUIETEST_DB) & (seconds >= QUIET_SECONDS))
+    if others := [n for n in quiet.tolist() if groups.unexplained(n, [*picked, steady_noise]) > talkers.APART]:
+        picked = talkers.pick_talkers(groups, picked + others, count, most)
+    return _pooled(every, members[picked]), float(groups.distances(picked[0])[picked[1]]) if len(picked) > 1 else 0
+
+
+def _side_by_side(found: list[Found], noise: Signatures) -> tuple[Signatures, Groups]:
+    """The groups of all chunks, and then the noise."""
+    every = Signatures(*map(torch.cat, zip(*(chunk.signatures for chunk in found), noise, strict=True)))
+    (products, overlaps), start = every.products().cpu().double().numpy(), 0
+    for _, groups, _ in found:  # within a chunk, the products are those without any segment's own
+        inside = slice(start, start := start + len(groups.seconds))
+        products[:, inside, inside], overlaps[:, inside, inside] = groups.products, groups.overlaps
+    return every, Groups(products, overlaps, np.concatenate([*(chunk.groups.seconds for chunk in found), [0]]))
+
+
+def _pooled(stretches: Signatures, members: Matrix) -> Signatures:
+    return stretches.pooled(uploaded(torch.from_numpy(members), stretches.weights))
