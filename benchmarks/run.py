@@ -28,6 +28,7 @@ SCRIPTS = {
     "rooms": "test/speech",
     "demixing": None,
     "arrays": "train/speech",
+    "meetings": "train/speech",
     "words": ".",
     "codebooks": ".",
     "voice": "songs/anabelle_lee",

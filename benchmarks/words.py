@@ -15,6 +15,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import fftconvolve
 
+from torchsep.experiments.meetings import take_turns
 from torchsep.experiments.rooms import room_images
 from torchsep.io.folders import audio_files
 from torchsep.io.reading import read_audio
@@ -48,6 +49,11 @@ def scenes(data: Path) -> Iterator[tuple[str, np.ndarray]]:
             pairs = zip(rng.permutation(voices)[:count], responses, strict=False)
             images = np.stack([fftconvolve([voice], response[microphones])[:, :SAMPLES] for voice, response in pairs])
             yield f"measured, {len(microphones)} microphones", images / images.std((1, 2), keepdims=True)
+    for seed, folder in enumerate(sorted([*data.glob("rir/*"), *data.glob("arrays/*")])):
+        tracks = take_turns(rng.permutation(voices)[:3], seed)
+        pairs = zip(tracks, (read_audio(path)[0][:4] for path in audio_files([folder])), strict=False)
+        images = np.stack([fftconvolve([track], response)[:, : len(track)] for track, response in pairs])
+        yield "meetings", images / images.std((1, 2), keepdims=True)
 
 
 def estimates(images: np.ndarray, methods: list[str]) -> dict[str, np.ndarray]:
@@ -57,11 +63,12 @@ def estimates(images: np.ndarray, methods: list[str]) -> dict[str, np.ndarray]:
     powers = spectra.abs().square() + 1e-12
     found = {
         "the mixture": first.sum(0, keepdims=True),
-        "ideal mask": stft.synthesise(powers / powers.sum(0) * spectra.sum(0), SAMPLES).numpy(),
+        "ideal mask": stft.synthesise(powers / powers.sum(0) * spectra.sum(0), first.shape[-1]).numpy(),
     }
     for method in methods:
-        name, *overrides = method.split()
-        result = harness.separate(images.sum(0), harness.RATE, name, n_sources=len(images), overrides=overrides)
+        name, *overrides = method.replace("--mono", "").split()
+        given = {"n_sources": len(images), "overrides": overrides, "mono": "--mono" in method}
+        result = harness.separate(images.sum(0), harness.RATE, name, **given)
         stems = result.images[: len(images), 0].cpu().numpy()
         found[method] = stems[linear_sum_assignment(first @ stems.T, maximize=True)[1]]
     return found
@@ -71,7 +78,10 @@ def main() -> int:
     parser = harness.parser(__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument(
-        "--methods", nargs="+", default=["auto", "auto wpe.stem=true"], help="each with any overrides, parted by spaces"
+        "--methods",
+        nargs="+",
+        default=["auto", "auto --mono"],
+        help="each with any overrides or --mono, parted by spaces",
     )
     arguments = parser.parse_args()
     sys.path.remove(str(Path(__file__).resolve().parent))  # transformers would take kernels.py for a package of its own
@@ -94,7 +104,11 @@ def main() -> int:
     rows = {name: [f"{errors[group] / spoken[group]:.0%}" for group in spoken] for name, errors in wrong.items()}
     harness.table("words", ["estimate", *(f"{group} ({count} words)" for group, count in spoken.items())], rows)
     ours, nothing = (sum(wrong[name][group] for group in measured) for name in (arguments.methods[0], "the mixture"))
-    return 0 if harness.verdict("words wrong in measured rooms, over the mixture's", ours / nothing, at_most=0.5) else 1
+    met = [harness.verdict("words wrong in measured rooms, over the mixture's", ours / nothing, at_most=0.5)]
+    if (mono := f"{arguments.methods[0]} --mono") in wrong:
+        ratio = sum(wrong[mono][group] for group in measured) / ours
+        met.append(harness.verdict("words wrong in measured rooms, with --mono over without", ratio, at_most=0.9))
+    return 0 if all(met) else 1
 
 
 if __name__ == "__main__":

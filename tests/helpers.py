@@ -11,6 +11,7 @@ from scipy.signal import fftconvolve, resample_poly
 
 from torchsep.cli.main import main
 from torchsep.config.method import Settings
+from torchsep.experiments import arrays, meetings
 from torchsep.experiments.piece import play
 from torchsep.experiments.rooms import room_images
 from torchsep.experiments.singer import accompany, sing
@@ -180,3 +181,27 @@ def plan_of(audio, rate, method="auto", overrides=(), **given):
         Settings.checked(method, overrides, "cpu"),
     )
     return make_plan(request, settings, Survey(request, settings))
+
+
+@functools.cache
+def conversation(seconds=(8, 6, 4), seed=0):
+    """Dry tracks (talker, sample) of synthesised talkers who take turns, at the meetings' rate."""
+    voices = resample_poly(talkers(max(seconds), seed), meetings.RATE // RATE, 1, axis=-1)
+    return meetings.take_turns([x[: n * meetings.RATE] for x, n in zip(voices, seconds, strict=False)], seed)
+
+
+def at_the_tests_rate(scene):
+    """Its images, its mixture, and each talker's spans."""
+    images, noise = (0.05 * resample_poly(x, 1, meetings.RATE // RATE, axis=-1) for x in (scene.images, scene.noise))
+    return images, images.sum(0) + noise, scene.spans
+
+
+@functools.cache
+def meeting(seconds=(8, 6, 4), channels=2, snr_db=30, seed=0):
+    microphones = arrays.line(channels, 0.08)
+    return at_the_tests_rate(meetings.before_an_array(conversation(seconds, seed), microphones, 0.3, snr_db, seed))
+
+
+@functools.cache
+def podcast(seconds=(6, 4), seed=0):
+    return at_the_tests_rate(meetings.close_up(conversation(seconds, seed), 0.2, 1.0, 0.3, seed))

@@ -30,6 +30,8 @@ STACKS = [
     (4, 0, "auxiva, wpe, {layer: ilrma, models: [{layer: gmm, iterations: 1}]}, noise, fastmnmf, lgm"),
     (3, 0, "{layer: ild-ipd, against_noise: true, attempts: 2, before: [wpe], after: [noise]}, presence, mnmf"),
     (2, 0, "fastmnmf, {layer: wpe, stem: true}, {layer: noise, stem: true}, full-rank"),
+    (2, 0, "wpe, guided, noise, turns"),
+    (2, 0, "wpe, loudest, leaks"),
     (2, 0, "duet, bleed, refilter"),
     (2, 0, "hpss, refilter"),
     (2, 2, "max-hmm, {layer: max-hmm, estimator: mmse, hmm: false}, ica-bases, isa, gmm-windows, gmm-wavelet"),

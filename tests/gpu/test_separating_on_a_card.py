@@ -8,7 +8,7 @@ import pytest
 import simulated
 import soundfile
 import torch
-from helpers import RATE, band, pan, produced, run, sdr, solo, talk
+from helpers import RATE, band, meeting, pan, podcast, produced, run, sdr, solo, talk
 from scipy.signal import resample_poly
 from simulated import GPU
 
@@ -203,3 +203,17 @@ def test_the_command_reads_the_next_file_meanwhile_and_decodes_each_once(tmp_pat
     for stem in stems:
         theirs = soundfile.read(tmp_path / "cuda" / stem.parent.name / stem.name)[0]
         np.testing.assert_allclose(theirs, soundfile.read(stem)[0], atol=1e-5)
+
+
+def test_a_meeting_in_blocks_gives_the_cpus_stems():
+    images, _, spans = meeting()
+    images = images[np.argsort([turns[0][0] for turns in spans])]
+    assert on_both(images, RATE, overrides=["block_seconds=6"])[1].method == "meeting"
+
+
+@pytest.mark.parametrize("method", ["close-mics", "meeting"])
+def test_mono_tracks_are_the_cpus(method):
+    wanted = torchsep.separate(podcast()[1], RATE, method, mono=True, device="cpu").images
+    with simulated.cuda():
+        found = torchsep.separate(podcast()[1], RATE, method, mono=True, device="cuda").images.cpu()
+    assert sdr(wanted.numpy(), found).min() > 25

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import RATE, band, hum, pan, produced, sdr, solo, song, talk
+from helpers import RATE, band, hum, meeting, pan, podcast, produced, sdr, solo, song, talk
 
 import torchsep
 from torchsep import functional, layers
@@ -59,6 +59,24 @@ def reverberant():
 def humming():
     images = talk((-40, 30))
     return images, {"n_sources": 2, "noise": images.std() * hum(images.shape[-2:])}
+
+
+def taking_turns():
+    images, _, spans = meeting((5, 4))
+    return images, {"spans": dict(zip("ab", spans, strict=True))}
+
+
+def crosstalk():
+    images = meeting((5, 4))[0]
+    return images, {"estimates": 0.8 * images + 0.1 * images.sum(0)}
+
+
+def close_microphones():
+    return podcast()[0], {}
+
+
+def isolated():
+    return band(np.array([[1, 0.003], [0.003, 1]])), {}
 
 
 def trained(gains=((1.0, 1.0),)):
@@ -119,6 +137,10 @@ CASES = {
     **{kind: (two_talkers, f"[{kind}]") for kind in ("auxiva", "ilrma", "fastmnmf")},
     "wpe": (reverberant, "[wpe, ild-ipd]"),
     "noise": (humming, "[ild-ipd, noise, {layer: full-rank, iterations: 5}]"),
+    "guided": (taking_turns, "[guided]"),
+    "turns": (crosstalk, "[turns]"),
+    "loudest": (close_microphones, "[loudest]"),
+    "leaks": (isolated, "[loudest, leaks]"),
     "factorial": (trained, "[factorial]"),
     "scaled": (trained, "[scaled]"),
     "bases": (trained, "[bases]"),

@@ -6,7 +6,7 @@ import pytest
 import soundfile
 import torch
 import yaml
-from helpers import RATE, plan_of, run, sdr, talk, talkers
+from helpers import RATE, plan_of, podcast, run, sdr, talk, talkers
 from scipy.signal import resample
 
 import torchsep
@@ -122,3 +122,41 @@ def test_channels_that_are_out_of_step_get_a_warning(early, ppm, said, caplog):
     plan_of(np.stack([FIRST, recorded(SECOND, early, RATE, ppm)[: len(FIRST)]]), RATE, n_sources=2)
     assert said in caplog.text
     assert ("--join" in caplog.text) == bool(said)
+
+
+def test_files_that_are_in_step_are_not_moved_by_the_sounds_travel():
+    tracks = podcast()[1] / podcast()[1].std(-1, keepdims=True)
+    joined = join((tracks[0], RATE), (tracks[1], RATE))
+    np.testing.assert_array_equal(torch.cat(list(joined.seconds(joined.shared)), -1), tracks.astype(np.float32))
+
+
+def test_a_kick_drum_joins_overheads_that_hear_only_its_boom():
+    rng, samples = np.random.default_rng(0), 12 * RATE
+    hits = np.convolve(rng.random(samples) < 3 / RATE, rng.standard_normal(800) * np.exp(-np.arange(800) / 150))[
+        :samples
+    ]
+    room = rng.standard_normal(400) * np.exp(-np.arange(400) / 200)
+    overheads = np.convolve(hits, room / np.linalg.norm(room))[:samples] + 2.5 * hits.std() * rng.standard_normal(
+        samples
+    )
+    heads = (recorders._head(in_memory(torch.tensor(x)[None].float(), RATE)) for x in (hits, overheads))
+    assert recorders._find(*heads) is None
+    assert join((hits, RATE), (overheads, RATE)).others[0].clock == recorders.IN_STEP
+
+
+def test_tracks_that_share_no_sound_are_joined_if_they_are_said_to_be_in_step(tmp_path, capsys):
+    paths = [str(tmp_path / name) for name in ("mic.wav", "app.wav")]
+    for path, voice in zip(paths, talkers(4, 0), strict=False):
+        soundfile.write(path, 0.05 * voice, RATE)
+    assert run("separate", *paths, "--join", "-o", str(tmp_path)) == 1
+    assert "--in-step" in capsys.readouterr().err
+    assert run("separate", *paths, "--in-step", "--sources", "2", "-o", str(tmp_path)) == 0
+
+
+def test_a_loudspeakers_echo_is_no_third_talker():
+    near, far = 0.05 * talkers(10, 3)[:2]
+    echo = np.convolve(
+        far, np.r_[np.zeros(330), 0.1 * np.random.default_rng(0).standard_normal(1500) * 0.997 ** np.arange(1500)]
+    )
+    mic = near + 0.3 * np.tanh(10 * echo[: len(far)]) / 10
+    assert plan_of(np.stack([mic, far]), RATE, microphones=True).sources.number == 2

@@ -74,9 +74,10 @@ def describe(joined: Joined, own_channels: bool) -> list[str]:
         )
     shared, first = joined.shared, joined.first
     if len(joined.samples) - len(shared) > NOTABLE_SECONDS * first.rate:
+        left = "its own channel as it was" if own_channels else "an equal share of the sound"
         lines.append(
             f"  all ran only from {shared.start / first.rate:.1f} to {shared.stop / first.rate:.1f} s; "
-            f"outside that, each stem has {'its own channel as it was' if own_channels else 'an equal share of the sound'}"
+            f"outside that, each stem has {left}"
         )
     return lines
 

@@ -41,7 +41,7 @@ def listen(request: Request, survey: Survey, asked: int | None) -> Heard:
 
 
 def hears_places(survey: Survey) -> bool:
-    """Whether it is no produced song. On an array, a voice straight ahead is as central as a singer, but has no band."""
+    """Whether it is no produced song. A talker straight ahead of an array is as central as a singer, but alone."""
     if not is_song(survey.scene, survey.short_excerpt):
         return True
     return survey.scene.room and survey.recording.channels > 2 and is_speech(survey.short_excerpt)

@@ -33,8 +33,9 @@ MOST_GAIN = 4.0
 # One file's channels are out of step if they drift by more than NOTABLE_DRIFT, and that fits better than no drift by
 # NOTABLE_FIT.
 NOTABLE_DRIFT, NOTABLE_FIT = 1e-5, 2.0
-# Files of different lengths are out of step if their drift adds up to this.
-NOTABLE_SLIP_SECONDS = 5e-5
+# Files are in step if they start within the first time of each other, and their drift adds up to less than the second.
+# Files of one length are likely to be one recorder's, so they get more room.
+SAME_LENGTH_SECONDS, OTHER_LENGTH_SECONDS = (2 * MAX_DELAY_SECONDS, 2e-3), (MAX_DELAY_SECONDS, 5e-5)
 # Signals share sound if their `timing.coherence` is over this.
 COHERENT = 1.8
 MARGIN = 512
@@ -182,11 +183,10 @@ def _clock(first: Recording, head: Tensor, second: Recording) -> Clock | None:
         return IN_STEP if one_rate and timing.coherence(head[:length], other_head[:length]) > COHERENT else None
     clock = _follow(first, second, *match)
     # What is left between tracks of one recorder is the sound's travel, which is no fault of a clock.
-    if first.samples == second.samples:
-        travel = abs(clock.when(0)) < 2 * MAX_DELAY_SECONDS and abs(clock.drift) < NOTABLE_DRIFT
-    else:
-        travel = abs(clock.when(0)) < MAX_DELAY_SECONDS and abs(clock.drift) * first.seconds < NOTABLE_SLIP_SECONDS
-    return IN_STEP if one_rate and travel else clock
+    offset, slip = SAME_LENGTH_SECONDS if first.samples == second.samples else OTHER_LENGTH_SECONDS
+    steady = np.abs(np.diff(clock.local_times) / np.diff(clock.times) - 1).max() < NOTABLE_DRIFT
+    travel = abs(clock.when(0)) < offset and abs(clock.drift) * first.seconds < slip
+    return IN_STEP if one_rate and steady and travel else clock
 
 
 def warn_if_out_of_step(recording: Recording) -> None:

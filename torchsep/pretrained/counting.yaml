@@ -1,18 +1,19 @@
-pattern: 0.7
-following: -12.07
-together: 7.93
-onsets: 3.31
-narrowness: 15.18
-size: 6.02
-delays: 1.77
-count: 0
-bias: -16.97
-array pattern: 0
-array following: 0
-array together: 0
-array onsets: 0
-array narrowness: 0
-array size: 0
-array delays: 0
-array count: 0
-array bias: 0
+# Written by `python -m torchsep.experiments.counting`.
+pattern: 0.5
+following: -5.269
+together: 0.489
+onsets: 13.767
+narrowness: 15.338
+size: 3.674
+delays: 2.193
+count: -0.818
+bias: -21.889
+array pattern: -1.088
+array following: -2.337
+array together: -3.318
+array onsets: 0.011
+array narrowness: -3.154
+array size: -0.4
+array delays: -0.319
+array count: 0.126
+array bias: 0.264

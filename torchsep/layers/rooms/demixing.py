@@ -25,7 +25,7 @@ from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
 
 # The demixer is first updated GUIDED_STEPS times under an earlier estimate's powers. Each of those powers is raised by
-# LEAST_SHARE of their sum, except where its source has less than RESTING of a frame: there it would take another's sound.
+# LEAST_SHARE of their sum, but not while its source has less than RESTING of a frame. It would take another's sound.
 GUIDED_STEPS, LEAST_SHARE, RESTING = 4, 1e-3, 1e-4
 BLIND_STEPS, REFITTING_STEPS = 20, 3
 

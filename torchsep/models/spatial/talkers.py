@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 Matrix = NDArray[Any]
 
-# Squared distances. In simulated meetings, stretches of one talker lie under the first, and two talkers over the second.
+# Squared distances. In simulated meetings, one talker's groups lie under the first, and two talkers over the second.
 SAME, APART = 0.035, 0.06
 # A group of this length must lie twice as far from the others, since its distances are less sure.
 CHANCE_SECONDS = 0.7

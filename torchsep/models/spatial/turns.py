@@ -31,9 +31,10 @@ LEAST_SECONDS = (0.7, 2.0)
 QUIET_DB, QUIET_SECONDS, QUIETEST_DB = 8, 2.5, 22
 # A talker sounds in a segment from this share on, and in all for at least this long.
 SOUNDS, SOUNDING_SECONDS = 0.3, 1.5
-# People take turns if one keeps the lead for TURN_SEGMENTS during STEADY of the speech, and that share times the
-# distance between the two main talkers is CLEAR. Where all talk at once, every group is a blend, so groups lie close.
-TURN_SEGMENTS, STEADY, CLEAR = 6, 0.65, 0.115
+# A talker leads a segment from the share LEADS on. People take turns if, in STEADY of those segments, one keeps the lead
+# for TURN_SEGMENTS, and if that part times the distance between the two main talkers is CLEAR. Where all talk at once,
+# every group is a blend, so the groups lie close.
+LEADS, TURN_SEGMENTS, STEADY, CLEAR = 0.5, 6, 0.7, 0.125
 
 # Gives a function's results on each chunk (channel, sample) of the recording, in order.
 Pass = Callable[[Callable[[Tensor], Any]], Iterable[Any]]
@@ -63,9 +64,9 @@ class Turns:
     @property
     def are_taken(self) -> bool:
         """Whether two or more speak, and mostly one at a time."""
-        if len(self.shares) < 2:
+        if len(self.shares) < 2 or self.shares.max() <= LEADS:
             return False
-        leaders = self.shares.argmax(0)[self.shares.any(0)]
+        leaders = self.shares.argmax(0)[self.shares.max(0) > LEADS]
         lengths = np.diff(np.flatnonzero(np.r_[1, np.diff(leaders), 1]))
         steady = lengths[lengths >= TURN_SEGMENTS].sum() / lengths.sum()
         return bool(steady > STEADY and steady * self.apart > CLEAR)
