@@ -9,7 +9,7 @@ from torchsep.io.labels import Span
 from torchsep.io.text import parse_number, read_text
 from torchsep.runtime.errors import InputError
 
-_TURN = re.compile(r'[ \t]*SPEAKER[ \t].*[ \t]<NA>', re.IGNORECASE)
+_TURN = re.compile(r"[ \t]*SPEAKER[ \t].*[ \t]<NA>", re.IGNORECASE)
 # The other kinds of line in NIST's specification.
 _OTHERS = {"SEGMENT", "NOSCORE", "NO_RT_METADATA", "LEXEME", "NON-LEX", "NON-SPEECH", "FILLER", "EDIT", "IP", "CB"}
 _OTHERS |= {"A/P", "SU", "SPKR-INFO"}

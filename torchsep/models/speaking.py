@@ -2,23 +2,33 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, pad
+from torch.nn.functional import adaptive_avg_pool1d, interpolate, pad
 
 from torchsep.kernels.planes import FLOOR
 from torchsep.kernels.signal.neighbourhood import smooth
-from torchsep.models.activity import widened
+from torchsep.models.activity import count_ticks, tick_power, widened
 
 LEVEL_TICKS = 15
 # A talker speaks where their stem is louder than the noise, and has these shares of all the sound at that time and of
 # their own loudest moment nearby. Further than ROUGH_TICKS from their expected turns, the first share is UNEXPECTED.
-SHARE_OF_ALL, UNEXPECTED, ROUGH_TICKS = 0.03, 0.15, 20
+SHARE_OF_ALL, UNEXPECTED, ROUGH_TICKS = 0.02, 0.15, 20
 SHARE_OF_LOUDEST, NEARBY_TICKS = 0.003, 300
+# Within a rough turn, a pause may be LONG_PAUSES times as long if the stem keeps the share FAINT of the least level of
+# speech. Breath or a rustle then shows that the talker goes on.
+LONG_PAUSES, FAINT = 4, 0.1
 # Nothing under this power is speech, in a block whose mean power is 1.
 FAINTEST = 1e-4
 # A stem stays open for this many ticks before and after speech, and fades over this many.
 OPEN_TICKS, FADE_TICKS = (15, 40), 8
 # A talker who rests keeps this weight in the noise: about 20 dB under it, and 3 dB less of it for the one who speaks.
 RESTING_WEIGHT = 0.15
+
+
+def speech_power(images: Tensor, sample_rate: float) -> Tensor:
+    """The power (..., tick) of (..., channel, sample) about each tick's mean, which leaves out an offset and rumble."""
+    ticks = count_ticks(images.shape[-1], sample_rate)
+    means = adaptive_avg_pool1d(images.reshape(-1, 1, images.shape[-1]), ticks).view(*images.shape[:-1], ticks)
+    return (tick_power(images, sample_rate) - means.square().mean(-2)).clamp_min_(0)
 
 
 def speaking(powers: Tensor, expected: Tensor, pause: int) -> Tensor:
@@ -31,6 +41,11 @@ def speaking(powers: Tensor, expected: Tensor, pause: int) -> Tensor:
     share = UNEXPECTED + (SHARE_OF_ALL - UNEXPECTED) * widened(expected, ROUGH_TICKS, ROUGH_TICKS)
     least = (share * levels.sum(-2, keepdim=True)).maximum(noise + FAINTEST)
     log_odds = (talkers / least.maximum(SHARE_OF_LOUDEST * widened(talkers, NEARBY_TICKS, NEARBY_TICKS))).log()
+    held = _bridged(log_odds, LONG_PAUSES * pause).minimum((talkers / (FAINT * least)).log()).minimum(2 * expected - 1)
+    return _bridged(log_odds.maximum(held), pause)
+
+
+def _bridged(log_odds: Tensor, pause: int) -> Tensor:
     return -widened(-widened(log_odds, pause // 2, pause // 2), pause // 2, pause // 2)
 
 

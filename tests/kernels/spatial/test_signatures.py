@@ -73,8 +73,8 @@ def test_merging_joins_each_talkers_groups():
 
 def test_two_at_once_are_no_third_talker_even_if_they_last_longest():
     groups = groups_of((30, [0, 1]), (20, [0]), (10, [1]), (5, [2]))
-    assert sorted(talkers.pick_talkers(groups, [0, 1, 2, 3], None, 16)) == [1, 2, 3]
-    assert sorted(talkers.pick_talkers(groups, [0, 1, 2, 3], 2, 16)) == [1, 2]
+    assert sorted(talkers.pick_talkers(groups, [0, 1, 2, 3], 16, talkers.APART, talkers.SHIFTED)) == [1, 2, 3]
+    assert sorted(talkers.pick_talkers(groups, [0, 1, 2, 3], 2, talkers.APART, talkers.SHIFTED)) == [1, 2]
 
 
 def test_the_guided_em_parts_an_overlap_and_hears_a_turn_that_it_was_not_told_of():

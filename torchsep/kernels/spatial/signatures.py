@@ -18,7 +18,9 @@ from torchsep.kernels.spatial import demixing, packed
 
 # The least eigenvalue that whitening lifts, relative to the greatest.
 LEAST_EIGENVALUE = 1e-6
-BANDS, SHARE_SWEEPS = 8, 30
+# The bins at which bands start, 15.6 Hz apart under a window of 64 ms. The first LOW_BANDS lie under 1 kHz.
+BAND_EDGES, LOW_BANDS = (6, 32, 64, 96, 144, 208, 288, 384), 2
+SHARE_SWEEPS = 30
 
 
 class Signatures(NamedTuple):
@@ -34,10 +36,9 @@ class Signatures(NamedTuple):
 
         Their ratio is the mean of <c_i, c_j> over the bins of a band that both stretches fill.
         """
-        spare = self.weights.shape[-1] % BANDS  # the lowest bins hold no speech
-        parts = self.sums[..., spare:, :].flatten(-2), self.weights[..., spare:]
-        bands = (part.unflatten(-1, (BANDS, -1)).transpose(-3, -2) for part in parts)
-        return torch.stack([rows @ rows.mT for rows in bands], -4)
+        edges = [edge for edge in BAND_EDGES if edge < self.weights.shape[-1] - 1]
+        bands = (part.tensor_split(edges, -2)[1:] for part in (self.sums, self.weights.unsqueeze(-1)))
+        return torch.stack([torch.stack([x.flatten(-2) @ x.flatten(-2).mT for x in part], -3) for part in bands], -4)
 
 
 def whitening(spectrum: Tensor, weights: Tensor, components: int) -> Tensor:

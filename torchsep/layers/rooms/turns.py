@@ -8,9 +8,9 @@ from torch import Tensor
 from torchsep.layers.base import Layer, Outcome
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs
-from torchsep.models.activity import TICKS_PER_SECOND, tick_power
+from torchsep.models.activity import TICKS_PER_SECOND
 from torchsep.models.spatial.estimate import Estimate
-from torchsep.models.speaking import speaking, to_speakers
+from torchsep.models.speaking import speaking, speech_power, to_speakers
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
 
@@ -29,7 +29,7 @@ class TurnsLayer(Layer):
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         images = mixture.images(estimate)
-        powers = tick_power(images, mixture.sample_rate)
+        powers = speech_power(images, mixture.sample_rate)
         always = torch.ones_like(powers[..., 0, :])
 
         def rows(of: dict[str, Tensor], otherwise: Tensor) -> Tensor:

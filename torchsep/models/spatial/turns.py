@@ -35,6 +35,8 @@ SOUNDS, SOUNDING_SECONDS = 0.3, 1.5
 # for TURN_SEGMENTS, and if that part times the distance between the two main talkers is CLEAR. Where all talk at once,
 # every group is a blend, so the groups lie close.
 LEADS, TURN_SEGMENTS, STEADY, CLEAR = 0.5, 6, 0.7, 0.125
+# In a shorter recording than this, chance sets groups further apart.
+SURE_SECONDS = 20
 
 # Gives a function's results on each chunk (channel, sample) of the recording, in order.
 Pass = Callable[[Callable[[Tensor], Any]], Iterable[Any]]
@@ -69,7 +71,8 @@ class Turns:
         leaders = self.shares.argmax(0)[self.shares.max(0) > LEADS]
         lengths = np.diff(np.flatnonzero(np.r_[1, np.diff(leaders), 1]))
         steady = lengths[lengths >= TURN_SEGMENTS].sum() / lengths.sum()
-        return bool(steady > STEADY and steady * self.apart > CLEAR)
+        doubt = max(1, SURE_SECONDS / (self.shares.shape[-1] * self.segment_seconds))
+        return bool(steady > STEADY and steady * self.apart > CLEAR * doubt)
 
 
 def find_turns(listener: Listener, each_chunk: Pass, count: int | None, most: int) -> Turns:
@@ -115,18 +118,28 @@ def _runs(speech: Matrix) -> Matrix:
 def _find_talkers(found: list[Found], noise: Signatures, count: int | None, most: int) -> tuple[Signatures, float]:
     """Each talker's signature, and the distance between the two who speak most."""
     every, groups = _side_by_side(found, noise)
-    each, levels = np.eye(len(groups.seconds)), np.concatenate([*(chunk.decibels for chunk in found), [0]])
-    members = talkers.merge(groups.pooled(each[:-1]), talkers.SAME) @ each[:-1]
-    seconds, total = members @ groups.seconds, max(groups.seconds.sum(), FLOOR)
-    under_usual = levels @ groups.seconds / total - members @ (levels * groups.seconds) / seconds
-    groups, steady_noise = groups.pooled(np.r_[members, each[-1:]]), len(members)
+    levels, each = np.concatenate([*(chunk.decibels for chunk in found), [0]]), np.eye(len(groups.seconds))[:-1]
+    poses = talkers.merge(groups.pooled(each), talkers.SAME) @ each
+    seats = talkers.merge(groups.pooled(poses), talkers.SHIFTED, Groups.beyond_a_shift) @ poses
+    members = _talkers_among(seats, groups, levels, count or most, talkers.APART, talkers.SHIFTED)
+    if count and len(members) < count:  # two may sit so close together that they seemed to be one who moves
+        members = _talkers_among(poses, groups, levels, count, talkers.SAME, 0)
+    return _pooled(every, members), float(groups.pooled(members).distances(0)[1]) if len(members) > 1 else 0
 
+
+def _talkers_among(
+    members: Matrix, groups: Groups, decibels: Matrix, most: int, apart: float, shifted: float
+) -> Matrix:
+    """Those rows of `members` (larger group, group) that are talkers. The last of the `groups` is the steady noise."""
+    seconds, total = members @ groups.seconds, max(groups.seconds.sum(), FLOOR)
+    under_usual = decibels @ groups.seconds / total - members @ (decibels * groups.seconds) / seconds
+    groups, noise = groups.pooled(np.r_[members, np.eye(len(decibels))[-1:]]), len(members)
     loud = np.flatnonzero((under_usual < QUIET_DB) & (seconds >= np.interp(total, (60, 600), LEAST_SECONDS)))
-    picked = talkers.pick_talkers(groups, loud.tolist(), count, most)
+    picked = talkers.pick_talkers(groups, loud.tolist(), most, apart, shifted)
     quiet = np.flatnonzero((under_usual >= QUIET_DB) & (under_usual < QUIETEST_DB) & (seconds >= QUIET_SECONDS))
-    if others := [n for n in quiet.tolist() if groups.unexplained(n, [*picked, steady_noise]) > talkers.APART]:
-        picked = talkers.pick_talkers(groups, picked + others, count, most)
-    return _pooled(every, members[picked]), float(groups.distances(picked[0])[picked[1]]) if len(picked) > 1 else 0
+    if others := [n for n in quiet.tolist() if groups.unexplained(n, [*picked, noise]) > talkers.APART]:
+        picked = talkers.pick_talkers(groups, picked + others, most, apart, shifted)
+    return members[picked]
 
 
 def _side_by_side(found: list[Found], noise: Signatures) -> tuple[Signatures, Groups]:
