@@ -1,4 +1,4 @@
-"""Conversations in simulated rooms: quality beside muting by the true turns, close microphones, and an hour's meeting."""
+"""Conversations in simulated rooms: quality beside muting, close microphones, and an hour's meeting."""
 
 import harness  # isort: skip
 

@@ -7,6 +7,7 @@ import json
 import pickle
 import subprocess
 import sys
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -103,7 +104,11 @@ def test_a_saved_config_runs_with_its_keys_and_todays_stack_answers_to_them(name
         torchsep.separate(audio, RATE, method, n_sources=sources) for method in (LAST / name / "config.yaml", name)
     )
     assert holds(saved.config["method"], yaml.safe_load((LAST / name / "config.yaml").read_text("utf-8"))["method"])
-    assert torch.equal(saved.images, today.images)
+    # Today's `array` has other settings, so there it is the stack that an override by index still runs.
+    overrides = ["method.layers.0.restarts=3"] * (name == "array")
+    with warnings.catch_warnings(action="ignore"):
+        released = torchsep.separate(audio, RATE, name, n_sources=sources, overrides=overrides) if overrides else today
+    assert torch.equal(saved.images, released.images)
     for result in (saved, today, pickle.loads(pickle.dumps(today))):
         assert all(result.log_likelihoods[key].ndim == 1 for key in keys["log_likelihoods"])
         assert all(key in result.models and result.models.get(key) for key in keys["models"])

@@ -86,7 +86,7 @@ def test_only_a_mixing_still_sends_such_stereo_by_position():
 
 def test_one_position_is_never_returned_as_one_stem(caplog):
     alone = talk((30,))[0]
-    assert choice(alone)[:2] == ("voice", 2)
+    assert torchsep.separate(alone, RATE).names == ["source_1", "noise"]
     assert len(torchsep.separate(alone, RATE, "duet", n_sources=1).names) == 1
     assert "a copy of the input" in caplog.text
 

@@ -29,6 +29,10 @@ def released_stack(name: str) -> dict[str, Any] | None:
     )
 
 
+def picks_by_index(overrides: Sequence[str]) -> bool:
+    return any(re.match(r"\+*method\.layers\.\d", override) for override in overrides)
+
+
 def stack_for(name: str, overrides: Sequence[str]) -> dict[str, Any] | None:
     """The released stack, if an override picks one of its layers by index or sets layers that were nested."""
     keys = [r"method\.layers\.\d"]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
+from torchsep.compat.frozen import picks_by_index
 from torchsep.config.entries import build, known_layers
 from torchsep.config.overrides import Config, split_choice
 from torchsep.config.resolve import MethodLike, resolve, resolve_top_level
@@ -62,6 +63,14 @@ class Settings:
         else:
             run = (made := make_method(chosen, overrides, device)).run
         return Settings(made, run, pick_device(run.device), overrides)
+
+    def suits(self, name: str) -> bool:
+        """Whether the overrides can be meant for this method. Indices are into the stacks that were released."""
+        try:
+            self.picked(name)
+        except ConfigError:
+            return False
+        return not picks_by_index(self.overrides)
 
     def picked(self, name: str) -> Method:
         """The method that `auto` stands for, with these overrides."""

@@ -11,7 +11,7 @@ from torchsep.config.method import Method, Settings
 from torchsep.layers.chain import listed
 from torchsep.models.trained import Model
 from torchsep.pipeline import inputs
-from torchsep.pipeline.listening import Heard, listen
+from torchsep.pipeline.listening import Guess, listen
 from torchsep.pipeline.recorders import warn_if_out_of_step
 from torchsep.pipeline.request import Request
 from torchsep.pipeline.stack import Stack, plan_stack
@@ -70,7 +70,7 @@ def _choose_auto(request: Request, settings: Settings, survey: Survey) -> Choice
         return _with_method(request, settings.picked(name), survey)
     if asked := _asked(request):
         _check_spatial(request)
-    name, heard, settled = listen(request, survey, asked) if request.mixing is None else Heard(None)
+    name, heard, settled = listen(request, survey, asked, settings.suits) if request.mixing is None else Guess(None)
     if heard:
         log.info("%s", heard)
     if name:

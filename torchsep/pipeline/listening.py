@@ -1,5 +1,6 @@
 """What `auto` takes a recording for, where only the audio can tell."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torchsep.layers.voice.listening import is_song, is_speech
@@ -12,32 +13,35 @@ LEAST_MEETING_SECONDS = 11
 CLOSE = "each source seems to have a microphone of its own: method=close-mics gives one clean track for each"
 
 
-class Heard(NamedTuple):
+class Guess(NamedTuple):
     method: str | None  # None if it depends on how many sources stand in places of their own
     words: str | None = None  # what it was taken for, and how to overrule that
     sources: int | None = None  # if that is settled
 
 
-def listen(request: Request, survey: Survey, asked: int | None) -> Heard:
-    """With a count that was `asked` for, it is a meeting or else sources in places of their own."""
+def listen(request: Request, survey: Survey, asked: int | None, suits: Callable[[str], bool]) -> Guess:
+    """With a count that was `asked` for, it is no song.
+
+    The methods for talkers are picked only if the caller's overrides suit them, so that those of `room` keep working.
+    """
     if asked is None and not hears_places(survey):
         one = "" if survey.scene.room or survey.scene.sources > 1 else ", or sound in one position"
-        return Heard("voice", f"heard a produced song{one}; to separate it by position, give --sources")
-    if _is_meeting(request, survey, asked):
+        return Guess("voice", f"heard a produced song{one}; to separate it by position, give --sources")
+    if _is_meeting(request, survey, asked) and suits("meeting"):
         return _in_a_room(
             "meeting", None if asked else "heard a conversation; if the count is wrong, give --sources", survey
         )
-    if asked == 1 and request.sources is None and survey.scene.room:  # the spans name one talker
-        return Heard("talker")
+    if asked == 1 and request.sources is None and survey.scene.room and suits("talker"):  # the spans name one
+        return Guess("talker")
     if asked is not None:
         return _in_a_room(None, None, survey)
     if survey.count.sources > 1:
         heard = "a room" if survey.scene.room else "cleanly panned sources"
         words = f"heard {heard}; if it is a song, set method=voice, and if the count is wrong, give --sources"
         return _in_a_room(None, words, survey)
-    if survey.scene.room and is_speech(survey.short_excerpt):
-        return Heard("talker", "heard one talker; if there are more, give --sources", 1)
-    return Heard("voice", "heard a room with one position; to separate it by position, give --sources")
+    if survey.scene.room and is_speech(survey.short_excerpt) and suits("talker"):
+        return Guess("talker", "heard one talker; if there are more, give --sources", 1)
+    return Guess("voice", "heard a room with one position; to separate it by position, give --sources")
 
 
 def hears_places(survey: Survey) -> bool:
@@ -58,5 +62,5 @@ def _is_meeting(request: Request, survey: Survey, asked: int | None) -> bool:
     return all(turns.are_taken and 2 * len(turns.shares) > (asked or 0) for turns in survey.turns)
 
 
-def _in_a_room(method: str | None, words: str | None, survey: Survey) -> Heard:
-    return Heard(method, "; ".join(filter(None, [words, CLOSE * survey.close_microphones])) or None)
+def _in_a_room(method: str | None, words: str | None, survey: Survey) -> Guess:
+    return Guess(method, "; ".join(filter(None, [words, CLOSE * survey.close_microphones])) or None)

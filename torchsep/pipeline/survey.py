@@ -28,7 +28,7 @@ FEW_CHANNELS, LEAST_SHARE = 4, 0.25
 # Sources in a room are counted in an excerpt of the first length. A recording under the second is too short for that.
 COUNTING_SECONDS, LEAST_COUNTING_SECONDS = 30, 3
 # A count in a room is doubtful if its probability is under this.
-SURE = 0.75
+SURE = 0.7
 # A count in a panned mix is doubtful if making its limits this many times stricter or laxer changes it.
 DOUBT = 1.5
 

@@ -102,6 +102,7 @@ def test_a_talker_who_moves_is_followed(monkeypatch):
         for follow in ("false", "true")
     )
     assert (followed > held).all()
+    assert plan_of(heard(images), RATE, n_sources=2).method.name == "room"
 
 
 @pytest.mark.filterwarnings("ignore:the override method.layers")

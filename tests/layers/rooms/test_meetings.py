@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from helpers import RATE, meeting, plan_of, sdr, talk
+from helpers import RATE, conversation, meeting, plan_of, sdr, talk
 from scipy.optimize import linear_sum_assignment
 
 import torchsep
@@ -60,6 +60,22 @@ def test_a_stem_is_near_silent_while_its_talker_is():
 
 def test_where_all_talk_at_once_auto_keeps_to_the_room_method():
     assert plan_of(talk(seconds=14).sum(0), RATE).method.name == "room"
+
+
+@pytest.mark.filterwarnings("ignore:the override method.layers")
+@pytest.mark.parametrize("override", ["full-rank.iterations=3", "method.layers.0.restarts=2"])
+def test_auto_with_an_override_of_the_room_method_still_picks_that(override):
+    assert plan_of(meeting()[1], RATE, "auto", [override], n_sources=3).method.name == "room"
+
+
+def test_a_talker_who_shifts_in_their_seat_is_still_one():
+    room, tracks = arrays.Room.random(arrays.line(2, 0.08), 0.3, 0), conversation((12, 8))
+    later = np.arange(tracks.shape[-1]) > tracks.shape[-1] / 2
+    # Two degrees are 5 cm.
+    parts = (tracks[0] * ~later, -40, 0), (tracks[0] * later, -38, 0), (tracks[1], 30, 1)
+    mixture = sum(room.image(sound, degrees, 1.4, who) for sound, degrees, who in parts)
+    plan = plan_of(mixture + 0.02 * mixture.std() * room.diffuse_noise(mixture.shape[-1]), meetings.RATE)
+    assert (plan.method.name, plan.sources.number) == ("meeting", 2)
 
 
 def test_given_turns_name_and_order_the_stems():

@@ -22,7 +22,7 @@ BETWEEN_ONSETS = 0.1
 SPEECH_SHARE = 0.15
 
 
-class Heard(NamedTuple):
+class Segments(NamedTuple):
     """The segments of one chunk."""
 
     signatures: Signatures
@@ -57,7 +57,7 @@ class Listener:
     def segment_seconds(self) -> float:
         return SEGMENT_FRAMES * self.stft.hop / self.rate
 
-    def hear(self, chunk: Tensor) -> Heard:
+    def hear(self, chunk: Tensor) -> Segments:
         """Of (channel, sample)."""
         spectrum = self.stft.analyse(chunk)[:, : CHUNK_SEGMENTS * SEGMENT_FRAMES]
         whitened = demixing.apply(self.against_noise, spectrum)
@@ -65,7 +65,7 @@ class Listener:
         measures = torch.stack([clear, clear * summed_power(spectrum.unbind(-3))]).mean(-1)
         fullness, levels = _per_segment(measures).cpu().double().numpy()
         segments = signatures.of_segments(demixing.apply(self.basis, whitened), weights, SEGMENT_FRAMES)
-        return Heard(segments, fullness > SPEECH_SHARE * self.usual, levels + FLOOR)
+        return Segments(segments, fullness > SPEECH_SHARE * self.usual, levels + FLOOR)
 
 
 def _weights(whitened: Tensor) -> tuple[Tensor, Tensor]:

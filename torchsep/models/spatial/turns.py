@@ -18,7 +18,7 @@ from torchsep.kernels.spatial import signatures
 from torchsep.kernels.spatial.signatures import Signatures
 from torchsep.models.activity import Spans, merged
 from torchsep.models.spatial import talkers
-from torchsep.models.spatial.segments import Heard, Listener
+from torchsep.models.spatial.segments import Listener, Segments
 from torchsep.models.spatial.talkers import Groups, Matrix
 
 # Grouping starts from runs of this many segments, about a second. A segment with less than FADING of the last one's
@@ -31,12 +31,14 @@ LEAST_SECONDS = (0.7, 2.0)
 QUIET_DB, QUIET_SECONDS, QUIETEST_DB = 8, 2.5, 22
 # A talker sounds in a segment from this share on, and in all for at least this long.
 SOUNDS, SOUNDING_SECONDS = 0.3, 1.5
-# A talker leads a segment from the share LEADS on. People take turns if, in STEADY of those segments, one keeps the lead
-# for TURN_SEGMENTS, and if that part times the distance between the two main talkers is CLEAR. Where all talk at once,
-# every group is a blend, so the groups lie close.
+# A talker leads a segment from the share LEADS on. People take turns if, in STEADY of those segments, one keeps the
+# lead for TURN_SEGMENTS, and if that part times the distance between the two main talkers is CLEAR. Where all talk at
+# once, every group is a blend, so the groups lie close.
 LEADS, TURN_SEGMENTS, STEADY, CLEAR = 0.5, 6, 0.7, 0.125
 # In a shorter recording than this, chance sets groups further apart.
 SURE_SECONDS = 20
+# If nobody speaks twice, it may be several at once of whom one walks, so it must be this many times as clear.
+NO_RETURN = 2.2
 
 # Gives a function's results on each chunk (channel, sample) of the recording, in order.
 Pass = Callable[[Callable[[Tensor], Any]], Iterable[Any]]
@@ -69,10 +71,12 @@ class Turns:
         if len(self.shares) < 2 or self.shares.max() <= LEADS:
             return False
         leaders = self.shares.argmax(0)[self.shares.max(0) > LEADS]
-        lengths = np.diff(np.flatnonzero(np.r_[1, np.diff(leaders), 1]))
+        edges = np.flatnonzero(np.r_[1, np.diff(leaders), 1])
+        lengths, in_turn = np.diff(edges), leaders[edges[:-1]][np.diff(edges) >= TURN_SEGMENTS]
         steady = lengths[lengths >= TURN_SEGMENTS].sum() / lengths.sum()
+        returns = np.count_nonzero(np.diff(in_turn)) >= len(set(in_turn.tolist()))
         doubt = max(1, SURE_SECONDS / (self.shares.shape[-1] * self.segment_seconds))
-        return bool(steady > STEADY and steady * self.apart > CLEAR * doubt)
+        return bool(steady > STEADY and steady * self.apart > CLEAR * max(doubt, 1 if returns else NO_RETURN))
 
 
 def find_turns(listener: Listener, each_chunk: Pass, count: int | None, most: int) -> Turns:
@@ -92,7 +96,7 @@ def find_turns(listener: Listener, each_chunk: Pass, count: int | None, most: in
     return Turns(shares[np.argsort(firsts, kind="stable")], listener.segment_seconds, apart)
 
 
-def _group(heard: Heard, segment_seconds: float) -> Found:
+def _group(heard: Segments, segment_seconds: float) -> Found:
     count, levels = len(heard.speech), heard.levels
     products, overlaps = heard.signatures.products().cpu().double().numpy()
     # Neighbouring segments share a frame, and often a vowel.
