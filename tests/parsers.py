@@ -19,6 +19,7 @@ from torchsep.config.method import make_method
 from torchsep.io.containers import matroska, mpeg, ogg, riff, tagging
 from torchsep.io.mixing import parse_mixing
 from torchsep.io.reading import open_audio
+from torchsep.io.rttm import is_rttm, read_rttm
 from torchsep.io.sung_labels import parse_labels
 from torchsep.io.tags import read_tags
 from torchsep.models import trained
@@ -72,6 +73,8 @@ def mixing(data, folder):
 
 
 def labels(data, folder):
+    if is_rttm(path := saved(folder / "input", data)):
+        assert all(0 <= start <= end for spans in read_rttm(path, "talk").values() for start, end in spans)
     assert all(0 <= start < end < np.inf for start, end in parse_labels(saved(folder / "input", data)).spans)
 
 

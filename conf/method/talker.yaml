@@ -1,5 +1,5 @@
 needs: two or more microphones
-good_for: one talker, who gets a stem without the steady noise
+good_for: one talker, with the steady noise in a stem of its own
 stft: {length_ms: 128}
 layers:
   - {layer: wpe}

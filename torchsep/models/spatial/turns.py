@@ -38,7 +38,7 @@ LEADS, TURN_SEGMENTS, STEADY, CLEAR = 0.5, 6, 0.7, 0.125
 # In a shorter recording than this, chance sets groups further apart.
 SURE_SECONDS = 20
 # If nobody speaks twice, it may be several at once of whom one walks, so it must be this many times as clear.
-NO_RETURN = 2.2
+NO_RETURN = 2.5
 
 # Gives a function's results on each chunk (channel, sample) of the recording, in order.
 Pass = Callable[[Callable[[Tensor], Any]], Iterable[Any]]
