@@ -37,7 +37,7 @@ shifted in pitch, stretched, resynthesised and mixed. Vocal spans were computed 
 |---|---|---|
 | `voice`, `music`, `segmenter` | The recordings | `python -m torchsep.experiments.default_models DATA torchsep/pretrained` |
 | `mask-net` | All three tables | `python -m torchsep.experiments.voice_model DATA WORK torchsep/pretrained` |
-| `counting.yaml`, 18 weights | The recordings, and LibriSpeech (Panayotov, Chen, Povey and Khudanpur; CC BY 4.0) and speechocean762 talkers, in simulated rooms | `python -m torchsep.experiments.counting DATA WORK torchsep/pretrained` |
+| `counting.yaml`, 18 weights | The recordings, and LibriSpeech (Panayotov, Chen, Povey and Khudanpur; CC BY 4.0) talkers, in simulated rooms | `python -m torchsep.experiments.counting DATA WORK torchsep/pretrained` |
 
 ## From Debian
 

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.kernels.parallel import in_batches, spread
 from torchsep.kernels.signal.resampling import resample
 from torchsep.models.activity import TICKS_PER_SECOND, Spans, count_ticks, to_ticks
 from torchsep.models.spatial import segments
@@ -17,8 +16,8 @@ from torchsep.models.spatial.segments import Listener
 from torchsep.models.spatial.turns import Turns, find_turns
 from torchsep.pipeline.inputs import MAX_SOURCES
 from torchsep.pipeline.recording import Recording
+from torchsep.runtime.workers import in_order
 
-CHUNKS_AT_ONCE = 2
 # Given spans are turns if one source sounds alone in this share of the time in which any does.
 MOSTLY_ALONE = 0.5
 
@@ -45,8 +44,8 @@ def _turns(recording: Recording, excerpt: Tensor, rate: float, count: int | None
         return function(resample(unit.reshape(unit.shape[-2:]), recording.rate, rate))
 
     def each_chunk(function: Callable[[Tensor], Any]) -> Iterator[Any]:
-        for chunks in in_batches(recording.stretches(map(range, edges, edges[1:])), CHUNKS_AT_ONCE):
-            yield from spread(partial(on_chunk, function), chunks)
+        chunks = recording.stretches(map(range, edges, edges[1:]))
+        return in_order((partial(on_chunk, function, chunk) for chunk in chunks), len(edges) > 2, lambda: None)
 
     return find_turns(listener, each_chunk, count, MAX_SOURCES)
 

@@ -54,10 +54,12 @@ def whitening(spectrum: Tensor, weights: Tensor, components: int) -> Tensor:
 def of_segments(components: Tensor, weights: Tensor, length: int) -> Signatures:
     """Of every `length` frames of (..., component, frame, freq), whose points have `weights` (..., frame, freq)."""
     products = packed.outer(components, -3)
-    directions = products / (packed.trace(products, -3) + FLOOR**2) - packed.identity(products, -3) / len(components)
+    even = packed.identity(products, -3) / len(components)
+    directions = products.div_(packed.trace(products, -3) + FLOOR**2).sub_(even)
 
     def summed(values: Tensor) -> Tensor:
-        return pad(values, (0, 0, 0, -values.shape[-2] % length)).unflatten(-2, (-1, length)).sum(-2)
+        missing = -values.shape[-2] % length
+        return (pad(values, (0, 0, 0, missing)) if missing else values).unflatten(-2, (-1, length)).sum(-2)
 
     return Signatures(summed(directions.mul_(weights.unsqueeze(-3))).movedim(-3, -1).contiguous(), summed(weights))
 

@@ -60,11 +60,12 @@ class Listener:
     def hear(self, chunk: Tensor) -> Segments:
         """Of (channel, sample)."""
         spectrum = self.stft.analyse(chunk)[:, : CHUNK_SEGMENTS * SEGMENT_FRAMES]
-        whitened = demixing.apply(self.against_noise, spectrum)
-        clear, weights = _weights(whitened)
-        measures = torch.stack([clear, clear * summed_power(spectrum.unbind(-3))]).mean(-1)
-        fullness, levels = _per_segment(measures).cpu().double().numpy()
-        segments = signatures.of_segments(demixing.apply(self.basis, whitened), weights, SEGMENT_FRAMES)
+        energy = summed_power(spectrum.unbind(-3))
+        spectrum = demixing.apply(self.against_noise, spectrum)  # each form frees the last, since a chunk is large
+        clear, weights = _weights(spectrum)
+        fullness, levels = _per_segment(torch.stack([clear, clear * energy]).mean(-1)).cpu().double().numpy()
+        spectrum = demixing.apply(self.basis, spectrum)
+        segments = signatures.of_segments(spectrum, weights, SEGMENT_FRAMES)
         return Segments(segments, fullness > SPEECH_SHARE * self.usual, levels + FLOOR)
 
 
