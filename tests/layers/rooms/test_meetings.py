@@ -13,6 +13,7 @@ import torchsep
 from torchsep.experiments import arrays, meetings
 from torchsep.metrics import diarisation_error, si_sdr
 from torchsep.models.activity import to_ticks
+from torchsep.models.spatial import turns as turn_model
 from torchsep.pipeline.turns import name_turns, seconds_of_each
 
 NAMES = ["ann", "bo", "cy"]
@@ -111,6 +112,14 @@ def test_one_who_says_little_in_a_long_recording_gets_a_stem(monkeypatch):
     result = torchsep.separate(mixture, RATE)
     assert (len(result.names), len(result.block_models) > 1) == (3, True)
     assert matched(images, result.images).min() > 10
+
+
+@pytest.mark.parametrize(("far_apart", "talkers"), [(turn_model.FAR_APART, 3), (np.inf, 2)])
+def test_one_too_brief_for_so_long_a_meeting_is_found_by_sitting_far_from_the_rest(far_apart, talkers, monkeypatch):
+    monkeypatch.setattr(turn_model, "LEAST_SECONDS", (0.7, 5))
+    monkeypatch.setattr(turn_model, "SPEECH_SECONDS", (1, 10))
+    monkeypatch.setattr(turn_model, "FAR_APART", far_apart)
+    assert plan_of(meeting((10, 8, 4), channels=4, seed=3)[1], RATE).sources.number == talkers
 
 
 def test_asking_for_more_talkers_than_speak_warns(caplog):

@@ -26,7 +26,7 @@ from torchsep.models.spatial.talkers import Groups, Matrix
 RUN_SEGMENTS, FADING = 4, 0.1
 # A talker speaks alone for the first length in a minute's speech. In ten minutes', chance makes more groups that stand
 # apart, so it takes the second, unless the group lies FAR_APART from every blend of the others.
-LEAST_SECONDS, FAR_APART = (0.7, 2.0), 0.25
+LEAST_SECONDS, SPEECH_SECONDS, FAR_APART = (0.7, 2.0), (60, 600), 0.25
 # A group that is QUIET_DB under the usual level may be noise, so it must last QUIET_SECONDS and differ from the noise.
 QUIET_DB, QUIET_SECONDS, QUIETEST_DB = 8, 2.5, 22
 # A talker sounds in a segment from this share on, and in all for at least this long.
@@ -138,7 +138,7 @@ def _talkers_among(
     seconds, total = members @ groups.seconds, max(groups.seconds.sum(), FLOOR)
     under_usual = decibels @ groups.seconds / total - members @ (decibels * groups.seconds) / seconds
     groups, noise = groups.pooled(np.r_[members, np.eye(len(decibels))[-1:]]), len(members)
-    loud, long = under_usual < QUIET_DB, seconds >= np.interp(total, (60, 600), LEAST_SECONDS)
+    loud, long = under_usual < QUIET_DB, seconds >= np.interp(total, SPEECH_SECONDS, LEAST_SECONDS)
     picked = talkers.pick_talkers(groups, np.flatnonzero(loud & long).tolist(), most, apart, shifted)
     brief = loud & ~long & (seconds >= LEAST_SECONDS[0])
     quiet = ~loud & (under_usual < QUIETEST_DB) & (seconds >= QUIET_SECONDS)
