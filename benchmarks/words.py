@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import fftconvolve
+from torch.nn.functional import normalize
 
 from torchsep.experiments.meetings import take_turns
 from torchsep.experiments.rooms import room_images
@@ -70,7 +71,9 @@ def estimates(images: np.ndarray, methods: list[str]) -> dict[str, np.ndarray]:
         given = {"n_sources": len(images), "overrides": overrides, "mono": "--mono" in method}
         result = harness.separate(images.sum(0), harness.RATE, name, **given)
         stems = result.images[: len(images), 0].cpu().numpy()
-        found[method] = stems[linear_sum_assignment(first @ stems.T, maximize=True)[1]]
+        # A mono track may be of another microphone, whose waveform is out of step, so magnitudes are matched.
+        truth, heard = (normalize(x.abs().flatten(1).float()) for x in (spectra, stft.analyse(torch.from_numpy(stems))))
+        found[method] = stems[linear_sum_assignment(truth @ heard.T, maximize=True)[1]]
     return found
 
 
