@@ -33,6 +33,7 @@ SCRIPTS = {
     "codebooks": ".",
     "voice": "songs/anabelle_lee",
     "songs": "produced",
+    "speech": "noisy",
     "museval_speed": "produced",
     "refine": ".",
     "global_vs_decoupled": ".",

@@ -174,6 +174,24 @@ def produced(seed, seconds=8, rate=RATE):
     return 0.05 * (dry + 0.3 * wet)
 
 
+def write_band(folder, seed, rate=RATE):
+    """One song, laid out as in MUSDB18-HQ. Returns its voice, drums, bass and other as (4, 2, sample)."""
+    piano, drums, flute, bass = band(pan(25, 45, 65, 45), 8, rate, seed)
+    stems = {"vocals": produced(seed, 8, rate)[0], "drums": drums, "bass": bass, "other": piano + flute}
+    stems = {name: 0.05 * stem / stem.std() for name, stem in stems.items()}
+    folder.mkdir(parents=True)
+    for name, stem in (stems | {"mixture": sum(stems.values())}).items():
+        soundfile.write(folder / f"{name}.wav", stem.T, rate, "FLOAT")
+    return np.stack([*stems.values()])
+
+
+def write_speech_and_noise(folder):
+    for kind, waves in (("speech", talkers(5, 1)), ("noise", [hum((1, 5 * RATE))[0], solo("drums", 1)])):
+        (folder / kind).mkdir(parents=True)
+        for index, wave in enumerate(waves):
+            soundfile.write(folder / kind / f"{index}.wav", 0.05 * wave, RATE, "FLOAT")
+
+
 def plan_of(audio, rate, method="auto", overrides=(), **given):
     """What `separate` would settle, without separating."""
     request, settings = (

@@ -1,2 +1,2 @@
-# For the voice method: the network that joins its cues. It learns from a folder of stems for each song.
+# The network for voice and music. It learns from a folder of stems for each song.
 codebooks: [{kind: mask-net}]

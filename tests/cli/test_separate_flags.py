@@ -80,10 +80,22 @@ def test_only_writes_one_stem_and_the_rest(capsys):
     assert list(stems()) == ["rest", "source_2"]
     np.testing.assert_array_equal(stems()["source_2"], every["source_2"])
     np.testing.assert_allclose(sum(stems().values()), MIXTURE, atol=1e-6)
-    for words, hint in ((DUET, "add method=voice"), (["method=centre"], "did you mean 'voice'?")):
-        assert run("separate", "mix.wav", *words, "--only", "vocals") == 2
-        assert hint in capsys.readouterr().err
+    assert run("separate", "mix.wav", *DUET, "--only", "vocals") == 2
+    assert "add method=voice" in capsys.readouterr().err
     assert list(stems()) == ["rest", "source_2"]
+
+
+@pytest.mark.parametrize(
+    ("words", "name"),
+    [
+        ("method=centre --only vocals", "voice"),
+        ("method=centre --only no_vocals", "music"),
+        ("--only background", "background"),
+    ],
+)
+def test_only_knows_demucs_names_and_picks_the_one_method_with_such_a_stem(words, name):
+    assert run("separate", "mix.wav", *words.split()) == 0
+    assert {*stems()} == {name, "rest"}
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import pytest
 import soundfile
 import torch
 import yaml
-from helpers import RATE, band, pan, produced, solo
+from helpers import RATE, band, pan, produced, solo, write_band
 from scipy import stats
 
 import torchsep
@@ -25,6 +25,7 @@ from torchsep.experiments.intervals import Results, interval, verdict
 from torchsep.experiments.study import Claim, Setup, Study, make_study
 from torchsep.experiments.trials import Trial
 from torchsep.layers.multichannel.lgm import LgmLayer
+from torchsep.layers.network.mask_net import MaskNetLayer
 from torchsep.pipeline.run import separate_in_memory
 
 TINY = ["seconds=1", "experiment=arberet-table3", "experiment.conditions.kind=poly", "experiment.conditions.sources=3"]
@@ -298,6 +299,18 @@ def test_musdb_gives_musevals_median(capsys):
     ours = [[float(line[name]) for name in ("voice_sdr", "music_sdr")] for line in scores(runs()[0])]
     np.testing.assert_allclose(ours, medians, atol=0.001)
     assert f"| centre | {np.median(medians, 0)[0]:.2f} |" in (runs()[0] / "table.md").read_text("utf-8")
+
+
+def test_musdb_scores_each_part_of_a_band(monkeypatch):
+    truth = write_band(Path("MUSDB/test/Band - Song"), 0)
+    settings = [f"sample_rate={RATE}", "model.width=1", "model.iterations=1", "model.remixes=2"]
+    torchsep.train("MUSDB/test", "four-stems", overrides=settings).save("band.safetensors")
+    stems = torchsep.separate(truth.sum(0), RATE, models=["band.safetensors"]).images.numpy()
+    sdr = museval_metrics().bss_eval(truth.swapaxes(1, 2), stems.swapaxes(1, 2), RATE, RATE, filters_len=8)[0]
+    monkeypatch.setattr(MaskNetLayer, "default_models", {"mask-net": Path("band.safetensors").resolve()})
+    assert main(["experiment", "experiment=musdb", "data=MUSDB", "method=mask-net"]) == 0
+    ours = [float(scores(runs()[0])[0][f"{name}_sdr"]) for name in ("voice", "drums", "bass", "other")]
+    np.testing.assert_allclose(ours, np.nanmedian(sdr, -1), atol=0.001)
 
 
 def museval_metrics():

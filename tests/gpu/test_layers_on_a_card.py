@@ -27,6 +27,7 @@ STACKS = [
     (1, 2, "{layer: scaled, estimator: parameters, distance: is}, {layer: scaled, temperature: 2}"),
     (2, 2, "segment, melody, {layer: song, rounds: 1, mute: true}, {layer: song, learn_from: estimate}, stereo"),
     (2, 2, "{layer: melody, start: [mask-net], follow: estimate}, repet-sim, ft2d, rpca, centre, hpss"),
+    (3, 0, "{layer: mask-net, network: speech}, {layer: leave, reduction_db: 12}"),
     (4, 0, "auxiva, wpe, {layer: ilrma, models: [{layer: gmm, iterations: 1}]}, noise, fastmnmf, lgm"),
     (3, 0, "{layer: ild-ipd, against_noise: true, attempts: 2, before: [wpe], after: [noise]}, presence, mnmf"),
     (2, 0, "fastmnmf, {layer: wpe, stem: true}, {layer: noise, stem: true}, full-rank"),

@@ -7,18 +7,16 @@ import numpy as np
 import pytest
 import simulated
 import soundfile
-from helpers import RATE, solo, song, write_corpus
+from helpers import RATE, solo, song, write_band, write_corpus, write_speech_and_noise
 
 import torchsep
 from torchsep.config.catalogue import builtin
 from torchsep.training import corpus, loop
-from torchsep.training.voice import mask_net
+from torchsep.training.network import trainer
 
 SMALL = ["model.states=4", "model.iterations=3", f"sample_rate={RATE}"]
-OF_SONGS = {
-    "segmenter": SMALL,
-    "mask-net": ["model.width=1", "model.iterations=2", "model.remixes=2", "model.crops=1", "model.batch=2"],
-}
+TINY = ["model.width=1", "model.depth=1", "model.iterations=2", "model.remixes=2", "model.crops=1", "model.batch=2"]
+NETWORKS = {"mask-net": "songs", "four-stems": "band", "speech": "noisy-speech"}
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +27,8 @@ def folders(tmp_path_factory):
     (root / "songs/0").mkdir(parents=True)
     for name, stem in zip(("voice", "music"), song(0), strict=True):
         soundfile.write(root / f"songs/0/{name}.wav", stem.T, RATE, "FLOAT")
+    write_band(root / "band/0", 0)
+    write_speech_and_noise(root / "noisy-speech")
     return root
 
 
@@ -59,7 +59,7 @@ def iterations(monkeypatch):
             return checked_step
 
         monkeypatch.setattr(loop, "iterate", checking(loop.iterate))
-        monkeypatch.setattr(mask_net, "learn", checking(mask_net.learn))
+        monkeypatch.setattr(trainer, "learn", checking(trainer.learn))
 
     yield watch
     assert checked
@@ -68,14 +68,15 @@ def iterations(monkeypatch):
 
 @pytest.mark.parametrize("kind", sorted(builtin("model")))
 def test_a_card_learns_what_the_cpu_does_without_float64_or_waiting(kind, folders, iterations):
-    audio, overrides = folders / ("songs" if kind in OF_SONGS else "piano"), OF_SONGS.get(kind, SMALL)
+    audio = folders / (NETWORKS | {"segmenter": "songs"}).get(kind, "piano")
+    overrides = [*TINY, f"sample_rate={RATE}"] if kind in NETWORKS else SMALL
     learn, precise = partial(torchsep.train, audio, kind), [*overrides, "dtype=float64"]
     with simulated.cuda() as card:
         in_float64 = learn(overrides=precise, device="cuda")
         iterations(card)
         found = learn(overrides=overrides, device="cuda")
     assert_near(in_float64, learn(overrides=precise, device="cpu"), 1e-5)
-    if kind != "mask-net":  # whose first steps follow the signs of gradients, however small
+    if kind not in NETWORKS:  # whose first steps follow the signs of gradients, however small
         assert_near(found, learn(overrides=overrides, device="cpu"), 0.01)
     assert not card.where("unordered sums")
 

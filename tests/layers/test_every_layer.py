@@ -108,6 +108,11 @@ def masks():
     return (images := band(GAINS)), {"estimates": masked(images)}
 
 
+def faint_background():
+    first, last = band(np.ones((1, 2)))
+    return np.stack([first + last / 2, last / 2]), {"estimates": np.stack([first, last])}
+
+
 def stereo_song():
     return produced(0), {}
 
@@ -152,6 +157,7 @@ CASES = {
     "stereo": (lambda: trained(pan(20, 70)), "[bases, stereo]"),
     "hpss": (lambda: (band(np.ones((1, 2))), {}), "[hpss]"),
     **{kind: (stereo_song, f"[{kind}]") for kind in ("repet-sim", "ft2d", "rpca", "centre", "mask-net", "melody")},
+    "leave": (faint_background, "[{layer: leave, reduction_db: 6}]"),
     "song": (mono_song, "[{layer: song, learn_from: references, rounds: 0, iterations: 3}]"),
     "segment": (mono_song, "[segment, {layer: song, learn_from: nothing, rounds: 0, mute: true}]"),
 }

@@ -42,12 +42,12 @@ def test_the_kinds_of_model_that_came_with_version_3_open_and_separate(method, t
     assert sdr(truth, result.images).mean() > sdr(truth, truth.sum(0, keepdims=True) / 2).mean() + 1
 
 
-@pytest.mark.parametrize("version", [2, 4])
-def test_a_stored_mask_network_gives_the_voice_that_it_gave_when_it_was_made(version):
+@pytest.mark.parametrize(("version", "made"), [(2, 2), (4, 2), ("any-stems-4", "any-stems-4")])
+def test_a_stored_mask_network_gives_the_voice_that_it_gave_when_it_was_made(version, made):
     """A change to the cues or the network would silently spoil every network that users have trained."""
     audio = produced(0, 2, 16_000).sum(0)
     result = torchsep.separate(audio, 16_000, "mask-net", models=[STORED / f"mask-net-{version}.safetensors"])
-    assert sdr(np.load(STORED / "mask-net-2.npy"), result.images[0, :, ::37]) > 40
+    assert sdr(np.load(STORED / f"mask-net-{made}.npy"), result.images[0, :, ::37]) > 40
 
 
 def test_a_file_holds_its_settings_and_survives_a_round_trip(tmp_path):

@@ -12,13 +12,16 @@ from torchsep import InputError
 from torchsep.experiments import comparison
 from torchsep.kernels import blocks, fused
 from torchsep.kernels.fused import cpu
+from torchsep.models.network.grid import Grid
+from torchsep.models.network.unet import Design, MaskNet
 from torchsep.runtime import devices
 from torchsep.runtime.fitting import Fitting
-from torchsep.training import loop, muon
+from torchsep.training import loop
+from torchsep.training.network import loss, trainer
+from torchsep.training.network.studio import TrainingScene
 from torchsep.training.processes import Processes
 from torchsep.training.store import Store
 from torchsep.training.trainer import TRAINERS
-from torchsep.training.voice import mask_net
 
 CPU = torch.device("cpu")
 
@@ -110,17 +113,17 @@ def test_training_retries_in_smaller_blocks_and_learns_the_same(kind, short_of_m
 
 
 def test_mask_network_training_retries_in_smaller_blocks_and_learns_the_same(short_of_memory):
-    voices, music = torch.randn(2, 3, 2, 3840, generator=torch.manual_seed(0))
-    batch, first = list(mask_net.example(voices, music)), mask_net.MaskNet(1).state_dict()
+    scenes = torch.randn(3, 2, 1, 3904, generator=torch.manual_seed(0))
+    network = MaskNet(design := Design(Grid(32, 4000), ("level",), 2, 1, 1, False))
+    examples = [loss.make_example(TrainingScene(stems.sum(0), stems), design, 8000) for stems in scenes]
+    batch = loss.Example(*map(torch.stack, zip(*examples, strict=True)))
 
     def step():
-        network = mask_net.MaskNet.holding({name: weight.clone() for name, weight in first.items()}, voices)
-        state = muon.first_state(network.state_dict())
-        return mask_net.learn(network, state, batch, 0.01, 1, Mock(processes=Processes(CPU))), state
+        return trainer.learn(network, batch, 0.2, Mock(processes=Processes(CPU), like=scenes))
 
     with torch.no_grad():
         wanted = step()
-        short_of_memory(mask_net.MaskNet, "forward", 1)
+        short_of_memory(MaskNet, "forward", 1)
         torch.testing.assert_close(step(), wanted, atol=1e-4, rtol=1e-3)
 
 

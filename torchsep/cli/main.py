@@ -36,7 +36,7 @@ examples of key=value:
 TRAINING_EXAMPLES = """\
 examples of key=value:
   model=gsmm                 auto (the default), gmm, gsmm, ar, nmf, log-gmm, ica, gmm-windows, gmm-wavelet,
-                             song, segmenter, mask-net, or your own YAML file
+                             song, segmenter, mask-net, four-stems, speech, or your own YAML file
   model.states=64            an option of every codebook in the model
   stft.length_ms=64  sample_rate=22050  device=cuda  seed=1
 """

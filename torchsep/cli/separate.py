@@ -29,6 +29,7 @@ from torchsep.io.mixing import parse_mixing
 from torchsep.io.names import distinct, file_name
 from torchsep.io.rttm import format_rttm
 from torchsep.models.activity import Spans
+from torchsep.models.network.weights import METHODS
 from torchsep.pipeline import inputs
 from torchsep.pipeline import run as pipeline
 from torchsep.pipeline.choice import Sources
@@ -87,6 +88,14 @@ def _separate_all(arguments: Namespace, words: list[Path], spool: Path | None) -
     return status
 
 
+def _usual_method(arguments: Namespace) -> str:
+    """The one method that has the stem of `--only`, unless something else may name the stems."""
+    if not arguments.only or arguments.model or arguments.labels or arguments.estimates or arguments.join:
+        return "auto"
+    methods = [method for stems, method in METHODS.items() if arguments.only.casefold() in stems]
+    return methods[0] if len(methods) == 1 else "auto"
+
+
 @dataclass(frozen=True)
 class Job:
     """An input that is ready to be separated."""
@@ -103,7 +112,8 @@ class Command:
     """What all inputs share. Making one refuses wrong usage before any audio is read."""
 
     def __init__(self, arguments: Namespace, paths: list[Path], spool: Path | None) -> None:
-        self.settings, self.alone = Settings.checked("auto", arguments.overrides), len(paths) == 1
+        usual = _usual_method(arguments)
+        self.settings, self.alone = Settings.checked(usual, arguments.overrides), len(paths) == 1
         joins = (
             arguments.join or arguments.in_step or (has_own_channels(self.settings) and joining.are_microphones(paths))
         )
@@ -116,7 +126,7 @@ class Command:
         self.part = Cut(arguments.start or 0, arguments.duration)
         if self.settings.device == torch.device("cuda") and (rank := process_rank()).local is not None:
             device = torch.device("cuda", rank.gpu(torch.cuda.device_count()))
-            self.settings = Settings.checked("auto", arguments.overrides, device)
+            self.settings = Settings.checked(usual, arguments.overrides, device)
         if self.settings.method and not arguments.estimates:
             check_opening(self.settings.method)
         inputs.count_sources(arguments.sources, None)
@@ -188,7 +198,7 @@ class Command:
         if TURNS_NAME in output.texts:
             lines.append(f"{folder / TURNS_NAME}  who spoke when")
         if LABELS_NAME in output.texts:
-            when = "the voice sings" if findings.reported == ["voice"] else "each stem sounds"
+            when = "the voice is heard" if findings.reported == ["voice"] else "each stem sounds"
             lines.append(f"{folder / LABELS_NAME}  when {when}; correct it in Audacity and pass it as --labels")
         lines += [str(folder / REPORT_NAME)] * arguments.report
         return "\n  ".join([first + (f" ({plan.heard})" if plan.heard else ""), *map(str.strip, lines)])

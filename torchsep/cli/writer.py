@@ -90,11 +90,12 @@ def check_channels(encoding: Encoding, channels: int) -> None:
 
 
 def _find(wanted: str, names: list[str]) -> int:
+    """Demucs's vocals and no_vocals are our voice and music."""
     if matches := [index for index, name in enumerate(names) if name.casefold() == wanted.casefold()]:
         return matches[0]
     voices = [name for name in names if is_voice(name) and is_voice(wanted)]
-    if meant := voices or ["music"] * ("music" in names and stem_words(wanted) in ACCOMPANIMENTS):
-        raise ConfigError(f"--only names no stem {wanted!r}; did you mean {meant[0]!r}?")
+    if len(meant := voices or ["music"] * ("music" in names and stem_words(wanted) in ACCOMPANIMENTS)) == 1:
+        return names.index(meant[0])
     if is_voice(wanted) and names[0] == "source_1":
         raise ConfigError(f"--only names no stem {wanted!r}, as this was not heard as a song; add method=voice")
     raise unknown_name("stem", wanted, names)

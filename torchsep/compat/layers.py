@@ -14,7 +14,7 @@ def adopt(layer: Any) -> None:
         return
     from torchsep.layers.voice.base import SONG, VoiceLayer
     from torchsep.models.trained import load_default
-    from torchsep.models.voice.cues import RATE
+    from torchsep.models.voice.melody import RATE
 
     rate = needs.sample_rate if needs.stft or needs.models else max(needs.sample_rate, RATE)
     layer.needs = replace(

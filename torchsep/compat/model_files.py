@@ -27,10 +27,10 @@ def migrated(header: dict[str, Any], tensors: dict[str, Any]) -> tuple[dict[str,
 def migrated_pickle(state: dict[str, Any]) -> dict[str, Any]:
     if "parts" in state:
         return state
-    from torchsep.models.voice.mask_net import MaskNetWeights
+    from torchsep.compat.first_network import restored
 
     books, weights = state.get("codebooks", state.get("_codebooks", ())), state.get("_mask_net")
-    parts = (*books, *filter(None, [state.get("_segmenter"), weights and MaskNetWeights(weights)]))
+    parts = (*books, *filter(None, [state.get("_segmenter"), weights and restored(weights)]))
     kept = {name: state[name] for name in ("name", "kind", "sample_rate", "training")}
     return kept | {"parts": parts, "stems": () if books else SONG_STEMS}
 

@@ -12,7 +12,10 @@ import yaml
 from torchsep.runtime import plugins
 
 # The methods that most people need, in the order in which they are listed.
-MAIN_METHODS = ("auto", "voice", "panned", "meeting", "close-mics", "room", "array", "codebooks", "refine", "hpss")
+MAIN_METHODS = (
+    *("auto", "voice", "speech", "panned", "meeting", "close-mics"),
+    *("room", "array", "codebooks", "refine", "hpss"),
+)
 
 
 def builtin_methods() -> dict[str, dict[str, Any]]:

@@ -27,6 +27,8 @@ from torchsep.training.api import train
 RATE, SYNTHESISED, SYNTHESISED_SECONDS = 16_000, 16, 15
 ROLES = {"speech": "voice", "singing": "voice", "music": "music", "piano": "music", "drums": "music"}
 FREE = re.compile(r"CC0|public domain|Creative Commons (0|Attribution \d)|CC[- ]BY(?![- ]?(NC|SA|ND))", re.IGNORECASE)
+# Its makers allow any use, but name no licence.
+PERMITTED = "free for commercial and non-commercial purposes"
 CREDITS = """\
 # Credits for the default models
 
@@ -36,7 +38,8 @@ shifted in pitch, stretched, resynthesised and mixed. Vocal spans were computed 
 | models | trained on | rebuilt by |
 |---|---|---|
 | `voice`, `music`, `segmenter` | The recordings | `python -m torchsep.experiments.default_models DATA torchsep/pretrained` |
-| `mask-net` | All three tables | `python -m torchsep.experiments.voice_model DATA WORK torchsep/pretrained` |
+| `mask-net` | The first three tables | `python -m torchsep.experiments.voice_model DATA WORK torchsep/pretrained`, at commit de2948c |
+| `speech-net` | The speech and noise of the corpus; the speech, music and piano of the recordings; and the multitracks' instruments | `python -m torchsep.experiments.networks DATA WORK torchsep/pretrained --only speech` |
 | `counting.yaml`, 18 weights | The recordings, and LibriSpeech (Panayotov, Chen, Povey and Khudanpur; CC BY 4.0) talkers, in simulated rooms | `python -m torchsep.experiments.counting DATA WORK torchsep/pretrained` |
 
 ## From Debian
@@ -50,11 +53,12 @@ shifted in pitch, stretched, resynthesised and mixed. Vocal spans were computed 
 """  # noqa: E501
 
 
-def free_files(data: Path, folder: str = "train") -> list[dict[str, str]]:
-    """The manifest's rows for training audio that anyone may build on."""
+def free_files(data: Path, folder: str = "train", permitted: bool = False) -> list[dict[str, str]]:
+    """The manifest's rows for training audio that anyone may build on: by a licence, or else as PERMITTED."""
     with (data / "manifest.tsv").open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE))
-    return [row for row in rows if row["file"].startswith(f"{folder}/") and FREE.search(row["licence"])]
+    free = (row for row in rows if FREE.search(row["licence"]) or (permitted and row["licence"].startswith(PERMITTED)))
+    return [row for row in free if row["file"].startswith(f"{folder}/")]
 
 
 def transposed(wave: Wave, semitones: float, stretch: float = 1) -> Wave:
@@ -116,11 +120,11 @@ def rebuild(data: Path, output: Path) -> None:
 
 def write_credits(data: Path, output: Path) -> None:
     text = CREDITS
-    for title, folder in (("Multitracks", "multitracks"), ("Recordings", "train")):
+    for title, folder in (("Multitracks", "multitracks"), ("Recordings", "train"), ("Corpus", "corpus")):
         credited: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)
-        for row in free_files(data, folder):
+        for row in free_files(data, folder, permitted=True):
             path = Path(row["file"])
-            credited[row["credit"], row["licence"]][path.stem if folder == "train" else path.parent.name] = None
+            credited[row["credit"], row["licence"]][path.parent.name if folder == "multitracks" else path.stem] = None
         lines = [[*key, ", ".join(names)] for key, names in sorted(credited.items())]
         text += f"\n## {title}\n\n| credit | licence | files |\n|---|---|---|\n"
         text += "".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |\n" for line in lines)

@@ -1,4 +1,4 @@
-"""Voice methods on a folder that is laid out as MUSDB18-HQ, scored as SiSEC 2018 was."""
+"""Methods for songs on a folder that is laid out as MUSDB18-HQ, scored as SiSEC 2018 was."""
 
 import math
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchsep.config.method import Settings
 from torchsep.experiments.study import Setup
@@ -24,7 +25,13 @@ class MusdbTask(Task):
     """Each song's median SDR over its seconds, as museval has it. The table gives the median over songs."""
 
     name = "musdb"
-    measures = ("voice_sdr", "music_sdr", "voice_sdr_of_half_the_mixture", "times_real_time")
+    measures = (
+        "voice_sdr",
+        "music_sdr",
+        *(f"{name}_sdr" for name in MUSIC),
+        "voice_sdr_of_half_the_mixture",
+        "times_real_time",
+    )
     median = True
 
     def choose(self, setup: Setup) -> list[list[Path]]:
@@ -46,25 +53,33 @@ class MusdbTask(Task):
         return chosen[: self.study.mixtures]
 
     def mix(self, setup: Setup, paths: list[Path], index: int) -> Any:
-        """The voice, the music and the mixture, at their own rate and level; and that rate."""
+        """The voice, the music or its three parts, and the mixture, at their own rate and level; and that rate."""
         waves, rates = zip(*map(read_audio, paths), strict=True)
         if len(set(rates)) > 1 or len({wave.shape for wave in waves}) > 1:
             raise InputError(f"the files in {paths[0].parent} differ in rate, length or channels")
         stems = waves[:-1] if paths[-1].stem == "mixture" else waves
         mixture = waves[-1] if len(stems) < len(waves) else sum(stems)
-        return np.stack([stems[0], sum(stems[1:]), mixture], dtype=np.float32), rates[0]
+        return np.stack([*stems, mixture], dtype=np.float32), rates[0]
 
     def score(self, setup: Setup, images: Any, label: str) -> Scores:
         (waves, rate), device = images, pick_device(self.study.device)
-        truth, mixture, start = self.on_device(waves[:2]), torch.from_numpy(waves[2]), synchronised_clock(device)
+        truth, mixture, start = self.on_device(waves[:-1]), torch.from_numpy(waves[-1]), synchronised_clock(device)
         method = "voice" if setup.method == "auto" and len(mixture) == 1 else setup.method
         found = separate_in_memory(mixture, rate, Settings.checked(method, setup.overrides or ()), {})
         speed = mixture.shape[-1] / rate / (synchronised_clock(device) - start)
-        if found.names != ["voice", "music"]:
+        if found.names not in (["voice", "music"], ["voice", *MUSIC]):
             raise ConfigError(f"method {found.method} gave no voice and music; use a method for songs")
-        medians = [
-            float(np.nanmedian(windows)) if not np.isnan(windows).all() else math.nan
-            for stems in (found.images, (mixture / 2).to(device).expand_as(truth))
-            for windows in framewise_sdr(truth, stems, rate).cpu().numpy()
-        ]
-        return dict(zip(self.measures, (*medians[:3], speed), strict=True))
+        pair = _voice_and_music(truth)
+        both, halved = (_medians(pair, x, rate) for x in (_voice_and_music(found.images), (mixture / 2).to(device)))
+        has_parts = len(truth) == len(found.images) > 2
+        parts = _medians(truth, found.images, rate)[1:] if has_parts else [math.nan] * len(MUSIC)
+        return dict(zip(self.measures, (*both, *parts, halved[0], speed), strict=True))
+
+
+def _voice_and_music(stems: Tensor) -> Tensor:
+    return torch.stack([stems[0], stems[1:].sum(0)])
+
+
+def _medians(truth: Tensor, estimates: Tensor, rate: int) -> list[float]:
+    each = framewise_sdr(truth, estimates.expand_as(truth), rate).cpu().numpy()
+    return [math.nan if np.isnan(windows).all() else float(np.nanmedian(windows)) for windows in each]

@@ -25,6 +25,8 @@ from torchsep.layers.multichannel.presence import PresenceLayer
 from torchsep.layers.multichannel.priors import PriorsLayer
 from torchsep.layers.multichannel.refine import BleedLayer, RefilterLayer
 from torchsep.layers.needs import Needs
+from torchsep.layers.network.leave import LeaveLayer
+from torchsep.layers.network.mask_net import MaskNetLayer
 from torchsep.layers.rooms.close import LeaksLayer, LoudestLayer
 from torchsep.layers.rooms.clustering import IldIpdLayer, KmeansLayer
 from torchsep.layers.rooms.demixing import AuxivaLayer, FastmnmfLayer, IlrmaLayer
@@ -35,7 +37,6 @@ from torchsep.layers.rooms.turns import TurnsLayer
 from torchsep.layers.rooms.wpe import WpeLayer
 from torchsep.layers.stems import Stem
 from torchsep.layers.voice.classic import CentreLayer, Ft2dLayer, HpssLayer, RepetSimLayer, RpcaLayer
-from torchsep.layers.voice.mask_net import MaskNetLayer
 from torchsep.layers.voice.melody import MelodyLayer
 from torchsep.layers.voice.segment import SegmentLayer
 from torchsep.layers.voice.song import SongLayer
@@ -75,6 +76,7 @@ __all__ = [
     "Layer",
     "LeaksLayer",
     "Learned",
+    "LeaveLayer",
     "LgmLayer",
     "LoudestLayer",
     "MaskNetLayer",

@@ -5,7 +5,8 @@ array or tensor. Leading axes are a batch, with a model for each item. `noise` i
 (..., frame, freq). A log-likelihood is the mean over points, shaped (...).
 """
 
-from torchsep.models import voice as voice  # registers the kinds of model for songs
+from torchsep.models import network as network  # importing a kind of model registers it
+from torchsep.models import voice as voice
 from torchsep.models.ar import AR
 from torchsep.models.base import Fitted
 from torchsep.models.codebooks.codebook import Codebook

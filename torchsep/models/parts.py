@@ -28,6 +28,14 @@ class Part:
         if "kind" in vars(cls):
             PARTS.add(cls.kind, cls)
 
+    def method_for(self, stems: tuple[str, ...]) -> str | None:
+        # Its `method`, where that depends on the stems of the model.
+        return self.method
+
+    def highest_rate(self, sample_rate: int) -> int:
+        # That of the audio it separates as it is, if it was trained at `sample_rate`.
+        return sample_rate
+
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """Its settings, as JSON can hold them, and its tensors."""
         settings, tensors = {}, {}

@@ -118,9 +118,9 @@ def _pick_by_arguments(request: Request) -> str | None:
     if request.estimates:
         return "refine"
     for model in (model for model in request.models if not model.codebooks):
-        if not model.parts[0].method:
+        if not (method := model.parts[0].method_for(model.stems)):
             raise ConfigError(f"auto knows no method for {model.name}, which is a {model.parts[0].kind}; set method=")
-        return model.parts[0].method
+        return method
     two_stems = request.mixing is None and request.sources in (None, 2)
     if request.spans and (not request.spans_name_sources or (two_stems and request.spans.keys() <= {"voice", "music"})):
         return "voice"

@@ -169,8 +169,8 @@ def _sound_rate(opening: Needs, method: Method, stack: Stack) -> float:
         return max(stack.models[0].sample_rate, opening.sample_rate)
     if opening.stft and not opening.trained:
         return math.inf
-    trained = (stack.trained[kind].sample_rate for kind in opening.trained if kind in stack.trained)
-    return max([opening.sample_rate, *trained]) or math.inf
+    trained = (stack.trained[kind] for kind in opening.trained if kind in stack.trained)
+    return max([opening.sample_rate, *(x.parts[0].highest_rate(x.sample_rate) for x in trained)]) or math.inf
 
 
 def _block_seconds(request: Request, method: Method, opening: Needs, sources: int) -> float:

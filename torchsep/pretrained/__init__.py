@@ -5,6 +5,8 @@ from pathlib import Path
 import yaml
 
 COUNTING_FILE = "counting.yaml"
+# The model of each shipped network.
+NETWORKS = {"song": "mask-net", "speech": "speech-net"}
 
 
 def model_file(name: str) -> Path:

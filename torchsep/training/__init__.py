@@ -6,8 +6,8 @@ To add a kind of model, subclass `models.Part` for what is learned, and `Trainer
 from torchsep.training import learners as learners  # importing a trainer registers its kind
 from torchsep.training import survey_learners as survey_learners
 from torchsep.training.corpus import Clip, Corpus
+from torchsep.training.network import trainer as _network  # noqa: F401
 from torchsep.training.trainer import Trainer, Training
-from torchsep.training.voice import mask_net as mask_net
 from torchsep.training.voice import segmenter as segmenter
 
 __all__ = ["Clip", "Corpus", "Trainer", "Training"]

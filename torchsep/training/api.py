@@ -54,7 +54,8 @@ def train(
         model: "auto", "gmm", "gsmm", "ar", "nmf", "log-gmm", "ica", "gmm-windows", "gmm-wavelet", "song" (for the
             voice methods), a plugin's kind, or the path of a YAML file.
             "segmenter" learns instead from songs with label files, or from folders with a voice and a music stem.
-            "mask-net", the network of the `voice` method, learns from a folder of stems for each song.
+            "mask-net", the network of the `voice` method, and "four-stems" learn from a folder of stems for each song.
+            "speech" learns from a folder named speech and a folder named noise.
         sample_rate: Of the arrays, in hertz. Files have their own, and the model's is the setting `sample_rate=`.
         overrides: Hydra overrides, as on the command line: `["model.states=64", "stft.length_ms=64"]`.
         device: "auto", "cpu", "cuda" or a `torch.device`. It outranks a `device=` override.

@@ -46,7 +46,7 @@ class Recipe:
     def summary(self) -> Config:
         """The settings that decide the model, as plain data."""
         entries = [
-            {"kind": trainer.kind, **dataclasses.asdict(trainer), "stft": dataclasses.asdict(stft)}
+            {"kind": trainer.kind, **trainer.recorded_options(), "stft": dataclasses.asdict(stft)}
             for trainer, stft in self.trainers
         ]
         return {
@@ -75,6 +75,8 @@ def make_recipe(model: str, overrides: Sequence[str]) -> Recipe:
         raise ConfigError(f"model {name} must hold just a list of codebooks, such as 'codebooks: [{{kind: gmm}}]'")
     stft = config.pop("stft")
     config["model"]["codebooks"] = [_expand(entry, stft) for entry in entries]
+    if analysis := TRAINERS[entries[0]["kind"]].usual_analysis:
+        config["sample_rate"] = analysis[0]
     for override in overrides:
         _apply(config, *parse(override))
     entries = config.pop("model")["codebooks"]
@@ -85,8 +87,7 @@ def make_recipe(model: str, overrides: Sequence[str]) -> Recipe:
             raise ConfigError(
                 f"a {trainer.kind} learns from several stems and not from one source; give it a model of its own"
             )
-        if trainer.fixed_analysis not in (None, (run.sample_rate, options.at(run.sample_rate))):
-            raise ConfigError(f"a {trainer.kind} has a fixed sample rate and STFT; leave sample_rate and stft alone")
+        trainer.check(options.at(run.sample_rate), run.sample_rate)
     return Recipe(name, run, built)
 
 
@@ -96,13 +97,9 @@ def _expand(entry: Any, stft: Config) -> Config:
     if str(entry.get("kind")) not in TRAINERS:
         raise unknown_name("kind of codebook", entry.get("kind"), TRAINERS)
     defaults = TRAINERS[entry["kind"]].defaults()
-    if analysis := TRAINERS[entry["kind"]].fixed_analysis:
-        rate, fixed = analysis
-        stft = {
-            "window": fixed.window,
-            "length_ms": 1000 * fixed.length / rate,
-            "overlap": 1 - fixed.hop / fixed.length,
-        }
+    if analysis := TRAINERS[entry["kind"]].usual_analysis:
+        rate, own = analysis
+        stft = {"window": own.window, "length_ms": 1000 * own.length / rate, "overlap": 1 - own.hop / own.length}
     return defaults | entry | {"stft": stft | entry.get("stft", {})}
 
 

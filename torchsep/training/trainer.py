@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -47,12 +47,19 @@ class Trainer(Options, ABC):
     kind: ClassVar[str]
     # A model of one source may hold several parts. Any other holds one.
     of_one_source: ClassVar[bool] = False
-    # The sample rate and the STFT, if it works with no others.
-    fixed_analysis: ClassVar[tuple[int, Stft] | None] = None
+    # The sample rate and the STFT that it has by default, if they are not those of conf/train.yaml.
+    usual_analysis: ClassVar[tuple[int, Stft] | None] = None
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
             TRAINERS.add(cls.kind, cls)
+
+    def recorded_options(self) -> dict[str, Any]:
+        """As the model file records them. A file may be passed on, so they hold no path."""
+        return asdict(self)
+
+    def check(self, stft: Stft, sample_rate: int) -> None:
+        """Raise ConfigError if it cannot work with these, before any audio is read."""
 
     def arrange(self, clips: Sequence[Clip]) -> Corpus:
         """Sort out the audio. By default a file's name says which stem it is, and stems are in alphabetical order."""

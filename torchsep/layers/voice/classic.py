@@ -16,7 +16,7 @@ from torchsep.layers.needs import Needs
 from torchsep.layers.voice.base import SONG, VoiceLayer
 from torchsep.layers.voice.stems import voice_and_music
 from torchsep.models.spatial.estimate import Estimate
-from torchsep.models.voice.cues import MidSide
+from torchsep.models.spatial.mid_side import MidSide
 from torchsep.models.voice.melody import hertz_of
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
@@ -131,7 +131,7 @@ class CentreLayer(SingleCueLayer):
     neighbourhood: tuple[int, int] = option((3, 3), "The [frames, bins] over which both are averaged", low=1)
 
     def voice(self, mixture: Mixture) -> Tensor:
-        turned = MidSide.of(mixture.waveform, mixture.stft)
+        turned = MidSide.of(mixture.waveform - mixture.waveform.mean(-1, keepdim=True), mixture.stft)
         mid, *sides = turned.spectrum.unbind(-3)
         share = centre.centre_share(power(mid), summed_power(sides) / len(sides), self.weight, self.neighbourhood)
         return turned.basis[..., :1, None] * (mid * share * turned.level).unsqueeze(-3)

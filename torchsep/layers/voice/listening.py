@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchsep.layers.voice.mask_net import MaskNetLayer, find_voice
+from torchsep.layers.network.mask_net import MaskNetLayer
+from torchsep.models.network.weights import MaskNetWeights
 from torchsep.models.spatial.scene import MOSTLY_CENTRED, PANNED_ABOVE, Item, Onsets, Pans, Scene
 from torchsep.models.trained import load_default
-from torchsep.models.voice.cues import RATE
-from torchsep.models.voice.mask_net import MaskNetWeights
+from torchsep.models.voice.melody import RATE
 
 # Voices are looked for in excerpts of this total length.
 LISTENING_SECONDS = 20
@@ -45,8 +45,9 @@ def is_speech(excerpt: Callable[[int, float], Tensor]) -> bool:
 
 def _voice_share(waveform: Tensor) -> float:
     """How much of the sound the default mask network takes for voices, in the item where that is most."""
-    network = load_default(MaskNetLayer.default_models["mask-net"]).part(MaskNetWeights).network(waveform)
-    return float((find_voice(waveform, network, MaskNetLayer.overlap) * waveform).mean((-2, -1)).max())
+    network = load_default(MaskNetLayer().default_models["mask-net"]).part(MaskNetWeights)
+    voice = network.separate(waveform, RATE, MaskNetLayer.overlap)[..., 0, :, :]
+    return float((voice * waveform).mean((-2, -1)).max())
 
 
 def _bounds(item: Item) -> Bounds:

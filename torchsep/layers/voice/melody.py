@@ -19,8 +19,7 @@ from torchsep.layers.voice.base import SONG, VoiceLayer
 from torchsep.layers.voice.stems import voice_and_music
 from torchsep.models.activity import count_ticks, frames_to_ticks, ticks_to_frames
 from torchsep.models.spatial.estimate import Estimate
-from torchsep.models.voice.cues import RATE
-from torchsep.models.voice.melody import Melody, follow_melody, hertz_of, melody_stft
+from torchsep.models.voice.melody import RATE, Melody, follow_melody, hertz_of, melody_stft
 from torchsep.models.voice.source_filter import fit_source_filter
 from torchsep.models.voice.stems import VOICE
 from torchsep.runtime.fitting import Fitting

@@ -1,9 +1,9 @@
-"""From an estimate of the voice to both stems, and to the spans in which it sings."""
+"""From estimates of a voice and other parts to all stems, and to the spans in which the voice sings."""
 
 import torch
 from torch import Tensor
 
-from torchsep.kernels.planes import FLOOR, SILENCE
+from torchsep.kernels.planes import FLOOR, SILENCE, add_up
 from torchsep.kernels.signal.neighbourhood import smooth
 from torchsep.layers.base import Outcome
 from torchsep.layers.mixture import Mixture
@@ -16,14 +16,24 @@ FADE_SECONDS = 0.1
 
 
 def voice_and_music(mixture: Mixture, voice: Tensor) -> Outcome:
-    """The music is what a voice (..., channel, sample) leaves. Given spans confine it; otherwise they are found."""
-    if VOICE not in mixture.activity:
-        mixture = mixture.with_activity({VOICE: vocal_scores(voice, mixture.waveform, mixture.sample_rate)})
-    elif VOICE in mixture.labelled:
-        sung = smooth((mixture.activity[VOICE] > 0).to(voice), FADE_SECONDS * TICKS_PER_SECOND)
-        gate = torch.nn.functional.interpolate(sung.reshape(-1, 1, sung.shape[-1]), voice.shape[-1], mode="linear")
-        voice = voice * (2 * gate).clamp_max(1).view(*sung.shape[:-1], 1, -1)
-    return Outcome(mixture.adopt(torch.stack([voice, mixture.waveform - voice], -3)), mixture=mixture)
+    """The music is what a voice (..., channel, sample) leaves."""
+    return with_the_rest(mixture, voice.unsqueeze(-3))
+
+
+def with_the_rest(mixture: Mixture, stems: Tensor) -> Outcome:
+    """The last stem is what the others (..., stem, channel, sample) leave.
+
+    Given spans confine those. A voice's spans are otherwise found.
+    """
+    found = dict(zip(mixture.names, stems.unbind(-3), strict=False))
+    if VOICE in found and VOICE not in mixture.activity:
+        mixture = mixture.with_activity({VOICE: vocal_scores(found[VOICE], mixture.waveform, mixture.sample_rate)})
+    for name in found.keys() & mixture.labelled:
+        active = smooth((mixture.activity[name] > 0).to(stems), FADE_SECONDS * TICKS_PER_SECOND)
+        gate = torch.nn.functional.interpolate(active.reshape(-1, 1, active.shape[-1]), stems.shape[-1], mode="linear")
+        found[name] = found[name] * (2 * gate).clamp_max(1).view(*active.shape[:-1], 1, -1)
+    images = torch.stack([*found.values(), mixture.waveform - add_up(found.values())], -3)
+    return Outcome(mixture.adopt(images), mixture=mixture)
 
 
 def vocal_scores(voice: Tensor, waveform: Tensor, sample_rate: float) -> Tensor:

@@ -14,8 +14,10 @@ from torchsep.kernels.signal.neighbourhood import smooth
 from torchsep.kernels.signal.stft import Stft
 from torchsep.kernels.spectral import markov
 from torchsep.kernels.voice import pitch
-from torchsep.kernels.voice.hpss import percussive_share
+from torchsep.kernels.voice.hpss import unsteady_part
 
+# Nothing above half this rate says anything of a melody.
+RATE = 16_000
 WINDOW_MS, HOP_MS = 64, 16
 LOWEST_HZ, OCTAVES, STEPS_PER_OCTAVE = 70.0, 3.7, 60
 TOP_HZ = 5000
@@ -112,12 +114,8 @@ def _sieve(sample_rate: float, like: Tensor) -> Tensor:
 
 
 def _unsteady(signal: Tensor, sample_rate: float, length_ms: float, frames: int, bins: int) -> Tensor:
-    """Under a long window held notes are lines, while a voice never holds still and smears as a drum does."""
     stft = Stft.near(length_ms * sample_rate / 1000, 0.75, "hann")
-    spectrum = stft.analyse(signal)
-    band = spectrum[..., : round(TOP_HZ * stft.length / sample_rate) + bins]
-    band *= percussive_share(band.abs(), frames, bins)
-    return stft.synthesise(spectrum, signal.shape[-1])
+    return unsteady_part(signal, stft, round(TOP_HZ * stft.length / sample_rate) + bins, frames, bins)
 
 
 def _level(compressed: Tensor, spacing: float) -> Tensor:

@@ -1,1 +1,1 @@
-"""Training the models for songs: the segmenter and the mask network."""
+"""Training the segmenter of songs."""

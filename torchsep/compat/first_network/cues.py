@@ -1,4 +1,4 @@
-"""The cues to a voice, as planes on one grid of frames and bands. This goes beyond the papers."""
+"""The first network's cues to a voice, as planes on one grid of frames and bands."""
 
 import math
 from dataclasses import dataclass
@@ -13,17 +13,14 @@ from torchsep.kernels.signal.stft import Stft
 from torchsep.kernels.voice import centre, pitch, repetition
 from torchsep.kernels.voice.hpss import percussive_share
 from torchsep.kernels.voice.rpca import low_rank_part
+from torchsep.models.network.grid import paired
 from torchsep.models.voice.melody import follow_melody, hertz_of, melody_stft
 
 # Stored networks depend on every number in this file, and on those in `melody`.
 RATE = 16_000
 STFT = melody_stft(RATE)
-# The cues compare each point with this much of the song around it.
-EXCERPT_SECONDS = 8
 # Runs of bands, as (bands, bins in each): single bins up to 2.5 kHz, where harmonics are resolved, then wider.
 BANDS = ((160, 1), (64, 2), (32, 7))
-# A frame of the grid is this many of the STFT.
-SUBFRAMES = 2
 CUES = (
     *("early level", "late level", "level in its band"),
     *("width", "width in its band", "panned"),
@@ -56,10 +53,6 @@ class MidSide:
         turned = basis.mT @ centred
         return MidSide(basis, level, turned[..., 0, :], stft.analyse(turned), stft)
 
-    def analyse(self, part: Tensor) -> Tensor:
-        """A part (..., channel, sample) of the excerpt, in the terms of `spectrum`."""
-        return self.stft.analyse(self.basis.mT @ (part - part.mean(-1, keepdim=True)) / self.level)
-
     def masked(self, masks: Tensor) -> Tensor:
         """The waveform (..., channel, sample) under masks (..., 2, frame, band) for the mid and the sides."""
         channels, frames = self.spectrum.shape[-3:-1]
@@ -82,11 +75,6 @@ def to_bins(values: Tensor) -> Tensor:
         run.unsqueeze(-1).expand(*run.shape, width).flatten(-2) for run, (_, width) in zip(runs, BANDS, strict=True)
     ]
     return torch.cat([*wide, values[..., -1:]], -1)
-
-
-def paired(values: Tensor) -> Tensor:
-    """The STFT's (..., frame, band) as the grid's (..., frame, subframe, band), padded with zeros."""
-    return pad(values, (0, 0, 0, -values.shape[-2] % SUBFRAMES)).unflatten(-2, (-1, SUBFRAMES))
 
 
 def find_cues(excerpt: MidSide) -> Tensor:

@@ -17,9 +17,13 @@ DRIVEN = (27, 27, 25, 26, 28, 29, 30)
 KEYBOARDS = (0, 0, 0, 1, 2, 3, 4, 5, 7, 16, 17, 18, 61, 62, 81, 90)
 PICKED = (0, 0, 4, 8, 11, 12, 15, 24, 24, 25, 25, 25, 26, 27, 27, 45, 46, 80, 81, 105)
 HELD = (16, 17, 18, 19, 20, 21, 44, 48, 48, 49, 50, 51, 60, 61, 63, 88, 89, 90, 92, 95)
-LEADS = (0, 11, 22, 24, 25, 26, 27, 27, 29, 29, 30, 30, 40, 41, 42, 48, 56, 57, 59, 65, 66, 68, 71, 73, 75, 80, 81)
+SUSTAINED_LEADS = (
+    *(22, 26, 27, 29, 30, 40, 40, 40, 41, 42, 56, 57, 59, 60, 64, 65, 65, 66, 66),
+    *(68, 69, 70, 71, 71, 73, 73, 74, 75, 77, 78, 79, 80, 81, 110),
+)
+LEADS = (0, 11, 24, 25, 48, *SUSTAINED_LEADS)
 KICK, SNARE, CLOSED_HAT, OPEN_HAT, CRASH, RIDE, TAMBOURINE, SHAKER = 36, 38, 42, 46, 49, 51, 54, 70
-TOMS = (50, 48, 47, 45, 43, 41)
+SIDE_STICK, TOMS = 37, (50, 48, 47, 45, 43, 41)
 
 
 class Note(NamedTuple):
@@ -27,6 +31,15 @@ class Note(NamedTuple):
     length: float
     pitch: int
     velocity: float  # from 0 to 1
+
+
+class Stroke(NamedTuple):
+    """A note as it is played."""
+
+    start: float  # in seconds
+    stop: float
+    pitch: int
+    velocity: float
 
 
 @dataclass(frozen=True)
@@ -79,7 +92,7 @@ class Harmony:
 
 def arrange(harmony: Harmony, rng: Generator) -> list[Staff]:
     """A rock band, a pop band, an ensemble without drums, or one or two instruments alone."""
-    style = rng.choice(["rock", "pop", "ensemble", "solo"], p=[0.36, 0.34, 0.12, 0.18])
+    style = rng.choice(["rock", "pop", "ensemble", "solo"], p=[0.4, 0.38, 0.08, 0.14])
     parts = []
     if style in ("rock", "pop"):
         parts.append(Staff("drums", rng.choice(KITS), list(_drums(harmony, rng))))
@@ -93,9 +106,20 @@ def arrange(harmony: Harmony, rng: Generator) -> list[Staff]:
     for index in rng.choice(4, rng.integers(*{"rock": (0, 3), "solo": (1, 3)}.get(style, (1, 4))), p=chances):
         play, programs = players[index]
         parts.append(Staff("chords", rng.choice(programs), list(play(harmony, rng))))
-    if rng.random() < 0.4:
+    if rng.random() < 0.5:
         parts.append(Staff("lead", rng.choice(LEADS), list(_lead(harmony, rng))))
     return parts
+
+
+def perform(part: Staff, beat_seconds: float, seconds: float, rng: Generator) -> list[Stroke]:
+    """With a player's slips of time and touch."""
+    slop, touch, strokes = rng.uniform(0, 0.012), rng.uniform(0.7, 1.1), []
+    for note in part.notes:
+        if (start := max(0.002, note.start * beat_seconds + rng.normal(0, slop))) < seconds - 0.1:
+            stop = min(start + max(note.length * beat_seconds - 0.03, 0.03), seconds)
+            velocity = float(np.clip(touch * note.velocity + rng.normal(0, 0.055), 0.16, 1))
+            strokes.append(Stroke(start, stop, int(note.pitch), velocity))
+    return strokes
 
 
 def _rhythm(harmony: Harmony, grid: float, density: float, rng: Generator) -> Iterator[tuple[float, float]]:
@@ -114,13 +138,15 @@ def _grid(harmony: Harmony, rng: Generator) -> float:
 
 def _drums(harmony: Harmony, rng: Generator) -> Iterator[Note]:
     cymbal = rng.choice([CLOSED_HAT, CLOSED_HAT, OPEN_HAT, RIDE, CRASH, TAMBOURINE, SHAKER])
-    snare, loudness = rng.choice([SNARE, SNARE, SNARE, 40, 40, 37, 39]), rng.uniform(0.4, 0.9)
+    snare, loudness = rng.choice([SNARE, SNARE, SNARE, 40, 40, SIDE_STICK, 39]), rng.uniform(0.4, 0.9)
     yield from (Note(start, 0.25, KICK, 0.9) for start, _ in _rhythm(harmony, 0.5, 0.35, rng) if start % 2 != 1)
     for start in np.arange(0, harmony.beats, _grid(harmony, rng)):
         yield Note(start, 0.25, cymbal, loudness * (0.75 if start % 1 else 1))
+    every, ghosts = rng.choice([1, 2, 2, 2, 4]), rng.choice([0, 0, 0.1, 0.4])
     for beat in range(harmony.beats):
-        if beat % 2:
-            yield Note(beat, 0.25, snare, 0.95)
+        if beat % every == every // 2:
+            yield Note(beat + (every == 1) / 2, 0.25, snare, 0.95)
+        yield from (Note(beat + late, 0.25, snare, 0.4) for late in (0.25, 0.75) if rng.random() < ghosts)
         if beat % 8 == 0 and rng.random() < 0.6:
             yield Note(beat, 1, rng.choice([CRASH, 57]), 0.9)
         if beat % 8 > 5 and rng.random() < 0.4:
@@ -128,7 +154,7 @@ def _drums(harmony: Harmony, rng: Generator) -> Iterator[Note]:
 
 
 def _bass(harmony: Harmony, rng: Generator) -> Iterator[Note]:
-    low, walks, legato = int(rng.integers(28, 37)), rng.choice([0, 0.2, 0.7]), rng.uniform(0.6, 1)
+    low, walks, legato = int(rng.integers(26, 40)), rng.choice([0, 0.2, 0.7]), rng.uniform(0.6, 1)
     for start, length in _rhythm(harmony, 0.5, rng.uniform(0.05, 1.1), rng):
         choices = (
             harmony.chord(start, low, low + 19) if rng.random() < walks else harmony.chord(start, low, 99, (0,))[:1]
@@ -177,9 +203,9 @@ def _pad(harmony: Harmony, rng: Generator) -> Iterator[Note]:
 
 
 def _lead(harmony: Harmony, rng: Generator) -> Iterator[Note]:
-    centre, rests = rng.uniform(55, 80), rng.uniform(0, 0.35)
+    centre, rests = rng.uniform(52, 80), rng.uniform(0, 0.3)
     degree = harmony.degree_near(centre)
-    for start, length in _rhythm(harmony, _grid(harmony, rng), rng.uniform(0.15, 0.8), rng):
+    for start, length in _rhythm(harmony, _grid(harmony, rng), rng.uniform(0.1, 0.7), rng):
         degree = harmony.step(degree, start, centre, rng)
         if rng.random() > rests:
             yield Note(start, 0.97 * length, harmony.pitch(degree), 0.8)

@@ -13,12 +13,14 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks, lfilter
 
 from torchsep.experiments.instruments import Wave
-from torchsep.experiments.voice_model.score import Harmony
+from torchsep.experiments.networks.score import Harmony
 
 FRAME_MS = 5.0
 FRAMES_PER_SECOND = round(1000 / FRAME_MS)
 # A syllable's nucleus is a peak of the power in this band. Frames within a few decibels of it take the stretching.
 VOWEL_HZ, NUCLEUS_DB = (250, 3000), 3.0
+# The share of the singers whose pitch is corrected.
+TUNED_HARD = 1 / 7
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,8 @@ class Voice:
     @staticmethod
     def analyse(wave: Wave, rate: int) -> "Voice":
         wave = np.ascontiguousarray(wave / wave.std())
-        hertz, times = pyworld.harvest(wave, rate, 60.0, 700.0, FRAME_MS)
+        rough, times = pyworld.dio(wave, rate, 60.0, 700.0, frame_period=FRAME_MS, allowed_range=0.15)
+        hertz = pyworld.stonemask(wave, rough, times, rate)
         envelope, aperiodicity = pyworld.cheaptrick(wave, hertz, times, rate), pyworld.d4c(wave, hertz, times, rate)
         voiced = (hertz > 0) & (aperiodicity[:, 0] < 0.5)
         pitch = np.interp(times, times[voiced], 69 + 12 * np.log2(hertz[voiced] / 440))
@@ -78,10 +81,11 @@ def sing(talker: Voice, harmony: Harmony, seconds: int, rng: Generator) -> Wave:
         lines += [(interval, pan, gain), (rng.choice([interval, -3]), -pan, gain)][: rng.integers(1, 3)]
     image = np.zeros((2, seconds * talker.rate))
     for index, (interval, pan, gain) in enumerate(lines):
-        frames = np.arange(len(degrees)) + 4 * _wander(len(degrees), 60, rng) * (index > 0)
+        frames = np.arange(len(degrees)) + 4 * wander(len(degrees), 60, rng) * (index > 0)
         notes = _between(np.array([harmony.pitch(degree + interval) for degree in degrees], float), frames)
         line = words.at(frames).recast(tract * np.exp(rng.normal(0, 0.03)), rng)
-        wave = replace(line, pitch=_intone(notes, line, rng)).synthesise()[: image.shape[1]]
+        freedom = rng.uniform(0.05, 0.35) if rng.random() < TUNED_HARD else rng.uniform(0.5, 1.3)
+        wave = replace(line, pitch=intone(notes, line.voiced, line.pitch, freedom, rng)).synthesise()[: image.shape[1]]
         angle = (pan + 1) * np.pi / 4
         image[:, : len(wave)] += np.outer([np.cos(angle), np.sin(angle)], gain * _roughen(wave, talker.rate, rng))
     return image
@@ -122,16 +126,16 @@ def _phrase(talker: Voice, harmony: Harmony, centre: float, frames: int, rng: Ge
         degrees += [degree] * rest
     words = talker.at(np.array(sources[:frames]))
     # Stretching stills a vowel, where a real one flutters.
-    flutter = _between(np.stack([_wander(frames, 5, rng) for _ in range(24)]), np.linspace(0, 23, len(band))).T
-    gain = gaussian_filter1d(np.array(gains[:frames]), 2) + 0.7 * _wander(frames, 8, rng)
+    flutter = _between(np.stack([wander(frames, 5, rng) for _ in range(24)]), np.linspace(0, 23, len(band))).T
+    gain = gaussian_filter1d(np.array(gains[:frames]), 2) + 0.7 * wander(frames, 8, rng)
     envelope = words.envelope + gain[:, None] + rng.uniform(0.3, 2) * flutter
     return replace(words, envelope=envelope), np.array(degrees[:frames])
 
 
-def _intone(notes: Wave, words: Voice, rng: Generator) -> Wave:
-    """From the written pitch to the sung one. One singer in seven is tuned hard."""
-    frames, freedom = len(notes), rng.uniform(0.05, 0.35) if rng.random() < 1 / 7 else rng.uniform(0.5, 1.3)
-    onsets = np.flatnonzero((np.abs(np.diff(notes)) > 0.4) | (np.diff(words.voiced.round()) > 0))
+def intone(notes: Wave, voiced: Wave, speech: Wave, freedom: float, rng: Generator) -> Wave:
+    """From the written pitch to the sung one, with some of the pitch of `speech`. A usual `freedom` is 1."""
+    frames = len(notes)
+    onsets = np.flatnonzero((np.abs(np.diff(notes)) > 0.4) | (np.diff(voiced.round()) > 0))
     target, sway = notes.copy(), np.zeros(frames)
     for start, stop in itertools.pairwise([0, *onsets + 1, frames]):
         age = np.arange(stop - start) / FRAMES_PER_SECOND
@@ -144,20 +148,20 @@ def _intone(notes: Wave, words: Voice, rng: Generator) -> Wave:
     radius = np.exp(-damping * speed)
     poles = np.array([1, -2 * radius * np.cos(speed * np.sqrt(1 - damping**2)), radius**2])
     sung = target[0] + lfilter([poles.sum()], poles, target - target[0])
-    phase = 2 * np.pi * np.cumsum(rng.uniform(4.6, 6.8) + 0.4 * _wander(frames, 40, rng)) / FRAMES_PER_SECOND
+    phase = 2 * np.pi * np.cumsum(rng.uniform(4.6, 6.8) + 0.4 * wander(frames, 40, rng)) / FRAMES_PER_SECOND
     vibrato = min(rng.exponential(0.35), 1.1) * gaussian_filter1d(sway, 6) * np.sin(phase)
-    spoken = (words.pitch - gaussian_filter1d(words.pitch, 15)).clip(-2, 2) * rng.uniform(0, 0.5)
-    drift = 0.13 * _wander(frames, 25, rng) + 0.08 * _wander(frames, 6, rng) + gaussian_filter1d(spoken, 2)
-    return np.asarray(sung + freedom * (vibrato + drift) + rng.uniform(0.02, 0.12) * _wander(frames, 0.7, rng))
+    spoken = (speech - gaussian_filter1d(speech, 15)).clip(-2, 2) * rng.uniform(0, 0.5)
+    drift = 0.13 * wander(frames, 25, rng) + 0.08 * wander(frames, 6, rng) + gaussian_filter1d(spoken, 2)
+    return np.asarray(sung + freedom * (vibrato + drift) + rng.uniform(0.02, 0.12) * wander(frames, 0.7, rng))
 
 
 def _roughen(wave: Wave, rate: int, rng: Generator) -> Wave:
     """At unit power, with shimmer from cycle to cycle, which fills the gaps between harmonics as a rasp does."""
-    wave = wave * (1 + min(rng.exponential(0.06), 0.35) * _wander(len(wave), rate / 1000, rng))
+    wave = wave * (1 + min(rng.exponential(0.06), 0.35) * wander(len(wave), rate / 1000, rng))
     return wave / (wave.std() or 1)
 
 
-def _wander(length: int, width: float, rng: Generator) -> Wave:
+def wander(length: int, width: float, rng: Generator) -> Wave:
     noise = gaussian_filter1d(rng.standard_normal(length), width)
     return np.asarray(noise / noise.std())
 

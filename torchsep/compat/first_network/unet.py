@@ -1,18 +1,17 @@
-"""The small network that joins the cues into a mask for the voice. This goes beyond the papers."""
+"""The first network, which joins its cues into a mask for the voice."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, relu
 
+from torchsep.compat.first_network.cues import BANDS, CUES, RATE, STFT, to_bands
 from torchsep.kernels.constants import constant
 from torchsep.kernels.voice import pitch
-from torchsep.models.parts import Part
-from torchsep.models.voice.cues import BANDS, CUES, RATE, STFT, SUBFRAMES, to_bands
+from torchsep.models.network.grid import SUBFRAMES
+from torchsep.models.network.unet import TwoWayLstm
 from torchsep.models.voice.melody import hertz_of
 
 BAND_COUNT = sum(count for count, _ in BANDS)
@@ -33,7 +32,7 @@ class MaskNet(nn.Module):
         self.up = nn.ModuleList(nn.ConvTranspose2d(deep, wide, step, step) for wide, deep, step in steps)
         self.encode = nn.ModuleList(nn.Conv2d(size, size, 3, padding=1) for size in (middle, coarse))
         self.decode = nn.ModuleList(nn.Conv2d(size, size, 3, padding=1) for size in (middle, coarse))
-        self.context = nn.ModuleList(_Recurrence(coarse) for _ in range(4))
+        self.context = nn.ModuleList(TwoWayLstm(coarse) for _ in range(4))
         self.blend = nn.Conv2d(fine, 2 * width, 3, padding=1)
         self.outlet = nn.Conv2d(2 * width, 2 * SUBFRAMES, 1)
 
@@ -66,30 +65,6 @@ class MaskNet(nn.Module):
         return logits.unflatten(1, (2, SUBFRAMES)).transpose(2, 3).flatten(2, 3).sigmoid()
 
 
-@dataclass(frozen=True, eq=False)
-class MaskNetWeights(Part):
-    """A trained `MaskNet`."""
-
-    kind = "mask-net"
-    method = "voice"
-
-    weights: dict[str, Tensor]
-
-    def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        return {"cues": CUES}, self.weights
-
-    @classmethod
-    def restored(cls, settings: dict[str, Any], tensors: dict[str, Tensor], sample_rate: int) -> Self:
-        if "blend.bias" not in tensors:
-            raise ValueError("it lacks the network's weights")
-        return cls(tensors)
-
-    @constant
-    def network(self, like: Tensor) -> MaskNet:
-        """On the device and in the precision of `like`."""
-        return MaskNet.holding(self.weights, like).requires_grad_(False)
-
-
 class _Harmonics(nn.Module):
     """Sums some features over each pitch's harmonics, weighs the pitches, and marks the winners' harmonics."""
 
@@ -107,19 +82,6 @@ class _Harmonics(nn.Module):
         posterior = pad(4 * logits, (0, 1), value=math.log(PITCHES)).softmax(-1)[..., :-1].contiguous()
         marks = torch.cat([posterior @ comb for comb in combs[1:]], -2)
         return (points + self.scatter(3 * marks.mT.contiguous())).permute(0, 3, 1, 2)
-
-
-class _Recurrence(nn.Module):
-    """A residual LSTM in both directions along the last but one axis of (item, row, step, feature)."""
-
-    def __init__(self, features: int) -> None:
-        super().__init__()
-        self.norm = nn.LayerNorm(features)
-        self.lstm = nn.LSTM(features, features // 2, batch_first=True, bidirectional=True)
-        self.mix = nn.Linear(features, features)
-
-    def forward(self, state: Tensor) -> Tensor:
-        return state + self.mix(self.lstm(self.norm(state).flatten(0, 1))[0]).view(state.shape)
 
 
 @constant

@@ -1,0 +1,1 @@
+"""The corpora and the command behind the networks that ship with torchsep."""

@@ -1,0 +1,79 @@
+"""Rebuild networks that ship with torchsep, and score them on recordings that were held out.
+
+DATA holds train/, multitracks/, corpus/ and a manifest.tsv of licences. WORK gets the corpora, the checkpoints and each
+stage's network, and the same command resumes from them. It needs the `rebuild` extra and some of Debian's packages.
+"""
+
+import argparse
+import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from torchsep.experiments.default_models import write_credits
+from torchsep.experiments.networks import song_corpus, speech_corpus, validation
+from torchsep.experiments.networks.folders import HELD_OUT, TRAIN
+from torchsep.models.trained import Model, load_model
+from torchsep.pretrained import NETWORKS
+from torchsep.training.api import train
+
+MEMORY_MB = 4000
+
+
+class Material(NamedTuple):
+    folder: str
+    build: Callable[[Path, Path], None]
+    validate: Callable[[Model, Path], validation.Scores]
+
+
+class Stage(NamedTuple):
+    """One run of `torchsep train`."""
+
+    material: Material
+    model: str
+    iterations: int
+    start: str | None = None  # the stage whose network it goes on from
+    learning_rate: float = 0.008
+
+
+SONGS = Material("songs", song_corpus.build, validation.on_songs)
+SPEECH = Material("speech", speech_corpus.build, validation.on_speech)
+STAGES = {
+    "speech-1": Stage(SPEECH, "speech", 170),
+    "speech": Stage(SPEECH, "speech", 26, "speech-1", 0.002),
+    "song": Stage(SONGS, "mask-net", 110),
+}
+
+
+def trained(name: str, data: Path, work: Path, overrides: Sequence[str]) -> Path:
+    """The file of a stage's network, which is trained unless it is there."""
+    stage, path = STAGES[name], work / f"{name}.safetensors"
+    stage.material.build(data, corpus := work / stage.material.folder)
+    if not path.exists():
+        settings = [f"model.iterations={stage.iterations}", f"model.learning_rate={stage.learning_rate}"]
+        if stage.start:  # with another seed, so that it hears new scenes
+            before = trained(stage.start, data, work, overrides)
+            settings += [f"model.start='{before}'", f"seed={list(STAGES).index(name)}"]
+        settings += [f"memory_mb={MEMORY_MB}", *overrides]
+        train(corpus / TRAIN, stage.model, overrides=settings, checkpoint=work / f"{name}.checkpoint").save(path)
+    return path
+
+
+def rebuild(data: Path, work: Path, output: Path, only: Sequence[str], overrides: Sequence[str] = ()) -> None:
+    for name in only:
+        model, material = load_model(trained(name, data, work, overrides)), STAGES[name].material
+        model.save(output / f"{NETWORKS[name]}.safetensors")
+        for row, (score, untouched) in material.validate(model, work / material.folder / HELD_OUT).items():
+            print(f"{name}, held out, {row}: SDR {score:.2f} dB, where doing nothing scores {untouched:.2f} dB")
+    write_credits(data, output)
+
+
+def main(usual: Sequence[str] = tuple(NETWORKS)) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    for argument in ("data", "work", "output"):
+        parser.add_argument(argument, type=Path, metavar=argument.upper())
+    parser.add_argument("--only", nargs="+", choices=NETWORKS, default=usual)
+    parser.add_argument("--overrides", nargs="+", default=(), metavar="KEY=VALUE", help="such as model.bfloat16=true")
+    logging.basicConfig(format="%(asctime)s %(message)s")
+    logging.getLogger("torchsep.training").setLevel(logging.DEBUG)
+    rebuild(**vars(parser.parse_args()))

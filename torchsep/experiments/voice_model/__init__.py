@@ -1,1 +1,0 @@
-"""The corpus and the command behind the voice model that ships with torchsep."""

@@ -1,0 +1,1 @@
+"""Layers that run the small network, for whatever stems it was trained on."""
