@@ -13,6 +13,7 @@ import soundfile
 import torch
 import yaml
 from helpers import RATE, band, pan, produced, solo, write_band
+from helpers import sdr as sdr_of
 from scipy import stats
 
 import torchsep
@@ -306,11 +307,11 @@ def test_musdb_scores_each_part_of_a_band(monkeypatch):
     settings = [f"sample_rate={RATE}", "model.width=1", "model.iterations=1", "model.remixes=2"]
     torchsep.train("MUSDB/test", "four-stems", overrides=settings).save("band.safetensors")
     stems = torchsep.separate(truth.sum(0), RATE, models=["band.safetensors"]).images.numpy()
-    sdr = museval_metrics().bss_eval(truth.swapaxes(1, 2), stems.swapaxes(1, 2), RATE, RATE, filters_len=8)[0]
+    seconds = [x.reshape(4, 2, -1, RATE).swapaxes(1, 2) for x in (truth, stems)]
     monkeypatch.setattr(MaskNetLayer, "default_models", {"mask-net": Path("band.safetensors").resolve()})
     assert main(["experiment", "experiment=musdb", "data=MUSDB", "method=mask-net"]) == 0
     ours = [float(scores(runs()[0])[0][f"{name}_sdr"]) for name in ("voice", "drums", "bass", "other")]
-    np.testing.assert_allclose(ours, np.nanmedian(sdr, -1), atol=0.001)
+    np.testing.assert_allclose(ours, np.median(sdr_of(*seconds), -1), atol=0.001)
 
 
 def museval_metrics():

@@ -165,12 +165,13 @@ def _positions(
 
 def _sound_rate(opening: Needs, method: Method, stack: Stack) -> float:
     """The highest sample rate that a stack which separates by sound can use."""
+    trained = (stack.trained[kind] for kind in opening.trained if kind in stack.trained)
+    rate = max([opening.sample_rate, *(model.parts[0].highest_rate(model.sample_rate) for model in trained)])
     if stack.models and (method.needs.models or not opening.stft):
-        return max(stack.models[0].sample_rate, opening.sample_rate)
+        return max(stack.models[0].sample_rate, rate)
     if opening.stft and not opening.trained:
         return math.inf
-    trained = (stack.trained[kind] for kind in opening.trained if kind in stack.trained)
-    return max([opening.sample_rate, *(x.parts[0].highest_rate(x.sample_rate) for x in trained)]) or math.inf
+    return rate or math.inf
 
 
 def _block_seconds(request: Request, method: Method, opening: Needs, sources: int) -> float:

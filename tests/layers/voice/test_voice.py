@@ -173,6 +173,7 @@ def test_users_models_take_the_place_of_the_default_ones(tmp_path):
         result = torchsep.separate(SONG.sum(0), RATE, method, models=models)
         assert result.names == ["voice", "music"]
         assert sdr(SONG, result.images)[0] > sdr(SONG, run(method)[0].images)[0]
+    assert torchsep.separate(SONG.sum(0), RATE, "mask-net", models=models).names == ["voice", "music"]
     with pytest.raises(ConfigError, match="a model of each of voice and music"):
         torchsep.separate(SONG.sum(0), RATE, "voice", models=models[:1])
 

@@ -9,7 +9,7 @@ from torchsep.layers.base import Layer, Outcome, Separated
 from torchsep.layers.chain import listed
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs
-from torchsep.layers.voice.base import one_sided
+from torchsep.layers.voice.base import VoiceLayer, one_sided
 from torchsep.layers.voice.stems import with_the_rest
 from torchsep.models.network.weights import MaskNetWeights
 from torchsep.models.spatial.estimate import Estimate
@@ -34,7 +34,8 @@ class MaskNetLayer(Layer):
 
     @property
     def default_models(self) -> Mapping[str, Path]:  # type: ignore[override]
-        return {self.kind: model_file(NETWORKS[self.network])}
+        offered = VoiceLayer.default_models if self.network == "song" else {}
+        return {**offered, self.kind: model_file(NETWORKS[self.network])}
 
     @property
     def steps(self) -> int:
