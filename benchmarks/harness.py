@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import soundfile
 import torch
 from scipy.optimize import linear_sum_assignment
 from threadpoolctl import threadpool_info
@@ -122,6 +123,13 @@ def race(
                 if time.perf_counter() > due:
                     break
     return {name: statistics.median(seconds) for name, seconds in times.items()}
+
+
+def write_looped(path: Path, loop: np.ndarray, rate: int, minutes: float) -> None:
+    """Repeat (sample, channel) for so long, without holding it all in memory."""
+    with soundfile.SoundFile(path, "w", rate, loop.shape[1], "PCM_16") as file:
+        while (left := round(60 * minutes * rate) - file.frames) > 0:
+            file.write(loop[:left])
 
 
 def run_command(*words: object) -> tuple[float, float]:

@@ -10,7 +10,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import soundfile
 import torch
 import yaml
 
@@ -68,9 +67,7 @@ def time_command(songs: list[list[torch.Tensor]], lengths: list[float], scratch:
     loop, runs = torch.cat([sum(song) / sum(song).abs().max() for song in songs], -1).T.numpy(), []
     rows = {}
     for minutes in lengths:
-        with soundfile.SoundFile(scratch / "song.wav", "w", RATE, 2, "PCM_16") as file:
-            while (left := round(60 * minutes * RATE) - file.frames) > 0:
-                file.write(loop[:left])
+        harness.write_looped(scratch / "song.wav", loop, RATE, minutes)
         peak, seconds = harness.run_command("separate", scratch / "song.wav", "-o", scratch)
         assert (scratch / "song/voice.wav").exists(), "auto did not hear a song"
         rows[f"{minutes:g} minutes"] = f"{seconds:.0f}", f"{60 * minutes / seconds:.1f}", peak

@@ -11,7 +11,6 @@ from pathlib import Path
 
 import noisereduce
 import numpy as np
-import soundfile
 from pesq import pesq
 from scipy.signal import resample_poly
 
@@ -62,9 +61,7 @@ def quality(pairs: Pairs) -> Iterator[bool]:
 def command(pairs: Pairs, lengths: list[float], scratch: Path) -> Iterator[bool]:
     loop, rows = at_full_rate(pairs), {}
     for minutes in lengths:
-        with soundfile.SoundFile(scratch / "talk.wav", "w", FULL_RATE, 1, "PCM_16") as file:
-            while (left := round(60 * minutes * FULL_RATE) - file.frames) > 0:
-                file.write(loop[:left])
+        harness.write_looped(scratch / "talk.wav", loop[:, None], FULL_RATE, minutes)
         peak, seconds = harness.run_command("separate", scratch / "talk.wav", "method=speech", "-o", scratch)
         rows[f"{minutes:g} minutes"] = f"{seconds:.0f}", f"{60 * minutes / seconds:.1f}", peak
         yield harness.verdict(f"{minutes:g} minutes of speech: times real time", 60 * minutes / seconds, at_least=40)

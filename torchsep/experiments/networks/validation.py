@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from torchsep.api import separate
 from torchsep.experiments.instruments import Wave
 from torchsep.experiments.networks.folders import RATE, SPEECH_RATE, at_rate, read
 from torchsep.io.folders import audio_files
+from torchsep.metrics.ratios import image_sdr
 from torchsep.models.trained import Model
 
 SPEECH_SECONDS, SONG_SECONDS, BALANCES_DB = 6, 60, (0, 5, 10, 15)
@@ -56,4 +58,4 @@ def on_songs(model: Model, folder: Path) -> Scores:
 
 
 def _sdr(truth: Wave, estimate: Wave) -> float:
-    return float(10 * np.log10(np.square(truth).sum() / np.square(truth - estimate).sum()))
+    return float(image_sdr(torch.from_numpy(truth), torch.from_numpy(estimate)))

@@ -66,10 +66,9 @@ def _talker(studio: Studio, entering: float) -> Tensor:
     tone = studio.tone(rng.uniform(0, 4), rng.uniform(30, 160) if studio.chance(0.4) else 0)
     if studio.chance(0.3):  # close to the microphone
         tone *= 1 + rng.uniform(0.5, 3) * studio.low_pass(rng.uniform(120, 400), 1)
-    if not studio.chance(entering):
-        return at_unit_spectrum(studio.spectrum(waveform) * studio.response(tone))
-    waveform = studio.waveform(at_unit_spectrum(studio.spectrum(waveform) * studio.response(tone)))
-    return studio.spectrum(waveform * studio.entrance(studio.samples))
+    enters = studio.chance(entering)
+    spectrum = at_unit_spectrum(studio.spectrum(waveform) * studio.response(tone))
+    return studio.spectrum(studio.waveform(spectrum) * studio.entrance(studio.samples)) if enters else spectrum
 
 
 def _recorded(studio: Studio) -> Tensor:

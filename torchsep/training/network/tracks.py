@@ -52,7 +52,8 @@ def find_speech(clips: Sequence[Clip], stems: Sequence[str]) -> list[Take]:
             words = {*stem_words(name).split()}
             if (speech := bool(words & SPEECH_WORDS)) != bool(words & NOISE_WORDS):
                 takes.append((StemFile(clip, (int(not speech),), "voice" if speech else "other"),))
-            if speech != bool(words & NOISE_WORDS) or "noisy" in words:
+                break
+            if "noisy" in words:
                 break
     _check(takes, stems, "a folder named speech and a folder named noise")
     return takes
