@@ -4,6 +4,5 @@ codebooks:
     stems: [voice, background]
     scenes: speech
     cues: [level, phases]
-    complex_masks: true
     compressed_share: 0.7
     stft: {length_ms: 32}

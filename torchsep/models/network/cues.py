@@ -76,24 +76,16 @@ def _stereo(bands: Bands) -> list[Tensor]:
     return [width / 2.5 + 1, bands.against_band(width) / 2, *correlation]
 
 
-def _phase_planes(bands: Bands) -> list[Tensor]:
+def _phases(bands: Bands) -> list[Tensor]:
+    """In each subframe: each partial's steadiness, glide and exact frequency, and where in the window it lies."""
     bins = round(PHASE_HZ / bands.grid.spacing)
     unit = bands.spectrum[..., 0, :, :bins] * (bands.scale / (bands.fine[..., :bins] + QUIET)).sqrt()
     # In a hop, the phase at the centre of bin k advances by k quarter turns.
     advance = torch.arange(unit.shape[-1], device=unit.device).remainder(4).to(bands.fine) * (-math.pi / 2)
     offset = pad(unit[..., 1:, :] * unit[..., :-1, :].conj(), (0, 0, 1, 0)) * torch.polar(advance * 0 + 1, advance)
     curvature, delay = pitch.phase_curvature(unit), pad(unit[..., 1:] * unit[..., :-1].conj(), (1, 0))
-    return [bands.grid.to_bands(x) for x in (curvature.real, curvature.imag, offset.imag, delay.real, delay.imag)]
-
-
-def _phase(bands: Bands) -> list[Tensor]:
-    """Each partial's steadiness, glide and exact frequency, and where in the window its energy lies."""
-    return [2 * _gridded(plane) for plane in _phase_planes(bands)]
-
-
-def _phases(bands: Bands) -> list[Tensor]:
-    """The same in each subframe."""
-    return [half for plane in _phase_planes(bands) for half in paired(1.5 * plane).unbind(-2)]
+    planes = curvature.real, curvature.imag, offset.imag, delay.real, delay.imag
+    return [half for plane in planes for half in paired(1.5 * bands.grid.to_bands(plane)).unbind(-2)]
 
 
 def _repetition(bands: Bands) -> list[Tensor]:
@@ -122,11 +114,10 @@ class Cue(NamedTuple):
     find: Callable[[Bands], list[Tensor]]
 
 
-CueName = Literal["level", "stereo", "phase", "phases", "repetition", "steadiness"]
+CueName = Literal["level", "stereo", "phases", "repetition", "steadiness"]
 CUES = {
     "level": Cue(3, _level),
     "stereo": Cue(4, _stereo),
-    "phase": Cue(5, _phase),
     "phases": Cue(10, _phases),
     "repetition": Cue(2, _repetition),
     "steadiness": Cue(2, _steadiness),

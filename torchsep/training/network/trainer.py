@@ -52,8 +52,8 @@ class MaskNetLearner(Trainer):
 
     stems: tuple[str, ...] = ("voice", "music")
     scenes: Literal["songs", "speech"] = "songs"
-    cues: tuple[CueName, ...] = ("level", "stereo", "phase", "repetition", "steadiness")
-    complex_masks: bool = False
+    cues: tuple[CueName, ...] = ("level", "stereo", "phases", "repetition", "steadiness")
+    complex_masks: bool = True
     width: int = option(8, low=1, high=MOST_WIDTH)
     depth: int = option(3, low=1, high=MOST_DEPTH)
     start: str | None = None
