@@ -33,6 +33,12 @@ def test_every_player_of_a_band_gains():
     assert gains(images, mixture, torchsep.separate(mixture, RATE, "close-mics", mono=True).images).min() > 3
 
 
+def test_players_in_unison_come_back_no_worse():
+    flutes = np.stack([play(meetings.RATE, seed)["flute"] for seed in (1, 2)])
+    images, mixture, _ = at_the_tests_rate(meetings.close_up(flutes, 0.1, 1.2, 0.5, 3))
+    assert gains(images, mixture, torchsep.separate(mixture, RATE, "close-mics", mono=True).images).min() > -0.1
+
+
 def test_tracks_without_bleed_come_back_as_they_were():
     tracks = at_home(podcast()[0])
     assert sdr(tracks, torchsep.separate(tracks[:, 0], RATE, "close-mics", mono=True).images).min() > 60

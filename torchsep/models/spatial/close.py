@@ -13,6 +13,9 @@ BAND_HZ, WINDOW_MS = (50, 3000), 128
 LEADING = 0.1
 # Microphones are close to sources of their own if, over whole frames, each pair's leads add up to this many decibels.
 SWING_DB = 20
+# Two sources are never heard apart if their leads add up to less, and their microphones' spectrograms are this alike.
+TOGETHER_DB, ALIKE = 17, 0.93
+NO_LEAK_DB = 100
 # Leakage is measured over this many neighbouring bins.
 LEAK_BINS = 9
 
@@ -25,8 +28,13 @@ def are_close(waveform: Tensor, sample_rate: float) -> bool:
 
 
 def leads(waveform: Tensor, sample_rate: float) -> Tensor:
-    """The decibels (..., channel, other) by which a channel is louder than another where its own source sounds."""
-    return _leads(local_mean(_levels(waveform, sample_rate), (1, 3))[..., ::2].flatten(-2))
+    """The decibels (..., channel, other) by which a channel is louder than another where its own source sounds.
+
+    Players in unison show nothing of what leaks between them, so nothing is taken to.
+    """
+    levels = _levels(waveform, sample_rate)
+    found = _leads(local_mean(levels, (1, 3))[..., ::2].flatten(-2))
+    return found + NO_LEAK_DB * ((found + found.mT < TOGETHER_DB) & (_likeness(levels) > ALIKE))
 
 
 def loudest_masks(spectrum: Tensor, leads: Tensor, sharpness: float) -> Tensor:
@@ -56,6 +64,12 @@ def _levels(waveform: Tensor, sample_rate: float) -> Tensor:
     stft = Stft.lasting(WINDOW_MS, sample_rate)
     low, high = (round(hertz * stft.length / sample_rate) for hertz in BAND_HZ)
     return power(stft.analyse(waveform)[..., low:high]) + FLOOR
+
+
+def _likeness(levels: Tensor) -> Tensor:
+    """The mean cosine (..., channel, other) of each bin's amplitudes over time, from (..., channel, frame, freq)."""
+    amplitudes, norms = levels.sqrt().flatten(-2), levels.sum(-2).sqrt()
+    return (amplitudes @ amplitudes.mT) / (norms @ norms.mT)
 
 
 def _leads(levels: Tensor) -> Tensor:
