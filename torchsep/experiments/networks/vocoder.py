@@ -111,7 +111,7 @@ def _phrase(talker: Voice, harmony: Harmony, centre: float, frames: int, rng: Ge
             length = round(max(1, round((len(sources) + max(wanted, 0.7 * len(around))) / grid)) * grid) - len(sources)
             length = max(length, len(around) // 2, 2)
             nucleus = np.exp((level[around] - level[peak]).clip(None, 0) / NUCLEUS_DB) * talker.voiced[around]
-            times = np.cumsum(1 + max(0, length - len(around)) * nucleus / nucleus.sum())
+            times = np.cumsum(1 + max(0, length - len(around)) * nucleus / (nucleus.sum() or 1))  # it may be unvoiced
             sources += np.interp(np.linspace(times[0], times[-1], length), times, around).tolist()
             gains += (
                 0.8 * (level.max() - level[peak]) + np.linspace(rng.normal(0, 1.8), rng.normal(0, 1.8), length)
