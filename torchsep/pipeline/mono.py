@@ -15,6 +15,8 @@ from torchsep.models.spatial.base import Spatial, Unlocated
 WINDOW_MS, LOADING = 128, 1e-5
 # The first microphone is the reference, unless another hears this many times as much of the source.
 LOUDER = 2.0
+# With fewer microphones for each source, a beamformer cannot cancel the others, and only costs a recogniser words.
+MICROPHONES_EACH = 2
 
 
 class Tracks(NamedTuple):
@@ -34,7 +36,9 @@ def tracks(mixture: Mixture, dry: Tensor, images: Tensor, spatial: Spatial, own_
     weights, count = _channel_weights(spatial, images, own_channels), len(mixture.names)
     if own_channels or not spatial.per_frequency:
         return Tracks(weights, None)
-    change = _beamformed(mixture, dry, weights) - (weights @ images)[..., :count, :, :]
+    beams = images.shape[-2] >= MICROPHONES_EACH * count
+    enhanced = _beamformed(mixture, dry, weights) if beams else weights[..., :count, :, :] @ dry[..., :count, :, :]
+    change = enhanced - (weights @ images)[..., :count, :, :]
     return Tracks(weights, pad(change, (0, 0, 0, 0, 0, images.shape[-3] - count)))
 
 
