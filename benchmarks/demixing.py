@@ -87,7 +87,7 @@ def compare(name: str, spectrum: Tensor) -> float:
     if len(spectrum) > 4:
         theirs.pop("ssspy", None)  # already the slower on four channels, and on eight it takes minutes
     filters = {f"{peer} filter": partial(call, 0) for peer, call in theirs.items() if name == "fastmnmf"}
-    seconds = harness.race({"torchsep": partial(OURS[name], spectrum)} | theirs | filters, rounds=5)
+    seconds = harness.race({"torchsep": partial(OURS[name], spectrum)} | theirs | filters, rounds=3)
     fastest, peer = min((seconds[rival] - seconds.get(f"{rival} filter", 0), rival) for rival in theirs)
     print(f"{spectrum.dtype}: {1e3 * seconds['torchsep']:.0f} ms; {peer} takes {1e3 * fastest:.0f} ms")
     return fastest / seconds["torchsep"]
