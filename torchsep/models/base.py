@@ -9,9 +9,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchsep.kernels.parallel import workers
 from torchsep.kernels.spatial.assignment import reorder
 from torchsep.runtime.devices import exact_arithmetic
 from torchsep.runtime.fitting import Fitting
+from torchsep.runtime.workers import end_native_threads
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,5 +64,9 @@ def map_tensors(function: Callable[..., Tensor], first: Any, *others: Any) -> An
 @contextmanager
 def fit_context(seed: int, fitting: Fitting | None = None) -> Iterator[Fitting]:
     """Yield the caller's `fitting`, or a seeded one, with autograd, autocast and TF32 off."""
-    with torch.no_grad(), exact_arithmetic():
-        yield fitting or Fitting.seeded(seed)
+    try:
+        with torch.no_grad(), exact_arithmetic():
+            yield fitting or Fitting.seeded(seed)
+    finally:
+        if fitting is None and not workers.get():  # it is the caller's own call, and not a layer's
+            end_native_threads()

@@ -11,7 +11,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -27,6 +27,7 @@ WORKERS = 2
 TRIM_EVERY = 6
 # More threads than this would only wait for the disk.
 MOST_READERS = 8
+OMP_PAUSE_SOFT = 1
 
 _lock = threading.Lock()
 _callers: list[int] = []  # the torch thread counts of those who have turned them off
@@ -153,6 +154,7 @@ def worker_threads(device: torch.device) -> Iterator[None]:
     finally:
         workers.reset(token)
         pool.close()
+        end_native_threads()
         with _lock:
             # A thread that started meanwhile took our 1 for its setting, so the last to leave restores the first's.
             torch.set_num_threads(threads if len(_callers) > 1 else _callers[0])
@@ -233,6 +235,18 @@ def as_this_thread(among: int = 1) -> Callable[[Callable[[], Result]], Result]:
             return context.copy().run(task)
 
     return run
+
+
+def end_native_threads() -> None:
+    """Those that the C++ kernels and GNU OpenMP keep for their next call.
+
+    A forked child lacks OpenMP's, and would wait for them for ever.
+    """
+    if kernels := sys.modules.get("torchsep.kernels.fused._native"):
+        kernels.end_threads()
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "GOMP_parallel"):
+        with suppress(AttributeError):  # before GCC 9
+            library.omp_pause_resource_all(OMP_PAUSE_SOFT)
 
 
 def _trim_heap() -> None:

@@ -63,22 +63,26 @@ inline Index whole_number(double value, const char* otherwise) {
 
 constexpr Index pieces(Index count, Index size) { return (count + size - 1) / size; }
 
-// Uninitialised numbers, aligned for any vector.
+// Uninitialised numbers, aligned for any vector. That is done by hand, since macOS before 10.13 has no aligned `new`.
 template <class Real>
 class BufferOf {
 public:
-    explicit BufferOf(Index count) : data_(static_cast<Real*>(::operator new(count * sizeof(Real), ALIGNMENT))) {}
+    explicit BufferOf(Index count) : bytes_(new char[count * sizeof(Real) + ALIGNMENT]) {
+        const auto address = reinterpret_cast<std::uintptr_t>(bytes_.get());
+        data_ = reinterpret_cast<Real*>(bytes_.get() + (ALIGNMENT - address % ALIGNMENT) % ALIGNMENT);
+    }
     BufferOf(Index count, Real value) : BufferOf(count) { std::fill_n(data_, count, value); }
     BufferOf(const BufferOf&) = delete;
-    ~BufferOf() { ::operator delete(data_, ALIGNMENT); }
     operator Real*() const { return data_; }
 
 private:
-    static constexpr std::align_val_t ALIGNMENT{64};
+    static constexpr std::size_t ALIGNMENT = 64;
+    std::unique_ptr<char[]> bytes_;
     Real* data_;
 };
 
 void run_tasks(Index count, int threads, void (*task)(const void*, Index), const void* context);
+void dismiss_helpers();
 
 // Tasks never depend on the number of threads, and so neither do results.
 template <class Real, class Task>

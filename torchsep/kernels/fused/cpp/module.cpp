@@ -145,10 +145,19 @@ PyObject* list_sets(PyObject*, PyObject*) {
     return PyUnicode_FromString(names.c_str());
 }
 
+PyObject* end_threads(PyObject*, PyObject*) {
+    {
+        const WithoutGil released;
+        dismiss_helpers();
+    }
+    Py_RETURN_NONE;
+}
+
 PyMethodDef METHODS[] = {
     {"run", run<float>, METH_VARARGS, "run(kernel, instruction set, threads, arguments)"},
     {"run_float64", run<double>, METH_VARARGS, "The same for the kernels that have a form in float64."},
     {"instruction_sets", list_sets, METH_NOARGS, "Those that this CPU can run, fastest first, between spaces."},
+    {"end_threads", end_threads, METH_NOARGS, "Those that help the kernels. The next kernel starts them again."},
     {nullptr, nullptr, 0, nullptr},
 };
 PyModuleDef MODULE = {

@@ -61,7 +61,7 @@ public:
         {
             const std::lock_guard<std::mutex> lock(mutex_);
             try {
-                for (; started_ < job.places; ++started_) std::thread(&Pool::help, this).detach();
+                while (static_cast<int>(helpers_.size()) < job.places) helpers_.emplace_back(&Pool::help, this, team_);
             } catch (const std::system_error&) {  // the caller can do it all
             }
             jobs_.push_back(&job);
@@ -77,17 +77,30 @@ public:
         finished_.wait(lock, [&] { return job.helpers == 0; });
     }
 
+    // A job that another caller has open gets no more help, and that caller finishes it.
+    void dismiss() {
+        std::vector<std::thread> leaving;
+        {
+            const std::lock_guard<std::mutex> lock(mutex_);
+            leaving.swap(helpers_);
+            ++team_;
+        }
+        posted_.notify_all();
+        for (std::thread& helper : leaving) helper.join();
+    }
+
 private:
     void close(Job& job) {
         jobs_.erase(std::remove(jobs_.begin(), jobs_.end(), &job), jobs_.end());
         open_ = !jobs_.empty();
     }
 
-    void help() {
+    void help(unsigned team) {
         for (;;) {
             linger([&] { return open_.load(); });
             std::unique_lock<std::mutex> lock(mutex_);
-            posted_.wait(lock, [&] { return open_.load(); });
+            posted_.wait(lock, [&] { return open_.load() || team != team_; });
+            if (team != team_) return;
             Job& job = *jobs_.front();
             if (++job.helpers == job.places) close(job);
             lock.unlock();
@@ -102,10 +115,11 @@ private:
     std::condition_variable posted_, finished_;
     std::vector<Job*> jobs_;
     std::atomic<bool> open_{false};
-    int started_ = 0;
+    std::vector<std::thread> helpers_;
+    unsigned team_ = 0;  // of the helpers that are to stay
 };
 
-// It is never destroyed, since its threads outlive the interpreter. A forked child has none of them, and starts anew.
+// It is never destroyed, since its threads may outlive the interpreter. A forked child has none of them, and starts anew.
 Pool* pool = [] {
     pthread_atfork(nullptr, nullptr, [] { pool = new Pool; });
     return new Pool;
@@ -118,5 +132,7 @@ void run_tasks(Index count, int threads, void (*task)(const void*, Index), const
     job.places > 0 ? pool->run(job) : job.work();
     if (job.error) std::rethrow_exception(job.error);
 }
+
+void dismiss_helpers() { pool->dismiss(); }
 
 }  // namespace torchsep
