@@ -221,3 +221,12 @@ def test_the_default_methods_import_nothing_heavy():
     heavy = {"sympy", "scipy", "matplotlib", "torchaudio", "hydra", "av", "torch._dynamo", "torch._inductor"}
     assert "torch" in done.stdout.split()
     assert not heavy & set(done.stdout.split())
+
+
+def test_a_decoupled_layer_may_return_a_module_as_its_model():
+    class Scale(torchsep.layers.Decoupled):
+        def fit(self, observed, noise, fitting):
+            return observed + noise, torch.nn.Identity()
+
+    result = torchsep.separate(band(pan(15, 45, 75), 1).sum(0), RATE, ["duet", Scale()], n_sources=3)
+    assert isinstance(result.models["1.scale"], torch.nn.Identity)

@@ -9,12 +9,14 @@ from torch import Tensor
 
 from torchsep.config.method import Settings
 from torchsep.config.resolve import MethodLike
+from torchsep.kernels.constants import cpu_by_default
 from torchsep.models.trained import Model
 from torchsep.pipeline.result import Separation
 from torchsep.pipeline.run import separate_in_memory
 from torchsep.runtime.progress import Callback
 
 
+@cpu_by_default()
 def separate(
     audio: ArrayLike | Tensor,
     sample_rate: float,

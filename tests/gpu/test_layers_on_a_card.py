@@ -18,7 +18,7 @@ from torchsep.pipeline import block
 STACKS = [
     (2, 0, "duet, mnmf, nmf, gmm, gsmm, presence, {layer: fusion, members: [duet], windows: [2], consistency: 1}"),
     (2, 0, "duet, global-gmm, {layer: per_source, models: [{layer: gmm, iterations: 1}, {layer: gmm, iterations: 1}]}"),
-    (2, 0, "ild-ipd, lgm, full-rank, gmm"),
+    (2, 0, "ild-ipd, lgm, full-rank, gmm, cyclic-gsmm"),
     (3, 0, "lgm, ild-ipd, full-rank, lgm"),
     (3, 0, "lgm, kmeans"),
     (1, 2, "{layer: factorial, rounds: 1, hmm: true}, {layer: factorial, estimator: map}, relearn, gsmm"),
@@ -33,7 +33,7 @@ STACKS = [
     (2, 0, "fastmnmf, {layer: wpe, stem: true}, {layer: noise, stem: true}, full-rank"),
     (2, 0, "wpe, guided, noise, turns"),
     (2, 0, "wpe, loudest, leaks"),
-    (2, 0, "duet, bleed, refilter"),
+    (2, 0, "duet, cyclic-gmm, bleed, refilter"),
     (2, 0, "hpss, refilter"),
     (2, 2, "max-hmm, {layer: max-hmm, estimator: mmse, hmm: false}, ica-bases, isa, gmm-windows, gmm-wavelet"),
     (2, 2, "nmf-loudness, complex-nmf"),

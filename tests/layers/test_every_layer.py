@@ -130,6 +130,7 @@ CASES = {
     "nmf": (panned, "[lgm, nmf]"),
     "mnmf": (panned, "[lgm, {layer: mnmf, iterations: 20}]"),
     "per_source": (panned, "[lgm, {layer: per_source, models: [nmf, gsmm, gsmm]}]"),
+    **{kind: (panned, f"[lgm, {{layer: {kind}, iterations: 8}}]") for kind in ("cyclic-gmm", "cyclic-gsmm")},
     "global-gmm": (panned, "[lgm, {layer: global-gmm, iterations: 5}]"),
     "fusion": (panned, "[lgm, {layer: fusion, members: [{layer: mnmf, iterations: 5}]}]"),
     "presence": (resting, "[lgm, {layer: presence, seconds: 0.5}]"),

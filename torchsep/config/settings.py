@@ -7,7 +7,7 @@ import torch
 
 from torchsep.kernels.signal.stft import Stft, Window
 from torchsep.runtime.errors import ConfigError
-from torchsep.runtime.options import Options, option
+from torchsep.runtime.options import MOST_VALUE, Options, option
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,8 @@ class RunOptions(CommonOptions):
     """The top-level keys of conf/config.yaml."""
 
     compile: Literal["auto", True, False] = "auto"  # a released key, which has no effect
-    band_hz: Literal["auto"] | float | None = option("auto", low=1000)
-    block_seconds: Literal["auto"] | float | None = option("auto", low=1)
+    band_hz: Literal["auto"] | float | None = option("auto", low=1000, high=MOST_VALUE)
+    block_seconds: Literal["auto"] | float | None = option("auto", low=1, high=MOST_VALUE)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from torchsep.config.method import check_opening, make_method
 from torchsep.config.overrides import Config
 from torchsep.config.resolve import resolve
 from torchsep.runtime.errors import ConfigError, unknown_name
-from torchsep.runtime.options import Options, option
+from torchsep.runtime.options import MOST_VALUE, Options, option
 from torchsep.training.recipe import make_recipe
 
 
@@ -51,8 +51,8 @@ class Claim(Options):
     measure: str | None = None
     where: dict | None = None
     but: dict | None = None
-    by: float = 0.0
-    within: float | None = option(None, low=0)
+    by: float = option(0.0, low=-MOST_VALUE, high=MOST_VALUE)
+    within: float | None = option(None, low=0, high=MOST_VALUE)
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Study(Options):
     setup: dict
     conditions: dict
     rows: dict
-    mixtures: int = option(1, low=1)
+    mixtures: int = option(1, low=1, high=100_000)
     seconds: float = option(10.0, low=0.5, high=600)
     seed: int = option(0, low=0, high=2**32 - 1)
     device: str = "auto"

@@ -1,7 +1,8 @@
-"""Keeping tables that depend on no data."""
+"""Making tables on the host, and keeping those that depend on no data."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -12,12 +13,20 @@ Table = TypeVar("Table")
 PLAIN_TYPES: tuple[type, ...] = (Tensor,)
 
 
+@contextmanager
+def cpu_by_default() -> Iterator[None]:
+    """Tensors that name no device are made on the CPU, whatever default the caller has set in this thread."""
+    # A default is a mode that every torch call passes through, so none is added unless there is one.
+    with torch.device("cpu") if torch._C._is_torch_function_mode_enabled() else nullcontext():
+        yield
+
+
 def constant(make: Callable[..., Table]) -> Callable[..., Table]:
     """Keep the last results of make(*hashables, like) for each device and precision. Callers must not change them."""
 
     @functools.lru_cache(64)
     def kept(arguments: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Table:
-        with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False), cpu_by_default():
             return make(*arguments, torch.empty(0, dtype=dtype, device=device))
 
     @functools.wraps(make)

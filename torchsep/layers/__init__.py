@@ -15,6 +15,7 @@ from torchsep.layers.codebooks.relearn import RelearnLayer
 from torchsep.layers.codebooks.resolutions import GmmWaveletLayer, GmmWindowsLayer
 from torchsep.layers.codebooks.scaled import ScaledLayer
 from torchsep.layers.mixture import Mixture
+from torchsep.layers.multichannel.cyclic import CyclicGmmLayer, CyclicGsmmLayer
 from torchsep.layers.multichannel.decoupled import Decoupled, GmmLayer, GsmmLayer, NmfLayer, PerSourceLayer
 from torchsep.layers.multichannel.duet import DuetLayer
 from torchsep.layers.multichannel.fusion import FusionLayer
@@ -51,6 +52,8 @@ __all__ = [
     "BleedLayer",
     "CentreLayer",
     "ComplexNmfLayer",
+    "CyclicGmmLayer",
+    "CyclicGsmmLayer",
     "Decoupled",
     "DuetLayer",
     "EnsembleLayer",

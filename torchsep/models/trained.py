@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 
 import safetensors.torch
 import torch
-from safetensors import SafetensorError, safe_open
+from safetensors import SafetensorError
 from torch import Tensor
 
 from torchsep.compat import model_files
 from torchsep.io.atomic import replacing
+from torchsep.kernels.constants import cpu_by_default
 from torchsep.models.codebooks.codebook import Codebook
 from torchsep.models.parts import PARTS, Part
 from torchsep.runtime import plugins
@@ -23,6 +24,7 @@ from torchsep.runtime.errors import ConfigError, InputError, one_line
 FORMAT_VERSION = 4
 HEADER_KEY = "torchsep"
 LEAST_RATE, MOST_RATE = 1000, 10**6
+MOST_GB, MOST_HEADER_MB = 2, 16
 LEVEL = "each file at unit power, windows at unit energy"
 Wanted = TypeVar("Wanted", bound=Part)
 
@@ -85,6 +87,7 @@ class Model:
             file.write(safetensors.torch.save(tensors, {HEADER_KEY: json.dumps(header)}))
 
 
+@cpu_by_default()
 def load_model(path: str | os.PathLike[str]) -> Model:
     """Read a file that `Model.save` or `torchsep train` wrote. Nothing in it is ever run as code.
 
@@ -140,15 +143,23 @@ def _restored(path: Path, header: dict[str, Any], tensors: dict[str, Tensor]) ->
 def read_tensors(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """Our header and the tensors of a safetensors file."""
     try:
-        with path.open("rb"), safe_open(path, "pt") as file:
-            text = (file.metadata() or {}).get(HEADER_KEY)
-            if text is None:
+        # Python opens the file, since safetensors takes no name that is not UTF-8.
+        with path.open("rb") as file:
+            if (size := int.from_bytes(file.read(8), "little")) > MOST_HEADER_MB << 20:
+                raise SafetensorError("it has no header")
+            metadata = json.loads(file.read(size)).get("__metadata__") or {}
+            if (text := metadata.get(HEADER_KEY)) is None:
                 raise InputError(f"{path} is not a torchsep model; make one with `torchsep train`")
-            # The copy cuts the tie to the file, which may be replaced while the model is in use.
-            return json.loads(text), {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            if file.seek(0, os.SEEK_END) > MOST_GB << 30:
+                raise InputError(f"{path} is larger than {MOST_GB} GB, the limit for a model; train a smaller one")
+            file.seek(0)
+            tensors = safetensors.torch.load(file.read())
+            return json.loads(text), {name: tensor.clone() for name, tensor in tensors.items()}
+    except InputError:
+        raise
     except OSError as error:
         raise InputError(f"cannot read {path}: {one_line(error)}") from None
-    except (SafetensorError, json.JSONDecodeError, RecursionError) as error:
+    except (SafetensorError, ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
         raise InputError(f"{path} is damaged or not a model ({one_line(error)}); copy it or train it again") from None
 
 

@@ -16,6 +16,7 @@ from typing import TypeVar
 import torch
 
 from torchsep.kernels.blocks import frame_blocks, gpu_block_bytes
+from torchsep.kernels.constants import cpu_by_default
 from torchsep.runtime.errors import ConfigError, InputError, one_line
 from torchsep.runtime.ranks import process_rank
 
@@ -24,6 +25,12 @@ Result = TypeVar("Result")
 # A kernel holds several working tensors at once, beside the planes of its stack.
 BLOCKS_IN_MEMORY, LEAST_BLOCK_BYTES, MOST_BLOCK_BYTES, SHRINK = 32, 1 << 22, 1 << 30, 4
 
+# A CPU that is out of memory has no error type. These are the words of torch, C++, MKL, oneDNN and Python's threads.
+_NO_MEMORY = re.compile(
+    r"allocate memory|bad.alloc|(not enough|out of) memory|could not (create|execute) a (primitive|memory|reorder)"
+    r"|Inconsistent configuration parameters|can't start new thread|Resource temporarily unavailable",
+    re.IGNORECASE,
+)
 NVIDIA_DRIVER = Path("/proc/driver/nvidia/version")
 
 log = logging.getLogger(__name__)
@@ -109,6 +116,17 @@ def within_memory(
         log.info("%s ran out of memory; trying again with blocks of %d MB", device, size >> 20)
 
 
+@contextmanager
+def enough_memory(remedy: str) -> Iterator[None]:
+    """Turn running out of memory into one line."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) and not _NO_MEMORY.search(str(error)):
+            raise
+        raise InputError(f"there is not enough memory; {remedy}") from None
+
+
 def whole_or_in_blocks(work: Callable[[list[slice]], Result], rows: torch.Tensor, remedy: str) -> Result:
     """The work on one slice of all the rows (row, ...), or on ever smaller blocks of them if a GPU has no room."""
     with suppress(torch.cuda.OutOfMemoryError):
@@ -118,7 +136,7 @@ def whole_or_in_blocks(work: Callable[[list[slice]], Result], rows: torch.Tensor
 
 @contextmanager
 def exact_arithmetic() -> Iterator[None]:
-    """Switch off TF32 and autocast, whatever the caller chose, and put the caller's choice back afterwards.
+    """Switch off TF32, autocast and any default device, and put the caller's choices back afterwards.
 
     A likelihood is a sum over hundreds of bins, and states differ by less than the three digits that those keep.
     """
@@ -128,7 +146,7 @@ def exact_arithmetic() -> Iterator[None]:
             _switch_off_tf32(_restore)
         _users += 1
     try:
-        with ExitStack() as stack:
+        with cpu_by_default(), ExitStack() as stack:
             for kind in ("cpu", "cuda") if torch.cuda.is_available() else ("cpu",):
                 stack.enter_context(torch.autocast(kind, enabled=False))
             yield

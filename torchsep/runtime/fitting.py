@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 State = TypeVar("State")
+# The history is gathered after so many steps. A small tensor kept from each would pin the heap between the large ones.
+HISTORY_PIECE = 128
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Fitting:
 
     def spawn(self, count: int) -> list[Self]:
         """Copies with random numbers of their own, for fits that run at once."""
-        seeds = torch.randint(2**32, (count,), generator=self.generator).tolist()
+        seeds = torch.randint(2**32, (count,), generator=self.generator, device="cpu").tolist()
         return [replace(self, generator=torch.Generator().manual_seed(seed)) for seed in seeds]
 
     def counting(self, fits: int) -> Self:
@@ -42,11 +44,13 @@ class Fitting:
 
         Callers leave the batch axes out of `shape`, so that a batch starts as its items would alone.
         """
-        return torch.rand(shape, generator=self.generator, dtype=torch.float32).to(like, non_blocking=True)
+        return torch.rand(shape, generator=self.generator, dtype=torch.float32, device="cpu").to(
+            like, non_blocking=True
+        )
 
     def normal(self, *shape: int, like: Tensor) -> Tensor:
         """Circular complex Gaussian numbers of variance 1, in the precision of the real tensor `like`."""
-        values = torch.randn(shape, generator=self.generator, dtype=torch.complex64)
+        values = torch.randn(shape, generator=self.generator, dtype=torch.complex64, device="cpu")
         return values.to(like.device, like.dtype.to_complex())
 
     def iterate(
@@ -57,8 +61,11 @@ class Fitting:
         Returns the last state and the history (..., iteration).
         """
         history = []
-        for _ in range(iterations):
-            state, log_likelihood = step(state)
-            history.append(log_likelihood)
-            self.tick()
-        return state, torch.stack(history, -1)
+        for first in range(0, iterations, HISTORY_PIECE):
+            recent = []
+            for _ in range(min(HISTORY_PIECE, iterations - first)):
+                state, log_likelihood = step(state)
+                recent.append(log_likelihood)
+                self.tick()
+            history.append(torch.stack(recent, -1))
+        return state, history[0] if len(history) == 1 else torch.cat(history, -1)

@@ -12,10 +12,18 @@ from typing import Any, Literal, Self, cast
 
 from torchsep.runtime.errors import ConfigError, one_line, unknown_name
 
+# The upper bounds of counts, such as iterations, and of other numbers that have no natural one.
+MOST_STEPS, MOST_VALUE = 10**6, 1e12
+
 
 def option(default: Any, meaning: str = "", *, low: float = -math.inf, high: float = math.inf) -> Any:
     """A field whose number, or each of whose numbers, lies in [low, high]. `torchsep methods` shows its `meaning`."""
     return dataclasses.field(default=default, metadata={"range": (low, high), "meaning": meaning})
+
+
+def count_option(default: int, meaning: str = "", *, low: int = 1) -> Any:
+    """An option that counts iterations or the like."""
+    return option(default, meaning, low=low, high=MOST_STEPS)
 
 
 @dataclasses.dataclass(frozen=True)

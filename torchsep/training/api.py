@@ -16,6 +16,7 @@ from torchsep.io.arrays import as_numbers
 from torchsep.io.atomic import check_writable
 from torchsep.io.folders import audio_files
 from torchsep.kernels import fused
+from torchsep.kernels.constants import cpu_by_default
 from torchsep.models.checks import Array
 from torchsep.models.parts import Part
 from torchsep.models.trained import Model, are_stem_names
@@ -34,6 +35,7 @@ from torchsep.training.trainer import Training
 PathLike = str | os.PathLike[str]
 
 
+@cpu_by_default()
 def train(
     paths: PathLike | Array | Iterable[PathLike | Array],
     model: PathLike = "auto",

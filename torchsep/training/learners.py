@@ -20,7 +20,7 @@ from torchsep.models.codebooks.codebook import Codebook, Kind, Scale, on_scale
 from torchsep.models.dictionary import Dictionary, first_bases
 from torchsep.models.gmm import GMM, GSMM, kmeans_start
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, count_option, option
 from torchsep.training import loop
 from torchsep.training.checkpoints import Tensors
 from torchsep.training.corpus import Clip, Corpus, cut
@@ -193,12 +193,12 @@ class NmfLearner(CodebookLearner):
 
     kind = "nmf"
 
-    iterations: int = option(60, low=1)
+    iterations: int = count_option(60)
     floor: float = option(0.0, low=0, high=1)
     cost: Cost = "kl"
     scale: Scale = "power"
-    sparsity: float = option(0.0, low=0)
-    continuity: float = option(0.0, low=0)
+    sparsity: float = option(0.0, low=0, high=MOST_VALUE)
+    continuity: float = option(0.0, low=0, high=MOST_VALUE)
     lags: int = option(1, low=1, high=64)
 
     @property

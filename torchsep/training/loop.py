@@ -21,7 +21,7 @@ from torchsep.models.base import map_tensors
 from torchsep.runtime.devices import free_bytes, whole_or_in_blocks
 from torchsep.runtime.errors import InputError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 from torchsep.training.checkpoints import Tensors
 from torchsep.training.corpus import Corpus
 from torchsep.training.frames import Frames, joined
@@ -63,7 +63,7 @@ class Learner(Trainer):
     """A trainer whose statistics add up over batches of frames, and whose update needs only their sums."""
 
     states: int = option(16, low=1, high=1024)
-    iterations: int = option(30, low=1)
+    iterations: int = count_option(30)
 
     def steps(self, corpus: Corpus, processes: Processes) -> int:
         return len(processes.share(corpus.units)) + self.iterations

@@ -14,7 +14,7 @@ from torchsep.config.settings import CommonOptions, StftOptions
 from torchsep.runtime import plugins
 from torchsep.runtime.devices import free_bytes
 from torchsep.runtime.errors import ConfigError, unknown_name
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, option
 from torchsep.training.trainer import TRAINERS, Trainer
 
 # The rest of a GPU's free memory is for the working tensors.
@@ -26,7 +26,7 @@ class TrainOptions(CommonOptions):
     """The top-level keys of conf/train.yaml."""
 
     sample_rate: int = option(16_000, low=1000, high=192_000)
-    memory_mb: float | Literal["auto"] = option("auto", low=0)
+    memory_mb: float | Literal["auto"] = option("auto", low=0, high=MOST_VALUE)
 
     def budget_bytes(self, device: torch.device) -> float:
         """For the spectra that stay on the device."""

@@ -16,7 +16,7 @@ from torchsep.kernels.spectral.kmeans import kmeans
 from torchsep.kernels.voice import gaussians
 from torchsep.models.codebooks.codebook import Codebook
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 from torchsep.training.checkpoints import Tensors
 from torchsep.training.frames import Bundle, Frames, waveforms
 from torchsep.training.learners import QUIET, CodebookLearner, GmmLearner, transitions_from
@@ -34,7 +34,7 @@ class LogGmmLearner(CodebookLearner):
     kind = "log-gmm"
 
     states: int = option(64, low=1, high=1024)
-    iterations: int = option(15, low=1)
+    iterations: int = count_option(15)
 
     def features(self, power: Tensor) -> Tensor:
         return power.log()

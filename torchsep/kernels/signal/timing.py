@@ -66,7 +66,8 @@ def drift(cross: Tensor, most: float) -> tuple[float, float]:
         return 0.0, 1.0
     unit = torch.nn.functional.normalize(cross, dim=-1)
     size, steps = FRAMES.length * UPSAMPLING, math.ceil(2 * most * int(gaps.max()) * UPSAMPLING) + 1
-    shares, evidence = torch.arange(-steps, steps + 1) * (most / steps), torch.zeros(2 * steps + 1)
+    shares = torch.arange(-steps, steps + 1, dtype=cross.real.dtype) * (most / steps)
+    evidence = torch.zeros_like(shares)
     for some in torch.arange(len(gaps)).split(256):
         likeness = torch.fft.irfft(unit[early[some]] * unit[late[some]].conj(), size, norm="forward") / 2
         places = gaps[some, None] * shares * UPSAMPLING

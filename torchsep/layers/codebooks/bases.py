@@ -12,7 +12,7 @@ from torchsep.models.codebooks.codebook import Codebook, on_scale
 from torchsep.models.dictionary import Dictionary, by_source, concatenate_bases
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, count_option, option
 
 
 @dataclass(frozen=True)
@@ -21,9 +21,9 @@ class BasesLayer(WeightedDecoder):
 
     kind = "bases"
 
-    iterations: int = option(30, "Updates of the activations", low=1)
-    sparsity: float | None = option(None, "The penalty on their sum; null is that of training", low=0)
-    continuity: float = option(0.0, "The penalty on their roughness in time", low=0)
+    iterations: int = count_option(30, "Updates of the activations")
+    sparsity: float | None = option(None, "The penalty on their sum; null is that of training", low=0, high=MOST_VALUE)
+    continuity: float = option(0.0, "The penalty on their roughness in time", low=0, high=MOST_VALUE)
     sharpness: float = option(1.0, "Masks are the variances to this power", low=0.1, high=2)
 
     @property

@@ -18,7 +18,7 @@ from torchsep.models.dictionary import by_source, concatenate_bases, encode
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, count_option, option
 
 START_ITERATIONS = 30
 
@@ -33,8 +33,8 @@ class ComplexNmfLayer(SingleChannel):
 
     kind = "complex-nmf"
 
-    iterations: int = option(5, "Updates of the gains and phases", low=1)
-    sparsity: float = option(1.0, "The penalty on the gains' sum, for bases of unit norm", low=0)
+    iterations: int = count_option(5, "Updates of the gains and phases")
+    sparsity: float = option(1.0, "The penalty on the gains' sum, for bases of unit norm", low=0, high=MOST_VALUE)
 
     def separate(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> tuple[Tensor, Learned]:
         band = Band.of(mixture, pick_codebooks(mixture.models, ("nmf",), 0, self.kind))

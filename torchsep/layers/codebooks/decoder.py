@@ -18,7 +18,7 @@ from torchsep.models.codebooks.remainder import learn_remainder, split_off_remai
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_STEPS, MOST_VALUE, option
 
 
 class Decoding(NamedTuple):
@@ -65,7 +65,7 @@ class Decoder(SingleChannel):
 
     learns_rest: ClassVar[bool] = True
 
-    codebook: int = option(0, "Which of a model's suitable codebooks; -1 is the last", low=-1)
+    codebook: int = option(0, "Which of a model's suitable codebooks; -1 is the last", low=-1, high=MOST_STEPS)
     overlap: float | None = option(None, "In place of the model's", low=0.05, high=0.99)
 
     @property
@@ -106,11 +106,13 @@ class WeightedDecoder(Decoder):
     weighting: Literal["none", "mean", "linear", "learned"] = option(
         "none", "Of the bins: none, mean (the first rule), linear (eq. 3.10), or learned from the training audio"
     )
-    emphasis: float = option(0.25, "Gamma for mean, the exponent for learned; neutral at 0", low=0)
+    emphasis: float = option(0.25, "Gamma for mean, the exponent for learned; neutral at 0", low=0, high=MOST_VALUE)
     thresholds: tuple[float, float] = option(
         (0.1, 0.6), "For linear, as shares of the greatest power; neutral at [0, 0]", low=0, high=1
     )
-    weights: tuple[float, float] = option((0.1, 2.0), "For linear, at those thresholds; neutral at [1, 1]", low=1e-6)
+    weights: tuple[float, float] = option(
+        (0.1, 2.0), "For linear, at those thresholds; neutral at [1, 1]", low=1e-06, high=MOST_VALUE
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -10,7 +10,7 @@ from torchsep.layers.mixture import Mixture
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, option
 
 
 @dataclass(frozen=True)
@@ -20,9 +20,9 @@ class EnsembleLayer(SingleChannel):
     kind = "ensemble"
 
     members: tuple[SingleChannel, ...] = option((), "Layers whose stems are averaged")
-    shares: tuple[float, ...] | None = option(None, "Their weights; null is equal ones", low=1e-3)
+    shares: tuple[float, ...] | None = option(None, "Their weights; null is equal ones", low=0.001, high=MOST_VALUE)
     optional: tuple[SingleChannel, ...] | None = option(None, "Further members, which run only if the models suit them")
-    optional_share: float = option(1.0, "The weight of each of those", low=1e-3)
+    optional_share: float = option(1.0, "The weight of each of those", low=0.001, high=MOST_VALUE)
 
     def __post_init__(self) -> None:
         check_members((*self.members, *(self.optional or ())), SingleChannel, "cannot be a member", ", or use a fusion")

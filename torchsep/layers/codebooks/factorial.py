@@ -17,7 +17,7 @@ from torchsep.models.codebooks.decoupled import StatePosterior, decode_decoupled
 from torchsep.models.gmm import GMM
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, count_option, option
 
 
 @dataclass(frozen=True)
@@ -31,15 +31,15 @@ class FactorialLayer(Decoder):
     kind = "factorial"
 
     estimator: Literal["mmse", "map"] = option("mmse", "The mean over states (mmse), or the likeliest state (map)")
-    temperature: float = option(1.0, "Divides the log-likelihoods", low=1)
+    temperature: float = option(1.0, "Divides the log-likelihoods", low=1, high=MOST_VALUE)
     hmm: bool = option(False, "Use the trained transitions")
-    rounds: int = option(0, "Steps of EM that adapt the models to the recording", low=0)
+    rounds: int = count_option(0, "Steps of EM that adapt the models to the recording", low=0)
     filters: bool | tuple[bool, ...] = option(
         True, "Adapt a filter; a list such as [true, false] sets it for each source"
     )
     gains: bool | tuple[bool, ...] = option(True, "Adapt a gain per state; or a list, as for filters")
     exact_states: int = option(65_536, "Beyond this many joint states, sources are decoded in turn", low=0, high=2**20)
-    sweeps: int = option(10, "Turns for each source then", low=1)
+    sweeps: int = count_option(10, "Turns for each source then")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -20,7 +20,7 @@ from torchsep.layers.needs import Needs
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, count_option, option
 
 CONJUGATE_STEPS = 3
 
@@ -35,9 +35,11 @@ class IcaBasesLayer(SingleChannel):
 
     kind = "ica-bases"
 
-    iterations: int = option(8, "Reweightings; at 0 the stems are the Wiener estimate", low=0)
+    iterations: int = count_option(8, "Reweightings; at 0 the stems are the Wiener estimate", low=0)
     shifts: int = option(4, "The blocks that cover each sample", low=1, high=64)
-    rounding: float = option(0.1, "Added to each squared coefficient, which takes the cusp off its density", low=1e-6)
+    rounding: float = option(
+        0.1, "Added to each squared coefficient, which takes the cusp off its density", low=1e-06, high=MOST_VALUE
+    )
 
     def separate(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> tuple[Tensor, Learned]:
         books = pick_codebooks(mixture.models, ("ica",), 0, self.kind)
@@ -95,7 +97,7 @@ class IsaLayer(SingleChannel):
 
     components: int = option(16, "The most that the SVD keeps", low=2, high=256)
     share: float = option(0.9, "It keeps only as many as hold this share of the energy", low=0, high=1)
-    iterations: int = option(30, "Of the ICA", low=1)
+    iterations: int = count_option(30, "Of the ICA")
 
     def check(self, sources: int) -> None:
         if self.components < sources:

@@ -14,7 +14,7 @@ from torchsep.layers.mixture import Mixture
 from torchsep.models.codebooks.codebook import Codebook
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, option
 
 QUICK_JOINT_STATES, MOST_JOINT_STATES = 2**13, 2**18
 
@@ -29,7 +29,7 @@ class MaxHmmLayer(Decoder):
     estimator: Literal["map", "mmse"] = option(
         "map", "Binary masks of the likeliest states (map), or their mean over states (mmse)"
     )
-    temperature: float = option(1.0, "Divides the log-likelihoods", low=1)
+    temperature: float = option(1.0, "Divides the log-likelihoods", low=1, high=MOST_VALUE)
     hmm: bool = option(True, "Use the trained transitions")
 
     def __post_init__(self) -> None:

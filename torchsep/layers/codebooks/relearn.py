@@ -16,7 +16,7 @@ from torchsep.layers.needs import Needs
 from torchsep.models.dictionary import Dictionary, by_source, concatenate_bases, encode, learn_bases, sparsity_for
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 
 ENCODING_ITERATIONS = 10
 
@@ -33,7 +33,7 @@ class RelearnLayer(SingleChannel):
     needs = Needs(models=True, stft=False)
 
     rank: int = option(16, "Bases that are learned from each source", low=1, high=1024)
-    iterations: int = option(20, "Updates in learning them, and in separating again", low=1)
+    iterations: int = count_option(20, "Updates in learning them, and in separating again")
     share: float = option(0.5, "The weight of the new stems against the current ones", low=0, high=1)
 
     @property

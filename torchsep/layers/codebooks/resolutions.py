@@ -18,7 +18,7 @@ from torchsep.models.dictionary import by_source
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class GmmWindowsLayer(SingleChannel):
 
     kind = "gmm-windows"
 
-    iterations: int = option(20, "Itakura-Saito updates of the gains, under each window", low=1)
+    iterations: int = count_option(20, "Itakura-Saito updates of the gains, under each window")
     threshold: float = option(0.1, "A state is strong from this share of its frame's power", low=0, high=1)
 
     def separate(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> tuple[Tensor, Learned]:

@@ -18,7 +18,7 @@ from torchsep.models.codebooks.codebook import Codebook
 from torchsep.models.codebooks.decoupled import decode_decoupled
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, count_option, option
 
 
 @dataclass(frozen=True)
@@ -33,15 +33,15 @@ class ScaledLayer(WeightedDecoder):
     estimator: Literal["mmse", "map", "parameters"] = option(
         "mmse", "The mean over states (mmse), the likeliest (map), or the mean AR model (parameters)"
     )
-    temperature: float = option(1.0, "Divides the log-likelihoods", low=1)
+    temperature: float = option(1.0, "Divides the log-likelihoods", low=1, high=MOST_VALUE)
     distance: Literal["none", "l2", "is"] = option("none", "The distant-PSD prior of section 3.3: none, l2 or is")
     gamma: float = option(1e-6, "Its weight; neutral at 0", low=0, high=1)
-    leading: int = option(6, "How many joint states have their gains refined by eq. 3.8", low=1)
-    iterations: int = option(8, "Steps of that", low=0)
+    leading: int = count_option(6, "How many joint states have their gains refined by eq. 3.8")
+    iterations: int = count_option(8, "Steps of that", low=0)
     exact_states: int = option(
         65_536, "Beyond the work of this many pairs of states, sources are decoded in turn", low=0, high=2**20
     )
-    sweeps: int = option(15, "Turns for each source then", low=1)
+    sweeps: int = count_option(15, "Turns for each source then")
 
     @property
     def accepts(self) -> tuple[str, ...]:

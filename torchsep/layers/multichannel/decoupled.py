@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from torchsep.models.nmf import NMF
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Decoupled(Layer):
     `likelihood` divides the earlier layer's prior out of both, leaving what the mixture says given the other sources.
     """
 
-    iterations: int = option(40, "Steps of EM", low=1)
+    iterations: int = count_option(40, "Steps of EM")
     evidence: Literal["posterior", "likelihood"] = option(
         "posterior", "Learn from the posterior, or from the likelihood, without the earlier layer's prior"
     )
@@ -37,9 +37,10 @@ class Decoupled(Layer):
         return self.iterations
 
     @abstractmethod
-    def fit(self, observed: Tensor, noise: Tensor, fitting: Fitting) -> tuple[Tensor, Fitted | Tensor]:
+    def fit(self, observed: Tensor, noise: Tensor, fitting: Fitting) -> tuple[Tensor, Any]:
         """From power and error variance (..., frame, freq): the model's variances in that shape, and the model.
 
+        The model may be any object, such as an `nn.Module`, but only a `Fitted` is put in the order of the stems.
         Where there is no model to show, return its log-likelihoods (..., iteration) in its place.
         """
 
@@ -52,7 +53,9 @@ class Decoupled(Layer):
             resolved = 1 - noise / prior
             observed, noise = observed / resolved.square(), torch.where(resolved > 1e-2, noise / resolved, math.inf)
         variances, model = self.fit(observed, noise, fitting)
-        return variances, Learned.of(model) if isinstance(model, Tensor) else Learned.of(model.history, model)
+        if isinstance(model, Tensor):
+            return variances, Learned.of(model)
+        return variances, Learned.of(getattr(model, "history", None), model)
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         prior, learned = self.learn(mixture, estimate, fitting, slice(None))
@@ -88,7 +91,7 @@ class NmfLayer(Decoupled):
     kind = "nmf"
 
     rank: int = option(8, "Components for each source", low=1, high=1024)
-    start_iterations: int = option(30, "Steps of the KL factorisation that starts the fit", low=1)
+    start_iterations: int = count_option(30, "Steps of the KL factorisation that starts the fit")
 
     @property
     def steps(self) -> int:

@@ -16,7 +16,7 @@ from torchsep.layers.needs import Needs
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 
 # Fitted variances are too sure of silence, so every source's variance is raised by this share of their sum.
 LEAST_SHARE = 3e-4
@@ -41,7 +41,9 @@ class FusionLayer(Layer):
     members: tuple[Layer, ...] = option((), "Layers that each start from the current estimate")
     windows: tuple[float, ...] = option((0.5, 1, 2), "Window lengths, relative to the STFT's", low=0.05, high=16)
     overlap: float | None = option(None, "The members' overlap; null keeps the STFT's", low=0.05, high=0.99)
-    consistency: int = option(0, "Steps of the joint filter; used with gains and more sources than channels", low=0)
+    consistency: int = count_option(
+        0, "Steps of the joint filter; used with gains and more sources than channels", low=0
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

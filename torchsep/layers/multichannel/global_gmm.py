@@ -16,7 +16,7 @@ from torchsep.models.gmm import GMM, kmeans_start
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 
 MAX_JOINT_STATES = 2**20
 
@@ -32,7 +32,7 @@ class GlobalGmmLayer(Layer):
     needs = Needs(positions="given")
 
     states: int = option(8, "Spectra for each source", low=1, high=1024)
-    iterations: int = option(40, "Steps of EM", low=1)
+    iterations: int = count_option(40, "Steps of EM")
     estimator: Literal["hard", "soft"] = option(
         "hard", "Filter with each frame's likeliest joint state (hard), or average over all (soft)"
     )

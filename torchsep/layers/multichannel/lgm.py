@@ -8,7 +8,7 @@ from torchsep.layers.needs import Needs
 from torchsep.models.lgm import fit_lgm
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class LgmLayer(Layer):
     neighbourhood: tuple[int, int] | None = option(
         None, "As [frames, bins]; null is the paper's 3 by 3 for gains, and 10 by 1 otherwise", low=1, high=1000
     )
-    iterations: int = option(30, "Multiplicative updates", low=1)
+    iterations: int = count_option(30, "Multiplicative updates")
 
     @property
     def steps(self) -> int:

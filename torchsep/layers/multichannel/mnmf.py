@@ -11,7 +11,7 @@ from torchsep.models.mnmf import MNMF, first_factors, fit_mnmf
 from torchsep.models.spatial.base import Spatial
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 
 
 @dataclass(frozen=True)
@@ -22,9 +22,9 @@ class MnmfLayer(Layer):
     needs = Needs(positions="given")
 
     rank: int = option(8, "Components for each source", low=1, high=1024)
-    iterations: int = option(300, "Multiplicative updates", low=1)
+    iterations: int = count_option(300, "Multiplicative updates")
     start: Literal["power", "magnitude"] = option("power", "What the KL start factorises: power or magnitude")
-    start_iterations: int = option(30, "Steps of that start", low=1)
+    start_iterations: int = count_option(30, "Steps of that start")
     emphasis: float = option(0.0, "Each point weighs its local energy to this power", low=0, high=1)
 
     @property

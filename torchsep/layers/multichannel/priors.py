@@ -20,7 +20,7 @@ from torchsep.models.dictionary import encode
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_STEPS, count_option, option
 
 # Models are compared above this floor, so that a codec's low-pass does not decide the match.
 SCORING_FLOOR = 0.01
@@ -37,8 +37,8 @@ class PriorsLayer(Layer):
     kind = "priors"
     needs = Needs(positions="given", models=True, excerpts=True)
 
-    codebook: int = option(0, "Which of a model's suitable codebooks; -1 is the last", low=-1)
-    iterations: int = option(15, "Updates of the gains or activations", low=1)
+    codebook: int = option(0, "Which of a model's suitable codebooks; -1 is the last", low=-1, high=MOST_STEPS)
+    iterations: int = count_option(15, "Updates of the gains or activations")
     trust: float = option(
         0.3, "The models' share of the log variances; the rest is the current estimate's", low=0, high=1
     )

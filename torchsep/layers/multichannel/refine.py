@@ -17,7 +17,7 @@ from torchsep.models.spatial.estimate import Estimate
 from torchsep.models.spatial.full_rank import of_images
 from torchsep.models.spatial.rank_one import RankOne
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 
 # The stems are judged under this window, in the band that holds most sound, on at most this many frames.
 WINDOW_MS, BAND_HZ, MOST_FRAMES = 64, 8000, 400
@@ -43,7 +43,7 @@ class BleedLayer(Layer):
 
     kind = "bleed"
     needs = NEEDS
-    iterations: int = option(8, "Rounds of independent component analysis", low=1)
+    iterations: int = count_option(8, "Rounds of independent component analysis")
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         stems = mixture.images(estimate)

@@ -7,7 +7,7 @@ from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs, Supplied
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, option
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,9 @@ class LeaveLayer(Layer):
     kind = "leave"
     needs = Needs(stft=False)
 
-    reduction_db: float | None = option(None, "How far the background is lowered; null is as far as it goes", low=0)
+    reduction_db: float | None = option(
+        None, "How far the background is lowered; null is as far as it goes", low=0, high=MOST_VALUE
+    )
 
     def planned(self, supplied: Supplied) -> Layer | None:
         return None if self.reduction_db is None else self

@@ -13,7 +13,7 @@ from torchsep.models.spatial import close
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.models.spatial.full_rank import of_images
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, option
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,9 @@ class LeaksLayer(Layer):
     kind = "leaks"
     needs = Needs(excerpts=True, own_channels=True)
 
-    margin_db: float = option(12.0, "A source may leak this much more in a bin than where it leaks least", low=0)
+    margin_db: float = option(
+        12.0, "A source may leak this much more in a bin than where it leaks least", low=0, high=MOST_VALUE
+    )
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         images, count = mixture.images(estimate), len(mixture.names)

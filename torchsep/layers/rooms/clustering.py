@@ -31,7 +31,7 @@ from torchsep.models.spatial.rank_one import RankOne
 from torchsep.models.spatial.variants import Fit, Variant, fit_variants
 from torchsep.runtime.errors import ConfigError, InputError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, count_option, option
 
 MAX_SOURCES = 8
 # A cluster has four parameters in each bin, and a frame gives two numbers.
@@ -160,11 +160,11 @@ class IldIpdLayer(Clustering):
 
     kind = "ild-ipd"
 
-    start_iterations: int = option(10, "Steps of the first stage", low=1)
-    guided_iterations: int = option(20, "Steps of the second stage", low=0)
-    iterations: int = option(10, "The most steps of the last stage", low=0)
+    start_iterations: int = count_option(10, "Steps of the first stage")
+    guided_iterations: int = count_option(20, "Steps of the second stage", low=0)
+    iterations: int = count_option(10, "The most steps of the last stage", low=0)
     newton: bool = option(True, "The quasi-Newton step in the last stage; two channels only")
-    tolerance: float = option(1e-6, "A bin stops once its log-likelihood per point gains less", low=0)
+    tolerance: float = option(1e-6, "A bin stops once its log-likelihood per point gains less", low=0, high=MOST_VALUE)
     emphasis: float = option(0.2, "Each point weighs its energy to this power, in the first two stages", low=0, high=1)
     attempts: int = option(1, "Whole fits, of which the one whose bins agree best is kept", low=1, high=16)
 
@@ -216,7 +216,7 @@ class KmeansLayer(Clustering):
 
     kind = "kmeans"
 
-    iterations: int = option(15, "Steps of K-means", low=1)
+    iterations: int = count_option(15, "Steps of K-means")
 
     @property
     def clustering_steps(self) -> int:

@@ -22,7 +22,7 @@ from torchsep.models.spatial.demixed import Demixed
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 
 # The demixer is first updated GUIDED_STEPS times under an earlier estimate's powers. Each of those powers is raised by
 # LEAST_SHARE of their sum, but not while its source has less than RESTING of a frame. It would take another's sound.
@@ -84,7 +84,7 @@ class AuxivaLayer(Demixer):
 
     kind = "auxiva"
 
-    iterations: int = option(40, "Updates of every row", low=1)
+    iterations: int = count_option(40, "Updates of every row")
     contrast: Literal["laplace", "gauss"] = option("gauss", "The density of a source's frame: gauss or laplace")
 
     @property
@@ -114,9 +114,9 @@ class Factorising(Demixer):
     """
 
     rank: int = option(16, "Components for each source", low=1, high=1024)
-    iterations: int = option(40, "Updates of the factors and of every row", low=1)
+    iterations: int = count_option(40, "Updates of the factors and of every row")
     start: Literal["power", "magnitude"] = option("magnitude", "What the KL start factorises: power or magnitude")
-    start_iterations: int = option(15, "Steps of that start", low=1)
+    start_iterations: int = count_option(15, "Steps of that start")
     emphasis: float = option(0.2, "Each point weighs its local energy to this power", low=0, high=1)
     models: tuple[Decoupled, ...] | None = option(None, "Source models that take over from the NMF, in turn")
 

@@ -11,7 +11,7 @@ from torchsep.models.mnmf import fit_full_rank_nmf
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.models.spatial.full_rank import FullRank, of_images
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,9 @@ class FullRankLayer(MnmfLayer):
     needs = Needs(positions="given", excerpts=True)
 
     rank: int = option(24, low=1, high=1024)
-    iterations: int = option(20, low=1)
+    iterations: int = count_option(20)
     start: Literal["power", "magnitude"] = "magnitude"
-    start_iterations: int = option(15, low=1)
+    start_iterations: int = count_option(15)
     emphasis: float = option(0.2, low=0, high=1)
     follow: bool = option(True, "Each block of a long recording refits the covariances, for sources that move")
 

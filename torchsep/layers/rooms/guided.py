@@ -16,7 +16,7 @@ from torchsep.models.spatial.full_rank import of_scatter
 from torchsep.models.spatial.guided import Guide, fit_guided
 from torchsep.models.spatial.ild_ipd import Bins, IldIpd
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class GuidedLayer(Layer):
     kind = "guided"
     needs = Needs(estimate=False, positions="found", excerpts=True, turns=True)
 
-    iterations: int = option(3, "Steps under the given turns, and again under those that were heard", low=1)
+    iterations: int = count_option(3, "Steps under the given turns, and again under those that were heard")
     components: int = option(4, "An array's strongest components that are clustered", low=2, high=8)
     emphasis: float = option(0.2, "Each point weighs its energy to this power", low=0, high=1)
 

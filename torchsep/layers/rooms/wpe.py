@@ -9,7 +9,7 @@ from torchsep.layers.stems import Stem
 from torchsep.models.reverberation import WINDOW_MS, late_waveform
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class WpeLayer(Layer):
         None, "Frames in the filter; null suits them to the channels and the length", low=1, high=64
     )
     delay: int = option(2, "Frames before a sound counts as late", low=1, high=64)
-    iterations: int = option(1, "Fits of the filter, each under the variances that the last one left", low=1)
+    iterations: int = count_option(1, "Fits of the filter, each under the variances that the last one left")
     stem: bool = option(False, "The late reverberation gets a stem of its own, named reverb")
     window_ms: float = option(WINDOW_MS, "The length of its frames, which overlap by three quarters", low=8, high=256)
     size: float = option(1.0, "Without taps, it has up to this many times 32 coefficients in a bin", low=0.1, high=8)

@@ -20,7 +20,7 @@ from torchsep.models.spatial.mid_side import MidSide
 from torchsep.models.voice.melody import hertz_of
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, option
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class HpssLayer(Layer):
 class SingleCueLayer(VoiceLayer):
     """What lies under `low_cut_hz` is music, whatever the cue says."""
 
-    low_cut_hz: float = option(160.0, "What lies under it is music", low=0)
+    low_cut_hz: float = option(160.0, "What lies under it is music", low=0, high=MOST_VALUE)
 
     @abstractmethod
     def voice(self, mixture: Mixture) -> Tensor:
@@ -79,7 +79,7 @@ class RepetSimLayer(MusicModelLayer):
     kind = "repet-sim"
 
     neighbours: int = option(63, "An odd number of similar frames", low=1, high=255)
-    distance_ms: float = option(1000.0, "How far away they must be", low=0)
+    distance_ms: float = option(1000.0, "How far away they must be", low=0, high=MOST_VALUE)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -113,7 +113,7 @@ class RpcaLayer(MusicModelLayer):
 
     kind = "rpca"
 
-    sparsity: float = option(1.0, "Lambda, times the root of the longer side", low=1e-3)
+    sparsity: float = option(1.0, "Lambda, times the root of the longer side", low=0.001, high=MOST_VALUE)
     iterations: int = option(15, "Steps of the augmented Lagrangian method", low=1, high=100)
 
     def music(self, magnitude: Tensor, frames_per_second: float) -> Tensor:
@@ -127,8 +127,8 @@ class CentreLayer(SingleCueLayer):
     kind = "centre"
     needs = replace(SONG, stereo=True)
 
-    weight: float = option(8.0, "How many times the sides' power is taken off the mid's", low=0)
-    neighbourhood: tuple[int, int] = option((3, 3), "The [frames, bins] over which both are averaged", low=1)
+    weight: float = option(8.0, "How many times the sides' power is taken off the mid's", low=0, high=MOST_VALUE)
+    neighbourhood: tuple[int, int] = option((3, 3), "The [frames, bins] over which both are averaged", low=1, high=1023)
 
     def voice(self, mixture: Mixture) -> Tensor:
         turned = MidSide.of(mixture.waveform - mixture.waveform.mean(-1, keepdim=True), mixture.stft)

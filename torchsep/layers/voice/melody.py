@@ -23,7 +23,7 @@ from torchsep.models.voice.melody import RATE, Melody, follow_melody, hertz_of, 
 from torchsep.models.voice.source_filter import fit_source_filter
 from torchsep.models.voice.stems import VOICE
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, count_option, option
 
 # The width of a harmonic in bins: for a first mask that must not miss the voice, and for the voice's model.
 MASK_WIDTH, MODEL_WIDTH = 1.6, 1.0
@@ -49,11 +49,13 @@ class MelodyLayer(VoiceLayer):
     kind = "melody"
     needs = replace(SONG, stft=False, sample_rate=RATE)
 
-    threshold: float = option(4.7, "The salience at which a pitch is as likely as silence")
+    threshold: float = option(
+        4.7, "The salience at which a pitch is as likely as silence", low=-MOST_VALUE, high=MOST_VALUE
+    )
     gate: bool = option(True, "Drop a melody that does not move as a voice does")
     windows: tuple[int, ...] = option((1, 2), "Window lengths, in multiples of 64 ms", low=1, high=4)
     rank: int = option(20, "Components of the music", low=1, high=1024)
-    iterations: int = option(6, "Updates of both models", low=1)
+    iterations: int = count_option(6, "Updates of both models")
     start: tuple[Layer, ...] | None = option(
         None, "Layers that run first, such as [mask-net], unless estimates are given"
     )

@@ -12,7 +12,7 @@ from torchsep.models.spatial.estimate import Estimate
 from torchsep.models.voice.segmenter import Segmenter, mfcc_features
 from torchsep.models.voice.stems import VOICE, VOICE_AND_MUSIC
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, option
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class SegmentLayer(VoiceLayer):
     block_ms: float = option(
         1000.0, "Over which the evidence is averaged; 0 decides frame by frame (eq. 13)", low=0, high=60_000
     )
-    threshold: float = option(0.0, "Psi; a higher one finds less singing")
+    threshold: float = option(0.0, "Psi; a higher one finds less singing", low=-MOST_VALUE, high=MOST_VALUE)
 
     @property
     def takes(self) -> tuple[str, ...]:

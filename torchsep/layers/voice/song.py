@@ -20,7 +20,7 @@ from torchsep.models.spatial.estimate import Estimate
 from torchsep.models.voice.stems import VOICE
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import MOST_VALUE, count_option, option
 
 # With less music alone than this, the general model stays: the paper's "no-adapt".
 MIN_PAUSE_SECONDS = 3.0
@@ -36,15 +36,15 @@ class SongLayer(VoiceLayer, FactorialLayer):
     kind = "song"
     needs = replace(SONG, models=True, stft=False)
 
-    rounds: int = option(5, low=0)
+    rounds: int = count_option(5, low=0)
     filters: bool | tuple[bool, ...] = (True, False)
     gains: bool | tuple[bool, ...] = (True, False)
     learn_from: Literal["nothing", "pauses", "estimate", "references"] = option(
         "pauses", "For the music: its pauses, the current estimate or nothing; or the references, for both"
     )
-    relevance: float = option(0.0, "Tau: 0 retrains, and a large value keeps the general model", low=0)
+    relevance: float = option(0.0, "Tau: 0 retrains, and a large value keeps the general model", low=0, high=MOST_VALUE)
     states: int | None = option(None, "Of what is learned; null is the general model's count", low=1, high=1024)
-    iterations: int = option(40, "Steps of EM in learning it", low=1)
+    iterations: int = count_option(40, "Steps of EM in learning it")
     mute: bool = option(False, "Silence the voice outside its spans")
     share: float = option(
         1.0, "The weight of the new stems against the current ones; at 0 the layer is passed over", low=0, high=1

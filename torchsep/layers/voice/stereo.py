@@ -13,7 +13,7 @@ from torchsep.layers.needs import Needs
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.models.spatial.full_rank import of_scatter
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class StereoLayer(Layer):
     kind = "stereo"
     needs = Needs(stft=False)
 
-    rounds: int = option(2, "How often the covariances are taken anew", low=1)
-    iterations: int = option(3, "Updates of the variances in each round", low=0)
+    rounds: int = count_option(2, "How often the covariances are taken anew")
+    iterations: int = count_option(3, "Updates of the variances in each round", low=0)
     share: float = option(1.0, "The weight of the new stems against the current ones", low=0, high=1)
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:

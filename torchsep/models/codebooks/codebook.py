@@ -14,7 +14,7 @@ from torchsep.models.ar import AR
 from torchsep.models.dictionary import Dictionary
 from torchsep.models.gmm import GMM, GSMM
 from torchsep.models.parts import PARTS, Part
-from torchsep.runtime.options import Options, option
+from torchsep.runtime.options import MOST_VALUE, Options, option
 
 Kind = Literal["gmm", "gsmm", "ar", "nmf", "log-gmm", "ica", "gmm-wavelet"]
 Scale = Literal["power", "magnitude"]
@@ -40,12 +40,12 @@ class Codebook(Options, Part):
     weights: Tensor  # (..., state)
     spectra: Tensor  # (..., state, freq); for NMF (..., state, lag, freq), on its `scale`
     mean_power: Tensor  # (freq,), of the training audio
-    floor: float = option(0.0, low=0)  # the power that was added to every point in training
+    floor: float = option(0.0, low=0, high=MOST_VALUE)  # the power that was added to every point in training
     transitions: Tensor | None = None  # (from, to), of a GMM
     lsf: Tensor | None = None  # (..., state, order), of an AR codebook, whose spectra are 1 / |A|^2
     cost: Cost = "kl"
     scale: Scale = "power"
-    sparsity: float = option(0.0, low=0)
+    sparsity: float = option(0.0, low=0, high=MOST_VALUE)
     log_variances: Tensor | None = None
     functions: Tensor | None = None
     exponents: Tensor | None = None

@@ -21,7 +21,7 @@ from torchsep.models.network.weights import MOST_DEPTH, MOST_STEMS, MOST_WIDTH, 
 from torchsep.models.trained import load_model
 from torchsep.runtime.devices import whole_or_in_blocks
 from torchsep.runtime.errors import ConfigError
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 from torchsep.training.checkpoints import Tensors
 from torchsep.training.corpus import Clip, Corpus
 from torchsep.training.network import muon, songs, speech, tracks
@@ -57,10 +57,10 @@ class MaskNetLearner(Trainer):
     width: int = option(8, low=1, high=MOST_WIDTH)
     depth: int = option(3, low=1, high=MOST_DEPTH)
     start: str | None = None
-    iterations: int = option(110, low=1)
-    remixes: int = option(64, low=1)
-    crops: int = option(3, low=1)
-    batch: int = option(3, low=1)
+    iterations: int = count_option(110)
+    remixes: int = count_option(64)
+    crops: int = count_option(3)
+    batch: int = count_option(3)
     learning_rate: float = option(0.008, low=0, high=1)
     compressed_share: float = option(0.2, low=0, high=1)
     bfloat16: bool = False
