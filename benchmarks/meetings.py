@@ -16,8 +16,8 @@ from torchsep.experiments import meetings
 from torchsep.experiments.arrays import Room, circle
 from torchsep.experiments.piece import play
 from torchsep.io.folders import audio_files
+from torchsep.io.labels.files import LabelFile
 from torchsep.io.reading import read_audio
-from torchsep.io.rttm import read_rttm
 from torchsep.metrics import diarisation_error
 from torchsep.models.activity import to_ticks
 
@@ -113,7 +113,7 @@ def hour(voices: Voices, folder: Path, minutes: int = 60) -> Iterator[bool]:
     for channels, least in ((4, 10), (8, 4)):
         truth = write_hour(folder / "hour.wav", voices, channels, minutes)
         peak, seconds = harness.run_command("separate", folder / "hour.wav", "-o", folder)
-        turns, stems = read_rttm(folder / "hour/turns.rttm", "hour"), len([*folder.glob("hour/*.wav")])
+        turns, stems = LabelFile.read(folder / "hour/turns.rttm", "hour").speakers, len([*folder.glob("hour/*.wav")])
         error = 100 * diarisation_error(turns, truth).rate
         rare = min(diarisation_error({name: spans}, {"": truth["3"]}).rate for name, spans in turns.items())
         rows[str(channels)] = f"{60 * minutes / seconds:.1f}", peak, str(stems), f"{error:.1f}", f"{100 * rare:.0f}"

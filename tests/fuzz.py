@@ -1,7 +1,7 @@
 """Fuzz the parsers with atheris: `make fuzz`, or `make fuzz ARGS="labels --seconds 600"`.
 
 An input that ends in anything but a result or a TorchsepError, or that passes a cap, is saved in fuzz-findings/.
-Mend its cause, and add it to tests/test_parsers.py.
+Mend its cause, and add it to tests/io/test_parsers.py.
 """
 
 import argparse
@@ -14,7 +14,7 @@ from pathlib import Path
 
 import atheris
 
-NAMES = ("headers", "sound", "mixing", "labels", "model", "config")
+NAMES = ("headers", "sound", "mixing", "labels", "levels", "markers", "model", "config")
 CAPS = ("-timeout=10", "-rss_limit_mb=2048", "-max_len=16384")
 FINDINGS = Path("fuzz-findings")
 

@@ -1,4 +1,4 @@
-"""Sound files and videos for tests, built with FFmpeg's muxers or byte by byte."""
+"""Sound files, videos and label files for tests, built with FFmpeg's muxers or byte by byte."""
 
 import struct
 from fractions import Fraction
@@ -8,6 +8,21 @@ import numpy as np
 from scipy.signal import correlate, lfilter
 
 RATE = 48_000
+# In each, ann speaks from 1.5 to 3 s and bo from 4.2 to 6 s.
+LABEL_FILES = {
+    "srt": "1\n00:00:01,500 --> 00:00:03,000\nann: <i>One,</i>\ntwo.\n\n2\n00:00:04,200 --> 00:00:06,000\nbo: Three.\n",
+    "vtt": "WEBVTT - a talk\n\nNOTE 12:00 sharp\n\nfirst\n00:01.500 --> 00:03.000 align:start line:0\n"
+    "<v.loud ann>One\n\nNOTE bo: late\n\n00:00:04.200 --> 00:00:06.000\n<v bo>Two &amp; three</v>\n",
+    "ctm": ";; words\ntalk 1 1.50 1.50 music 0.9 lex ann\ntalk 1 3.00 1.20 <sil> NA lex ann\n"
+    "talk 1 4.20 1.80 two NA lex bo\n",
+    "stm": "talk A ann 1.5 3.0 <o,f0> one\ntalk A inter_segment_gap 3.0 4.2\ntalk A bo 4.2 6.0 two\n",
+    "TextGrid": 'File type = "ooTextFile"\nObject class = "TextGrid"\n\nxmin = 0\nxmax = 6\ntiers? <exists>\nsize = 3\n'
+    'item []:\n item [1]:\n  class = "IntervalTier"\n  name = "ann"\n  xmin = 0\n  xmax = 6\n  intervals: size = 2\n'
+    '  intervals [1]:\n   xmin = 0\n   xmax = 1.5\n   text = ""\n'
+    '  intervals [2]:\n   xmin = 1.5\n   xmax = 3\n   text = "I said ""1""\n2 times!"\n'
+    '"TextTier" "bell" 0 6 1 ! in the short form from here: 5 values\n3.5 "ding"\n'
+    '"IntervalTier" "bo - words" 0 6 2 0 4.2 "sil" 4.2 6 "two"\n',
+}
 
 
 def noise(seconds, channels=2, seed=0):

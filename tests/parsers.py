@@ -3,6 +3,7 @@
 import copy
 import io
 import json
+from argparse import ArgumentTypeError
 from contextlib import suppress
 
 import numpy as np
@@ -11,20 +12,20 @@ import soundfile
 import torch
 import yaml
 from helpers import STORED
-from media import id3_with_cover, mux, noise
+from media import LABEL_FILES, id3_with_cover, mux, noise
 
 from torchsep import TorchsepError, load_model
+from torchsep.cli.levels import parse_levels
 from torchsep.cli.stems import Manifest
 from torchsep.config.method import make_method
-from torchsep.io.containers import matroska, mpeg, ogg, riff, tagging
+from torchsep.io.containers import markers, matroska, mpeg, ogg, riff, tagging
+from torchsep.io.labels.files import LabelFile
 from torchsep.io.mixing import parse_mixing
 from torchsep.io.reading import open_audio
-from torchsep.io.rttm import is_rttm, read_rttm
-from torchsep.io.sung_labels import parse_labels
 from torchsep.io.tags import read_tags
 from torchsep.models import trained
 
-NAMES = ("headers", "sound", "mixing", "labels", "model", "config")
+NAMES = ("headers", "sound", "mixing", "labels", "levels", "markers", "model", "config")
 MODELS = [
     trained.read_tensors(STORED / f"{name}.safetensors")
     for name in ("version-2", "segmenter-2", "version-4", "segmenter-4")
@@ -40,8 +41,9 @@ ODD_VALUES = [
 
 def parse(name, data, folder):
     """Whether the input was accepted. Whatever this raises is a fault of ours."""
-    with suppress(TorchsepError):
-        {parser.__name__: parser for parser in (headers, sound, mixing, labels, model, config)}[name](data, folder)
+    with suppress(TorchsepError, ArgumentTypeError):
+        parsers = headers, sound, mixing, labels, levels, cue_markers, model, config
+        dict(zip(NAMES, parsers, strict=True))[name](data, folder)
         return True
     return False
 
@@ -57,6 +59,7 @@ def headers(data, folder):
             chunks.speakers(6)
         mpeg.find_stream(file, range(len(data)))
         ogg.read_end(file)
+        ogg.has_slipped_pages(file)
         matroska.is_cut(file)
 
 
@@ -73,9 +76,20 @@ def mixing(data, folder):
 
 
 def labels(data, folder):
-    if is_rttm(path := saved(folder / "input", data)):
-        assert all(0 <= start <= end for spans in read_rttm(path, "talk").values() for start, end in spans)
-    assert all(0 <= start < end < np.inf for start, end in parse_labels(saved(folder / "input", data)).spans)
+    file = LabelFile.read(saved(folder / "input", data), "talk")
+    assert all(0 <= start < end < np.inf for start, end in file.sung().spans)
+    with suppress(TorchsepError):
+        assert all(name and 0 <= a < b < np.inf for name, spans in file.by_name().items() for a, b in spans)
+
+
+def levels(data, folder):
+    assert all(0 <= gain <= 1000 for gain in parse_levels(data.decode(errors="surrogateescape")).named.values())
+
+
+def cue_markers(data, folder):
+    found = markers.markers_within(markers.read_markers(data[:52], data[52:]), range(5, 2**62))
+    markers.marker_chunks(found)
+    markers.ixml_without_tracks(markers.ixml_later(data, 5))
 
 
 def edited(tree, data):
@@ -126,7 +140,13 @@ def seeds(name, folder):
             soundfile.write(file := io.BytesIO(), np.tile(audio, (1 + 2 * (kind == "WAVEX"), 1)).T, 8000, format=kind)
             yield file.getvalue()
         yield id3_with_cover(b"\x89PNG") + file.getvalue() + b"TAG" + bytes(125)
-        for container, codec in (("wav", "mp3"), ("wav", "pcm_s16le"), ("matroska", "flac"), ("mp4", "aac")):
+        for container, codec in (
+            ("wav", "mp3"),
+            ("wav", "pcm_s16le"),
+            ("matroska", "flac"),
+            ("mp4", "aac"),
+            ("ogg", "libopus"),
+        ):
             options = {"write_bext": "1"} if container == "wav" else {}
             yield mux(folder / "seed", container, codec, audio, tags={"title": "a"}, options=options).read_bytes()
     elif name == "mixing":
@@ -136,6 +156,13 @@ def seeds(name, folder):
     elif name == "labels":
         yield from (b"0\t10\tIntro\n\\\t1\t2\n10\t20\tverse\n", b"start_ms,duration,vocal\n0,12,0\n12,31,yes\n")
         yield from (b"0:01.5 - 1:02:03 solo\n", "1;2,5 s;x\nTotal;3".encode("utf-16"))
+        yield from (text.encode() for text in LABEL_FILES.values())
+    elif name == "levels":
+        yield from (b"voice=0,rest=-12", b"Lee, Ann = +3.5 dB, drums=off")
+    elif name == "markers":
+        both = markers.marker_chunks((markers.Marker(1, 9, 4, texts=((b"labl", b"a\0"),)), markers.Marker(2, 0)))
+        yield both[8:60] + both[72:]
+        yield b"<BWF_TIME_REFERENCE_LOW>7</BWF_TIME_REFERENCE_LOW><TRACK_LIST></TRACK_LIST>"
     elif name == "model":
         yield (STORED / "segmenter-1.safetensors").read_bytes()
         yield from (EDITS + bytes([index]) + bytes(3) for index in range(len(MODELS)))

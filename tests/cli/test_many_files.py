@@ -189,3 +189,20 @@ def test_paths_are_resolved_a_few_times_each_however_many_there_are(tmp_path, mo
         soundfile.write(tmp_path / "in" / f"{index}.wav", band(pan(15, 75), 0.2).sum(0).T, RATE)
     assert run("separate", str(tmp_path / "in"), "-o", str(tmp_path / "out"), "method=hpss") == 0
     assert len(calls) < 30 * 10
+
+
+def test_a_file_that_can_be_read_is_taken_or_named_whatever_its_extension(tmp_path, caplog):
+    (folder := tmp_path / "mixed").mkdir()
+    for name, kind in (("a.wav", "WAV"), ("b.sph", "NIST"), ("c", "FLAC"), ("d.wav.bak", "WAV")):
+        soundfile.write(folder / name, band(pan(15, 75), 1).sum(0).T, RATE, format=kind)
+    (folder / "code.ts").write_text("export const rate = 8000;")
+    (folder / "weights.bin").write_bytes(np.random.default_rng(0).bytes(100_000))
+    assert run("separate", str(folder), "-o", str(tmp_path / "out"), "method=hpss") == 0
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["a", "b", "c"]
+    assert "passed over d.wav.bak" in caplog.text
+
+
+@pytest.mark.parametrize("words", ["separate a.wav", "train a.wav", "demo", "experiment experiment=musdb"])
+def test_a_dash_is_no_output(words, capsys):
+    assert run(*words.split(), "-o", "-") == 2
+    assert "standard output" in capsys.readouterr().err

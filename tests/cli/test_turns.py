@@ -5,8 +5,9 @@ import pytest
 import soundfile
 from helpers import RATE, meeting, produced, run, sdr
 
-from torchsep.io.labels import format_labels
-from torchsep.io.rttm import format_rttm, read_rttm
+from torchsep.io.labels.files import LabelFile
+from torchsep.io.labels.nist import format_rttm
+from torchsep.io.labels.tables import format_labels
 from torchsep.metrics import diarisation_error
 
 IMAGES, MIXTURE, SPANS = meeting((7, 6))
@@ -30,7 +31,7 @@ def test_the_bare_command_writes_turns_that_can_be_corrected_and_given_back(sepa
     assert "who spoke when" in capsys.readouterr().out
     text = (folder / "turns.rttm").read_text()
     assert all(len(line.split()) == 10 for line in text.splitlines())
-    assert diarisation_error(read_rttm(folder / "turns.rttm", "our talk"), TRUTH).rate < 0.1
+    assert diarisation_error(LabelFile.read(folder / "turns.rttm", "our talk").speakers, TRUTH).rate < 0.1
 
     (folder / "turns.rttm").write_text(edited := text.replace("source_1", "Zoë"), "utf-8")
     assert separate() == 1
@@ -65,10 +66,10 @@ def test_turns_of_joined_recorders_are_in_the_first_ones_time(separate, folder, 
     soundfile.write("late.wav", MIXTURE[1, RATE:], RATE, "FLOAT")
     assert separate("late.wav", "--join", "method=meeting") == 0
     truth = {name: [(max(a, 1), b) for a, b in spans if b > 1] for name, spans in TRUTH.items()}
-    assert diarisation_error(read_rttm(folder / "turns.rttm", ""), truth).rate < 0.1
+    assert diarisation_error(LabelFile.read(folder / "turns.rttm", "").speakers, truth).rate < 0.1
     (tmp_path / "who.rttm").write_text(format_rttm("talk", TRUTH))
     assert separate("late.wav", "--join", "--labels", "who.rttm", "--mono") == 0
-    assert diarisation_error(read_rttm(folder / "turns.rttm", ""), truth, 0).rate < 0.01
+    assert diarisation_error(LabelFile.read(folder / "turns.rttm", "").speakers, truth, 0).rate < 0.01
 
 
 def test_mono_tracks_and_a_timeline_whose_names_stay_text(separate, folder, tmp_path):

@@ -21,7 +21,7 @@ from torchsep.cli.main import make_parser
 from torchsep.compat import frozen
 from torchsep.config.catalogue import builtin
 from torchsep.config.method import make_method
-from torchsep.io.sung_labels import read_labels
+from torchsep.io.labels.files import LabelFile
 from torchsep.kernels.blocks import frame_blocks
 from torchsep.layers.base import LAYERS
 from torchsep.training.recipe import make_recipe
@@ -118,7 +118,9 @@ def test_a_saved_config_runs_with_its_keys_and_todays_stack_answers_to_them(name
         assert all(key in result.models and result.models.get(key) for key in keys["models"])
         assert "9.fusion" not in result.models
     if name == "voice":
-        np.testing.assert_allclose(read_labels(LAST / "voice/labels.txt"), today.vocal_spans, atol=0.011)
+        np.testing.assert_allclose(
+            LabelFile.read(LAST / "voice/labels.txt").sung().spans, today.vocal_spans, atol=0.011
+        )
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import re
 import struct
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -154,3 +155,16 @@ def test_a_files_name_never_decides_how_it_is_read(name, tmp_path, monkeypatch, 
     with pytest.raises(InputError, match="is not audio"):
         read_audio(path)
     assert not capfd.readouterr().err
+
+
+def test_opus_whose_pages_are_a_few_milliseconds_off_is_read_whole(tmp_path):
+    coarse = mux(tmp_path / "a.mka", "matroska", "libopus", sound := noise(4))
+    with av.open(str(coarse)) as source, av.open(str(tmp_path / "a.opus"), "w") as file:
+        stream = file.add_stream_from_template(source.streams[0])
+        for number, packet in enumerate(packet for packet in source.demux() if packet.size):
+            packet.pts = packet.dts = packet.pts + 3 * (number > 70)
+            packet.stream = stream
+            file.mux(packet)
+    audio = read_audio(tmp_path / "a.opus")[0]
+    assert abs(audio.shape[-1] - sound.shape[-1]) < 1000
+    assert place_of(sound[:, 3 * RATE :], audio) == 3 * RATE

@@ -1,8 +1,9 @@
 import pytest
 
 from torchsep import InputError
-from torchsep.io.labels import format_labels
-from torchsep.io.sung_labels import parse_labels, read_labels
+from torchsep.io.labels.files import LabelFile
+from torchsep.io.labels.sung import parse_labels
+from torchsep.io.labels.tables import format_labels
 
 SPANS = [(1.5, 3.0), (65.25, 70.0)]
 
@@ -45,13 +46,13 @@ SPANS = [(1.5, 3.0), (65.25, 70.0)]
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_spans_are_read_as_people_save_them(text, encoding, tmp_path):
     (tmp_path / "labels").write_bytes(text.encode(encoding))
-    assert read_labels(tmp_path / "labels") == SPANS
+    assert LabelFile.read(tmp_path / "labels").sung().spans == SPANS
 
 
 @pytest.mark.parametrize("text", ["", "start,end\n", "0\t9\tinstrumental\n"])
 def test_a_file_may_say_that_nothing_is_sung(text, tmp_path):
     (tmp_path / "labels").write_text(text)
-    assert read_labels(tmp_path / "labels") == []
+    assert LabelFile.read(tmp_path / "labels").sung().spans == []
 
 
 @pytest.mark.parametrize(
@@ -72,7 +73,7 @@ def test_a_file_may_say_that_nothing_is_sung(text, tmp_path):
 def test_mistakes_in_a_label_file_name_their_line(text, message, tmp_path):
     (tmp_path / "labels").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_labels(tmp_path / "labels")
+        LabelFile.read(tmp_path / "labels").sung()
 
 
 @pytest.mark.parametrize(

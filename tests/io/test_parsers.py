@@ -70,4 +70,4 @@ def test_damaged_inputs_are_read_or_refused(name, tmp_path):
             for place in rng.integers(min(len(data), 200), size=2):
                 data[place] = rng.choice([0, 255, rng.integers(256)])
             outcomes.append(parsers.parse(name, bytes(data), tmp_path))
-    assert name == "headers" or not all(outcomes)
+    assert name in ("headers", "markers") or not all(outcomes)

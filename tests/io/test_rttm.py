@@ -2,7 +2,8 @@ import pytest
 from pyannote.database.util import load_rttm
 
 from torchsep import InputError
-from torchsep.io.rttm import format_rttm, is_rttm, read_rttm
+from torchsep.io.labels.files import LabelFile
+from torchsep.io.labels.nist import format_rttm
 
 TURNS = {"ann": [(1.5, 3.0), (7.0, 7.25)], "bo": [(4.2, 6.0)]}
 TEXT = format_rttm("talk", TURNS)
@@ -10,8 +11,7 @@ TEXT = format_rttm("talk", TURNS)
 
 def read(tmp_path, content, recording="talk"):
     (path := tmp_path / "turns.txt").write_bytes(content if isinstance(content, bytes) else content.encode())
-    assert is_rttm(path)
-    return read_rttm(path, recording)
+    return LabelFile.read(path, recording).speakers
 
 
 def test_pyannote_reads_what_we_write(tmp_path):

@@ -150,3 +150,29 @@ def test_mp3_refuses_surround_before_any_work(capsys):
     soundfile.write("a.wav", tones(6).T, RATE)
     assert run("separate", "a.wav", "--format", "mp3") == 1
     assert "MP3 holds at most 2 channels" in capsys.readouterr().err
+
+
+def test_stems_keep_cue_markers_and_ixml_and_a_part_has_them_on_its_own_clock():
+    def points(*samples):
+        listed = b"".join(struct.pack("<II4sIII", key, at, b"data", 0, 0, at) for key, at in samples)
+        return chunk(b"cue ", struct.pack("<I", len(samples)) + listed)
+
+    def region(length):
+        return chunk(b"labl", b"\2\0\0\0Take\0") + chunk(b"ltxt", struct.pack("<II4s8x", 2, length, b"rgn "))
+
+    def ixml(count, tracks=b"<TRACK_LIST><TRACK_COUNT>2</TRACK_COUNT></TRACK_LIST>"):
+        name = b"TIMESTAMP_SAMPLES_SINCE_MIDNIGHT"
+        halves = b"<%s_HI>%d</%s_HI><%s_LO>%d</%s_LO>" % (name, count >> 32, name, name, count % 2**32, name)
+        return chunk(b"iXML", b"<BWFXML><SCENE>12A</SCENE><SPEED>" + halves + b"</SPEED>" + tracks + b"</BWFXML>")
+
+    def stem(*words):
+        assert run("separate", "a.wav", "method=hpss", *words) == 0
+        return Path("separated/a/harmonic.wav").read_bytes()
+
+    soundfile.write("a.wav", noise(1).T, RATE)
+    chunks = [points((1, 100), (2, 20_000), (3, 40_000)), chunk(b"LIST", b"adtl" + region(10_000)), ixml(2**32 - 1)]
+    Path("a.wav").write_bytes(chunk(b"RIFF", Path("a.wav").read_bytes()[8:] + b"".join(chunks)))
+    whole, part = stem("--format", "wav24"), stem("--start", "0.5")
+    assert all(kept in whole for kept in chunks)
+    assert all(kept in part for kept in (points((2, 0), (3, 16_000)), region(6000), ixml(2**32 + 23_999)))
+    assert ixml(2**32 - 1, b"") in stem("--mono")

@@ -1,6 +1,8 @@
 """Decoded sound stays with the picture, and has its true length."""
 
 import json
+import struct
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -47,14 +49,14 @@ def test_gaps_in_a_videos_audio_are_kept(container, codec, gap, tmp_path, caplog
 def test_jitter_is_no_gap_and_a_reset_clock_loses_nothing():
     rng, blocks = np.random.default_rng(0), np.split(noise(4), 200, -1)
     times = 0.02 * (np.arange(200) % 120) + 0.03 * (np.arange(200) % 5 == 3) + rng.uniform(0, 0.0009, 200)
-    timeline = Timeline(RATE, 0, 10)
+    timeline = Timeline(Path("film.mkv"), RATE, 0, 10)
     np.testing.assert_array_equal(np.concatenate(list(timeline.placed(zip(times, blocks, strict=True))), -1), noise(4))
     assert not timeline.remarks()
 
 
 def test_audio_that_overlaps_itself_keeps_up_with_the_picture():
     times, blocks = 0.02 * np.arange(200) - 0.1 * (np.arange(200) >= 50), np.split(noise(4), 200, -1)
-    timeline = Timeline(RATE, 0, 10)
+    timeline = Timeline(Path("film.mkv"), RATE, 0, 10)
     audio = np.concatenate(list(timeline.placed(zip(times, blocks, strict=True))), -1)
     np.testing.assert_array_equal(audio, np.delete(noise(4), np.s_[RATE : RATE + RATE // 10], -1))
     assert "by 100 ms" in timeline.remarks()[0]
@@ -95,3 +97,12 @@ def test_evaluate_refuses_more_padding_than_a_codec_adds(tmp_path, capsys):
         soundfile.write(tmp_path / name, noise(seconds).T, RATE)
     assert run("evaluate", "--reference", str(tmp_path / "a.wav"), "--estimate", str(tmp_path / "b.wav")) == 1
     assert "they must match" in capsys.readouterr().err
+
+
+def test_opus_in_webm_that_states_a_lower_rate_loses_all_of_its_delay(tmp_path):
+    path, sound = tmp_path / "a.webm", noise(1)
+    content = mux(path, "webm", "libopus", sound).read_bytes()
+    stated, lower = (b"\xb5\x88" + struct.pack(">d", rate) for rate in (RATE, 16_000))
+    assert content.count(stated) == 1
+    path.write_bytes(content.replace(stated, lower))
+    assert place_of(sound[:, : RATE // 2], read_audio(path)[0]) == 0

@@ -8,7 +8,7 @@ from helpers import RATE, band, pan, run, sdr, song, talk
 
 import torchsep
 from torchsep import ConfigError, InputError
-from torchsep.io.labels import spans_by_name
+from torchsep.io.labels.tables import spans_by_name
 from torchsep.models import activity
 
 GAINS = pan(15, 45, 75)

@@ -15,7 +15,7 @@ import yaml
 from helpers import RATE, ROOT, band, pan, sdr, solo
 
 import torchsep
-from torchsep.io.labels import format_labels, spans_by_name
+from torchsep.io.labels.tables import format_labels, spans_by_name
 from torchsep.models.activity import to_ticks
 
 EXAMPLES = ROOT / "examples"

@@ -2,6 +2,7 @@ import base64
 import io
 import json
 import re
+import shlex
 import shutil
 import subprocess
 from html import unescape
@@ -14,6 +15,7 @@ from helpers import RATE, band, pan, run, talk
 from matplotlib.image import imread
 from media import mux
 
+from torchsep.cli.levels import parse_levels
 from torchsep.report import tracks
 
 NAME = "<img src=x onerror=alert(1)> & \"$title\" 'é'.wav"
@@ -28,7 +30,21 @@ DRIVER = """<script>(async () => {
   for (const [row, kind] of [[1, "mute"], [2, "solo"], [2, "solo"], [0, "solo"]]) {
     tracks[row].row.querySelector("." + kind).click(); note();
   }
-  document.title = JSON.stringify({levels, muted: tracks.map((track) => track.audio.muted), label: play.textContent});
+  const muted = tracks.map((track) => track.audio.muted), commands = [remix.textContent];
+  for (const [row, kind] of [[0, "solo"], [1, "mute"]]) tracks[row].row.querySelector("." + kind).click();
+  for (const [row, value] of [[1, -20], [3, -99]]) {
+    tracks[row].fader.value = value;
+    tracks[row].fader.dispatchEvent(new Event("input"));
+  }
+  note();
+  commands.push(remix.textContent);
+  const picture = tracks[1].row.querySelector(".picture"), box = picture.getBoundingClientRect();
+  for (const [kind, share] of [["pointerdown", 0.75], ["pointerup", 0.25]]) {
+    picture.dispatchEvent(new PointerEvent(kind, {clientX: box.left + share * box.width}));
+  }
+  await loaded;
+  const loops = tracks.map(({source}) => [source.loop, source.loopStart.toFixed(2), source.loopEnd.toFixed(2)]);
+  document.title = JSON.stringify({levels, muted, commands, loops, label: play.textContent});
 })()</script>"""
 
 
@@ -105,7 +121,7 @@ def test_the_centre_of_surround_is_heard(tmp_path):
     assert np.corrcoef(soundfile.read(page.contents("audio")[0])[0][:, 0], audio[2])[0, 1] > 0.9
 
 
-def test_solo_and_mute_work_in_a_browser(tmp_path):
+def test_solo_mute_faders_and_the_loop_work_in_a_browser(tmp_path):
     if not (browser := next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)):
         pytest.skip("Chromium is not installed")
 
@@ -116,11 +132,17 @@ def test_solo_and_mute_work_in_a_browser(tmp_path):
         assert "CONSOLE" not in re.sub(".*AudioContext was not allowed.*", "", done.stderr)
         return unescape(re.search("<title>(.*)</title>", done.stdout)[1])
 
-    path = report(tmp_path, IMAGES.sum(0), "--sources", "3", "method=duet", name=NAME)
+    (tmp_path / "gains.csv").write_text("channel,a,it's $(b),c\nL,0.97,0.71,0.26\nR,0.26,0.71,0.97\n")
+    path = report(tmp_path, IMAGES.sum(0), "--mixing", str(tmp_path / "gains.csv"), "method=duet", name=NAME)
     assert load(path).startswith(NAME)
     path.write_text(re.sub("<meta http-equiv.*", "", path.read_text("utf-8")) + DRIVER, "utf-8")
-    assert json.loads(load(path)) == {
-        "levels": [[0, 1, 1, 1], [0, 0, 1, 1], [0, 0, 1, 0], [0, 0, 1, 1], [1, 0, 0, 0]],
+    seen = json.loads(load(path))
+    commands = [shlex.split(command) for command in seen.pop("commands")]
+    assert commands == [["--remix", "a=off,it's $(b)=0,c=0"], ["--remix", "a=-20,it's $(b)=0,c=off"]]
+    assert parse_levels(commands[1][1]).named == {"a": 0.1, "it's $(b)": 1, "c": 0}
+    assert seen == {
+        "levels": [[0, 1, 1, 1], [0, 0, 1, 1], [0, 0, 1, 0], [0, 0, 1, 1], [1, 0, 0, 0], [0, 0.1, 1, 0]],
+        "loops": [[True, "0.50", "1.50"]] * 4,
         "muted": [False, True, True, True],
         "label": "Pause",
     }

@@ -7,15 +7,17 @@ import numpy as np
 
 from torchsep.api import separate
 from torchsep.cli.status import DONE
-from torchsep.cli.stems import staged_output
+from torchsep.cli.stems import CONFIG_NAME, staged_output
 from torchsep.cli.tables import print_table
 from torchsep.experiments.piece import stereo_images
 from torchsep.io.atomic import check_writable
+from torchsep.io.claims import OutputClaim
 from torchsep.io.writing import write_audio
 from torchsep.metrics import bss_eval_images
 from torchsep.report.places import places
 from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.ranks import refuse_several
+from torchsep.runtime.terminal import printable
 
 RATE = 22_050
 
@@ -39,12 +41,16 @@ def run(arguments: Namespace) -> int:
     scores = bss_eval_images(truth, images)
     order = scores.order.tolist()
     files = {f"{name}.wav": wave for name, wave in zip(["mixture", *parts], [mixture, *images[order]], strict=True)}
-    with staged_output(arguments.output, list(files), set(), texts=()) as output:
+    folder = arguments.output  # its parent may not be ours to write in, so the claim is on its config
+    with (
+        OutputClaim(folder / CONFIG_NAME) as claim,
+        staged_output(folder, claim, list(files), set(), texts=()) as output,
+    ):
         output.config = result.config
         for name, wave in files.items():
             write_audio(output.drafts.path(name), wave, RATE)
     found = places(result)
     rows = zip(parts, order, scores.sdr.tolist(), strict=True)
     print_table(("stem", "found at", "SDR (dB)"), [(f"{name}.wav", found[index], sdr) for name, index, sdr in rows])
-    print(f"\nThe stems and mixture.wav are in {arguments.output}")
+    print(f"\nThe stems and mixture.wav are in {printable(folder)}")
     return DONE

@@ -25,6 +25,7 @@ from torchsep.io.atomic import check_writable
 from torchsep.runtime.devices import pick_device
 from torchsep.runtime.errors import ConfigError, InputError, one_line, unknown_name
 from torchsep.runtime.ranks import refuse_several
+from torchsep.runtime.terminal import printable
 
 KEYS = ("experiment", "method", "methods", "mixtures", "seconds", "seed", "device", "data", "hydra")
 # Four conditions and their intervals are as much as a terminal shows side by side.
@@ -111,14 +112,14 @@ def _report(name: str, study: Study, data: Path | None, output: Path) -> int:
         result = run_study(Path(name).name, study, data, output)
     finally:
         logging.getLogger("torchsep.pipeline.result").setLevel(logging.NOTSET)
-    print(f"{study.title}\n{result.note}")
+    print(f"{printable(study.title)}\n{printable(result.note)}")
     for table in result.tables:
-        print(f"\n{table.title}")
+        print(f"\n{printable(table.title)}")
         for first in range(1, len(table.header), COLUMNS):
             part = slice(first - 1, first - 1 + COLUMNS)
             rows = [(row, *values[part]) for row, values in table.rows.items()]
             print_table([table.header[0], *table.header[1:][part]], rows, missing="")
-    print(f"\nThe table, plot, scores and config are in {result.folder}", flush=True)
+    print(f"\nThe table, plot, scores and config are in {printable(result.folder)}", flush=True)
     return INPUT_FAILED if result.failures else DONE
 
 

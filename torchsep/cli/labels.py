@@ -7,18 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.config.method import Settings
-from torchsep.io.labels import Span, spans_by_name
-from torchsep.io.rttm import is_rttm, read_rttm
-from torchsep.io.sections import says_sung
-from torchsep.io.sung_labels import parse_labels
+from torchsep.io.labels.cues import Span
+from torchsep.io.labels.files import NAME_WORDS, LabelFile
+from torchsep.io.labels.sections import says_sung
 from torchsep.layers.chain import listed
 from torchsep.models.trained import Model
 from torchsep.models.voice.stems import VOICE, VOICE_AND_MUSIC
 from torchsep.pipeline.inputs import MAX_SOURCES
 from torchsep.runtime.errors import InputError
-
-# A label of more words is a line of lyrics, not someone's name.
-NAME_WORDS = 3
 
 
 @dataclass(frozen=True)
@@ -32,18 +28,13 @@ class GivenLabels:
     def read(arguments: Namespace, settings: Settings, models: Sequence[Model], recording: str) -> "GivenLabels":
         path, song = arguments.labels, _are_for_a_song(arguments, settings, models)
         open_to_talkers = song and not settings.method and not models
-        if is_rttm(path):
-            named = _named(path, read_rttm(path, recording))
-            if not song or (open_to_talkers and len(named.spans) > 1):
-                return named
-            spans = sorted(span for turns in named.spans.values() for span in turns)
-            reading = f"{len(spans)} sung span{'s' * (len(spans) != 1)} of {sum(b - a for a, b in spans):g} s in all"
-            return GivenLabels({VOICE: spans}, True, reading, _if_a_cast(named) if open_to_talkers else None)
-        if not song:
-            return _named(path, spans_by_name(path))
-        labels = parse_labels(path)
+        file = LabelFile.read(path, recording)
+        singers = [name for name in file.speakers if says_sung(name)]
+        if not song or (open_to_talkers and len(file.speakers) > 1 and len(singers) != 1):
+            return _named(path, file.by_name())
+        labels = file.sung()
         try:
-            talkers = _if_a_cast(_named(path, spans_by_name(path))) if open_to_talkers else None
+            talkers = _if_a_cast(_named(path, file.by_name())) if open_to_talkers else None
         except InputError:  # some span has no name
             talkers = None
         return GivenLabels({VOICE: labels.spans}, True, labels.reading, talkers)

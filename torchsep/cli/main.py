@@ -18,10 +18,12 @@ from typing import Any, NoReturn
 
 import torchsep
 from torchsep.cli import hints
+from torchsep.cli.levels import parse_levels
 from torchsep.cli.status import INPUT_FAILED, INTERRUPTED, WRONG_USAGE, report
 from torchsep.io.encodings import ENCODINGS
-from torchsep.io.labels import parse_time
+from torchsep.io.labels.times import parse_time
 from torchsep.runtime.errors import TorchsepError, unknown_name
+from torchsep.runtime.terminal import printable
 
 MOST_SECONDS = 1e9
 OVERRIDE = re.compile(r"[+~]{0,2}[A-Za-z_][\w./-]*=")
@@ -65,7 +67,18 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         see = f"; see `{self.prog} --help`"
-        self.exit(WRONG_USAGE, f"torchsep: error: {message}{'' if message.endswith('?') else see}\n")
+        self.exit(WRONG_USAGE, f"torchsep: error: {printable(message)}{'' if message.endswith('?') else see}\n")
+
+
+class Messages(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return f"torchsep: {printable(record.getMessage())}"
+
+
+def _output(text: str) -> Path:
+    if text == "-":
+        raise argparse.ArgumentTypeError("nothing can be written to standard output; give a name, or ./- for that one")
+    return Path(text)
 
 
 def _time(text: str) -> float:
@@ -94,7 +107,7 @@ def make_parser() -> Parser:
 
     def output(target: argparse.ArgumentParser, default: str) -> None:
         text = "where to write (default: %(default)s)"
-        target.add_argument("-o", "--output", type=Path, default=Path(default), metavar="DIR", help=text)
+        target.add_argument("-o", "--output", type=_output, default=Path(default), metavar="DIR", help=text)
 
     separate = command("separate", "write one file per source to DIR/<input name>/", EXAMPLES)
     separate.add_argument(
@@ -112,7 +125,7 @@ def make_parser() -> Parser:
         "--labels",
         type=Path,
         metavar="FILE",
-        help="who speaks when, or when the voice sings: RTTM, Audacity labels or a CSV",
+        help="who speaks when, or when the voice sings: RTTM, subtitles, a TextGrid, Audacity labels or a CSV",
     )
     separate.add_argument(
         "--estimates", type=Path, metavar="DIR", help="stems from any separator, to refine or to start a method from"
@@ -129,13 +142,19 @@ def make_parser() -> Parser:
     separate.add_argument("--start", type=_time, metavar="TIME", help="where to start, in seconds or as mm:ss")
     separate.add_argument("--duration", type=_duration, metavar="TIME", help="how much to separate, for a quick try")
     separate.add_argument("--only", metavar="NAME", help="write two stems: this one, such as voice, and the rest")
+    separate.add_argument(
+        "--remix",
+        type=parse_levels,
+        metavar="LEVELS",
+        help="also write the input anew with its stems at these levels, in dB or off, as in voice=0,rest=-12",
+    )
     separate.add_argument("--format", choices=ENCODINGS, default="float", help="of the stems (default: float WAV)")
     separate.add_argument("--report", action="store_true", help="also write report.html, to see and hear the stems")
     separate.add_argument("--skip-finished", action="store_true", help="pass over inputs that this command has done")
 
     train = command("train", "learn a model of one source from recordings of it alone", TRAINING_EXAMPLES)
     train.add_argument("words", nargs="*", metavar="INPUT", help="sound files or folders, and key=value settings")
-    train.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.safetensors", help="where to write")
+    train.add_argument("-o", "--output", type=_output, required=True, metavar="FILE.safetensors", help="where to write")
 
     demo = command("demo", "synthesise a short piece, separate it blindly and score the stems", EXAMPLES)
     demo.add_argument("words", nargs="*", metavar="key=value", help="settings")
@@ -202,7 +221,8 @@ def _refuse_flag(command: Parser, name: str, word: str, words: list[str], lead: 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(argv)
-    logging.basicConfig(format="torchsep: %(message)s")
+    (handler := logging.StreamHandler()).setFormatter(Messages())
+    logging.basicConfig(handlers=[handler])
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot spell must not stop the run
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

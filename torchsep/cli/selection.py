@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torchsep.cli.status import DONE, report
 from torchsep.cli.stems import Manifest
-from torchsep.io.folders import sound_files
+from torchsep.io.folders import files_below, sound_files
 from torchsep.runtime.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -33,17 +33,18 @@ def select(words: Sequence[Path], recursive: bool) -> Selection:
 
 
 def _in_folder(folder: Path, recursive: bool) -> dict[Path, Path]:
-    every = sound_files(folder, nested=True)
+    taken, passed = sound_files(folder, recursive), [] if recursive else files_below(folder)
     # Our own stems may lie below the folder, and are not to be separated in their turn.
-    stems = {parent: Manifest.of(parent).files for parent in {path.parent for path in every} - {folder}}
-    every = [path for path in every if path.name not in stems.get(path.parent, ())]
-    taken = [path for path in every if recursive or path.parent == folder]
-    count = len(every) - len(taken)
+    stems = {parent: Manifest.of(parent).files for parent in {path.parent for path in taken + passed} - {folder}}
+    taken, passed = (
+        [path for path in paths if path.name not in stems.get(path.parent, ())] for paths in (taken, passed)
+    )
+    count = len(passed)
     nested = f"{count} sound file{'s' * (count > 1)} in the folders inside it"
     if not taken:
-        remedy = f"add --recursive for the {nested}" if count else "name the files if their extensions are unusual"
+        remedy = f"add --recursive for the {nested}" if count else "name a folder that does, or the files"
         raise InputError(f"{folder} holds no sound files; {remedy}")
     if count:
-        first = next(path for path in every if path.parent != folder).relative_to(folder)
+        first = passed[0].relative_to(folder)
         log.warning("%s: passed over %s, such as %s; add --recursive to take them", folder, nested, first)
     return {path: path.parent.relative_to(folder) for path in taken}

@@ -13,23 +13,25 @@ import torch
 
 from torchsep.cli import batch, joining, stdin
 from torchsep.cli.estimates import estimate_files
+from torchsep.cli.folders import Folders, address
 from torchsep.cli.labels import GivenLabels
 from torchsep.cli.selection import select
 from torchsep.cli.source import Input, has_own_channels, naming, read_input
 from torchsep.cli.status import DONE, report
-from torchsep.cli.stems import LABELS_NAME, REPORT_NAME, TURNS_NAME, is_finished
+from torchsep.cli.stems import LABELS_NAME, REPORT_NAME, TURNS_NAME, Manifest, is_finished
+from torchsep.cli.wanted import usual_method
 from torchsep.cli.writer import StemWriter
 from torchsep.config.catalogue import is_yaml
 from torchsep.config.method import Settings, check_opening
 from torchsep.config.overrides import split_choice
 from torchsep.io.atomic import check_writable
+from torchsep.io.claims import ClaimedError, OutputClaim
 from torchsep.io.encodings import ENCODINGS
-from torchsep.io.labels import format_labels
+from torchsep.io.labels.nist import format_rttm
+from torchsep.io.labels.tables import format_labels
 from torchsep.io.mixing import parse_mixing
 from torchsep.io.names import distinct, file_name
-from torchsep.io.rttm import format_rttm
 from torchsep.models.activity import Spans
-from torchsep.models.network.weights import METHODS
 from torchsep.pipeline import inputs
 from torchsep.pipeline import run as pipeline
 from torchsep.pipeline.choice import Sources
@@ -38,6 +40,7 @@ from torchsep.pipeline.result import Findings
 from torchsep.report.places import places
 from torchsep.runtime.errors import ConfigError, TorchsepError
 from torchsep.runtime.ranks import process_rank
+from torchsep.runtime.terminal import printable
 from torchsep.runtime.workers import ahead
 
 # Settings that leave the stems as they are.
@@ -65,43 +68,39 @@ def _separate_all(arguments: Namespace, words: list[Path], spool: Path | None) -
             return status
         paths = paths[:1]
     check_writable(arguments.output)
-    folders = batch.choose_folders(paths, [arguments.output / selection.below[path] for path in paths])
+    folders = Folders(paths, [arguments.output / selection.below[path] for path in paths])
 
-    def prepare(index: int) -> Job | str | TorchsepError:
+    def prepare(index: int) -> Job | str | TorchsepError | None:
         try:
-            return command.prepare(paths[index], folders[index], selection.below[paths[index]])
+            return command.prepare(paths[index], folders, selection.below[paths[index]])
         except TorchsepError as error:
             return error
 
-    turns = batch.turns(paths, folders, command.digest)
+    turns = batch.turns(paths)
     # A CPU has no core to spare for the next file, and a task of `srun` claims its inputs one at a time.
     reads_ahead = command.settings.device.type == "cuda" and len(paths) > 1 and not process_rank().step
-    with closing(ahead(prepare, turns, 1) if reads_ahead else (prepare(index) for index in turns)) as jobs:
-        for job in jobs:
+    jobs = ahead(prepare, turns, 1) if reads_ahead else (prepare(index) for index in turns)
+    with closing(folders), closing(jobs):
+        for job in filter(None, jobs):
             try:
                 if isinstance(job, TorchsepError):
                     raise job
-                print(stdin.shown(command.separate(job) if isinstance(job, Job) else job, spool), flush=True)
+                lines = command.separate(job) if isinstance(job, Job) else [job]
+                # In one piece, as other processes may print too.
+                print("\n  ".join(printable(stdin.shown(line, spool)) for line in lines), flush=True)
             except TorchsepError as error:  # a setting, too, may suit some files and not others
-                status = max(status, report(type(error)(stdin.shown(str(error), spool))))
+                status = max(status, report(error, stdin.shown(str(error), spool)))
+            if isinstance(job, Job):
+                folders.release(job.claim)
     batch.wait_for_others()
     return status
-
-
-def _usual_method(arguments: Namespace) -> str:
-    """The one method that has the stem of `--only`, unless something else may name the stems."""
-    if not arguments.only or arguments.model or arguments.labels or arguments.estimates or arguments.join:
-        return "auto"
-    methods = [method for stems, method in METHODS.items() if arguments.only.casefold() in stems]
-    return methods[0] if len(methods) == 1 else "auto"
 
 
 @dataclass(frozen=True)
 class Job:
     """An input that is ready to be separated."""
 
-    path: Path
-    folder: Path
+    claim: OutputClaim  # on its folder
     rough: list[Path]  # the files of its estimates
     request: str  # stands for the audio and the settings
     source: Input
@@ -112,7 +111,7 @@ class Command:
     """What all inputs share. Making one refuses wrong usage before any audio is read."""
 
     def __init__(self, arguments: Namespace, paths: list[Path], spool: Path | None) -> None:
-        usual = _usual_method(arguments)
+        usual = usual_method(arguments)
         self.settings, self.alone = Settings.checked(usual, arguments.overrides), len(paths) == 1
         joins = (
             arguments.join or arguments.in_step or (has_own_channels(self.settings) and joining.are_microphones(paths))
@@ -142,37 +141,50 @@ class Command:
         settings = [word for word in arguments.overrides if not word.startswith(NEUTRAL_SETTINGS)]
         names = [model.name for model in self.models or ()]
         # These count only if they are given, so that stems which were finished without them stay so.
-        optional = "track", "only", "start", "duration", "mono", "in_step"
+        optional = "track", "only", "start", "duration", "mono", "in_step", "remix"
         flags = [[flag, value] for flag in optional if (value := getattr(arguments, flag))]
         self.digest = batch.digest(
             given, [settings, names, arguments.sources, arguments.format, arguments.report, *flags]
         )
 
-    def prepare(self, path: Path, folder: Path, below: Path) -> Job | str:
-        """Read an input through, or say why there is nothing to do. Any thread may do this."""
-        began, arguments = time.perf_counter(), self.arguments
-        with naming(path):
-            rough = estimate_files(arguments.estimates, path, self.alone, below) if arguments.estimates else []
-        files = [file for file in (path, *rough, *self.joins) if os.path.isfile(file)]  # noqa: PTH113  (it never raises)
-        request = batch.digest(files, [self.digest, *(estimate.name for estimate in rough)] if rough else self.digest)
-        if arguments.skip_finished and is_finished(folder, request):
-            return f"{path}: skipped, since {folder} is finished"
-        source = read_input(path, self.joins, self.part, arguments, self.settings)
-        return Job(path, folder, rough, request, source, time.perf_counter() - began)
+    def prepare(self, path: Path, folders: Folders, below: Path) -> Job | str | None:
+        """Claim a folder and read an input through, or say why there is nothing to do. Any thread may do this.
 
-    def separate(self, job: Job) -> str:
-        """Returns what to print, in one piece, as other processes may print too."""
-        path, folder, rough, source = job.path, job.folder, job.rough, job.source
+        None if another task of `srun` has the input.
+        """
+        began, arguments, step = time.perf_counter(), self.arguments, batch.facts(self.digest).get("step")
+        with ExitStack() as undo:
+            try:
+                undo.callback(folders.release, claim := folders.claim(path))
+            except ClaimedError:
+                if step:
+                    return None
+                raise
+            if step and Manifest.of(claim.output).was_made(step, address(path)):
+                return None
+            with naming(path):
+                rough = estimate_files(arguments.estimates, path, self.alone, below) if arguments.estimates else []
+            files = list(filter(os.path.isfile, (path, *rough, *self.joins)))
+            request = batch.digest(files, [self.digest, *(file.name for file in rough)] if rough else self.digest)
+            if arguments.skip_finished and is_finished(claim.output, request):
+                return f"{path}: skipped, since {claim.output} is finished"
+            source = read_input(path, self.joins, self.part, arguments, self.settings)
+            undo.pop_all()
+        return Job(claim, rough, request, source, time.perf_counter() - began)
+
+    def separate(self, job: Job) -> list[str]:
+        """Returns the lines to print."""
+        path, folder, rough, source = job.source.path, job.claim.output, job.rough, job.source
         began, arguments = time.perf_counter() - job.reading_seconds, self.arguments
         with ExitStack() as stack:
             protected = self.protected | {estimate.resolve() for estimate in rough} if rough else self.protected
-            options = arguments.report, arguments.only, source.metadata, source.joined
-            writer = StemWriter(stack, folder, self.encoding, protected, *options)
+            options = arguments.report, arguments.only, arguments.remix
+            writer = StemWriter(stack, job.claim, source, self.encoding, protected, *options)
             with naming(path):
                 findings, _ = pipeline.run(source.recording, None, self.settings, self._given(source, rough), writer)
-            plan, output, gain, stems = writer.written
+            plan, output, gain, stems, remixes = writer.written
             output.config = findings.config
-            output.facts = {"input": None if path == self.spool else batch.address(path), "request": job.request}
+            output.facts = {"input": None if path == self.spool else address(path), "request": job.request}
             output.facts |= {"gain": gain} | source.facts | batch.facts(self.digest)
             found, at = cast(dict[str, Spans], findings.spans), source.separated_from
             if spans := {name: [(a + at, b + at) for a, b in found[name]] for name in findings.reported}:
@@ -200,8 +212,9 @@ class Command:
         if LABELS_NAME in output.texts:
             when = "the voice is heard" if findings.reported == ["voice"] else "each stem sounds"
             lines.append(f"{folder / LABELS_NAME}  when {when}; correct it in Audacity and pass it as --labels")
+        lines += [f"{folder / name}  {words}" for name, words in remixes.items()]
         lines += [str(folder / REPORT_NAME)] * arguments.report
-        return "\n  ".join([first + (f" ({plan.heard})" if plan.heard else ""), *map(str.strip, lines)])
+        return [first + (f" ({plan.heard})" if plan.heard else ""), *map(str.strip, lines)]
 
     def _given(self, source: Input, rough: list[Path]) -> dict[str, Any]:
         """The arguments of `Request.checked`. It adds to the source's lines how the tables were read."""

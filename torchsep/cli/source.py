@@ -7,17 +7,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from torchsep.cli import joining
-from torchsep.cli.writer import check_channels
 from torchsep.config.method import Settings
-from torchsep.io.encodings import ENCODINGS
+from torchsep.io.encodings import ENCODINGS, Encoding
 from torchsep.io.reading import open_audio
 from torchsep.io.tags import read_tags
 from torchsep.io.writing import Metadata
 from torchsep.pipeline.recorders import Joined, join
 from torchsep.pipeline.recording import Cut, Recording, in_file
+from torchsep.runtime.devices import enough_memory
 from torchsep.runtime.errors import InputError, TorchsepError
 
 # For a GPU, which would wait for the decoder, an input of up to this size stays in the host's memory.
@@ -28,13 +26,19 @@ GPU_INPUT_BYTES = 1 << 29
 class Input:
     """A file, or the joined ones, read through once."""
 
+    path: Path  # of the first
     recording: Recording
     metadata: Metadata
+    track: int
     start: float  # in seconds, where in the file the stems start
     joined: Joined | None
     channel_names: list[str]  # after their files
     lines: list[str] = field(default_factory=list)  # what to say of how it was read
     facts: dict[str, Any] = field(default_factory=dict)  # and what to save
+
+    @property
+    def is_part(self) -> bool:
+        return "duration" in self.facts
 
     @property
     def separated_from(self) -> float:
@@ -46,6 +50,11 @@ def has_own_channels(settings: Settings) -> bool:
     return bool(settings.method and settings.method.needs.own_channels)
 
 
+def check_channels(encoding: Encoding, channels: int) -> None:
+    if channels > encoding.most_channels:
+        raise InputError(f"{encoding.container} holds at most {encoding.most_channels} channels; use --format wav24")
+
+
 def read_input(path: Path, joins: Sequence[Path], part: Cut, arguments: Namespace, settings: Settings) -> Input:
     """`path` is the first of any `joins`."""
     own_channels = has_own_channels(settings)
@@ -54,19 +63,20 @@ def read_input(path: Path, joins: Sequence[Path], part: Cut, arguments: Namespac
         with naming(path):
             check_channels(ENCODINGS[arguments.format], 1 if arguments.mono or own_channels else sound.channels)
     offset = part.offset(rate)
-    tags = read_tags(path, track).later(offset)
+    tags = read_tags(path, track).within(range(offset, offset + part.length(rate)))
     if joins:
         named = joining.recorders(joins, arguments.track)
         named = joining.without_copies(named) if own_channels else named
         joined = join(named, arguments.in_step, levelled=not own_channels)
         with naming(path):
             joined = joined.within(part)
-        source = Input(joined.recording(), Metadata(tags), offset / rate, joined, joining.track_names(named, joins))
+        metadata, names = Metadata(tags).for_other_channels(), joining.track_names(named, joins)
+        source = Input(path, joined.recording(), metadata, track, offset / rate, joined, names)
         source.lines, source.facts = joining.describe(joined, own_channels), {"joined": joining.facts(joined)}
     else:
         whole = in_file(path, track, part, GPU_INPUT_BYTES if settings.device.type == "cuda" else 0)
         names = joining.track_names([(str(path), whole)], [path])
-        source = Input(whole, Metadata(tags, speakers), offset / rate, None, names)
+        source = Input(path, whole, Metadata(tags, speakers), track, offset / rate, None, names)
     if tracks > 1 and not joins:
         source.facts["track"] = track
         others = "" if arguments.track else "; --track N takes another, and --join takes all as microphones"
@@ -81,11 +91,7 @@ def read_input(path: Path, joins: Sequence[Path], part: Cut, arguments: Namespac
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
     try:
-        yield
+        with enough_memory("set a smaller block_seconds, such as 5"):
+            yield
     except TorchsepError as error:
         raise type(error)(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
-    except (MemoryError, RuntimeError) as error:
-        # torch has no error type for a CPU that is out of memory.
-        if not isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) and "allocate memory" not in str(error):
-            raise
-        raise InputError(f"{path}: there is not enough memory; set a smaller block_seconds, such as 5") from None

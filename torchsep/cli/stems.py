@@ -11,10 +11,14 @@ from typing import Any
 import yaml
 
 from torchsep.io.atomic import Drafts, naming_folder, replacing, staged, sweep
+from torchsep.io.claims import OutputClaim
+from torchsep.io.text import read_text
 from torchsep.io.yaml_text import load_yaml
 from torchsep.runtime.errors import InputError
 
 CONFIG_NAME, LABELS_NAME, TURNS_NAME, REPORT_NAME = "config.yaml", "labels.txt", "turns.rttm", "report.html"
+REMIX_NAME = "remix"
+_OURS = re.compile(rf"[^/\\\0]+\.(wav|flac|mp3|html)|{REMIX_NAME}\.[^/\\\0]+")
 # The texts that people correct, and the key under which the config keeps a digest of each.
 EDITABLE = {LABELS_NAME: "labels", TURNS_NAME: "turns"}
 
@@ -32,14 +36,17 @@ class Manifest:
     @staticmethod
     def of(folder: Path) -> "Manifest":
         try:
-            run = load_yaml((folder / CONFIG_NAME).read_text("utf-8"))["run"]
-            files = [name for name in run["files"] if re.fullmatch(r"[^/\\\0]+\.(wav|flac|mp3|html)", name)]
+            run = load_yaml(read_text(folder / CONFIG_NAME))["run"]
+            files = [name for name in run["files"] if _OURS.fullmatch(name)]
             source, request, step = (str(run[key]) if run.get(key) else None for key in ("input", "request", "step"))
             return Manifest(
                 files, source, request, step, {name: str(run[x]) for name, x in EDITABLE.items() if run.get(x)}
             )
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return Manifest()
+
+    def was_made(self, step: str, source: str) -> bool:
+        return (self.step, self.input) == (step, source)
 
 
 @dataclass
@@ -58,11 +65,13 @@ def is_finished(folder: Path, request: str) -> bool:
 
 
 @contextmanager
-def staged_output(folder: Path, files: Sequence[str], protected: set[Path], texts: Collection[str]) -> Iterator[Output]:
-    """Drafts these `files`, which replace an earlier run's but no others, nor `protected` ones, given resolved.
+def staged_output(
+    folder: Path, claim: OutputClaim, files: Sequence[str], protected: set[Path], texts: Collection[str]
+) -> Iterator[Output]:
+    """Drafts these `files` in a claimed folder. They replace an earlier run's but no others, nor `protected` ones.
 
     That is checked at once, for the `texts` that may be written too. One that someone has edited is theirs, and is
-    never replaced.
+    never replaced. The `protected` paths are resolved ones.
     """
     with naming_folder(folder):
         earlier = Manifest.of(folder)
@@ -76,6 +85,7 @@ def staged_output(folder: Path, files: Sequence[str], protected: set[Path], text
         with ExitStack() as undo:
             with staged(folder) as drafts:
                 yield (output := Output(drafts))
+                claim.check()
                 # They may have been edited while the run went on.
                 digests = _unedited(folder, earlier, free & output.texts.keys())
                 # If the process is killed among the renames, the next run still knows the files for its own.

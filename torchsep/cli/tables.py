@@ -8,13 +8,15 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from torchsep.runtime.terminal import printable
+
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str | float]], missing: str = "undefined") -> None:
     """Numbers are right-aligned to two decimals, and text is never read as markup."""
     rows = list(rows)
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for title, cell in zip(header, rows[0], strict=True):
-        table.add_column(title, justify="left" if isinstance(cell, str) else "right", overflow="fold")
+        table.add_column(Text(printable(title)), justify="left" if isinstance(cell, str) else "right", overflow="fold")
     for row in rows:
         table.add_row(*(Text(_shown(cell, missing)) for cell in row))
     console = Console()
@@ -24,4 +26,4 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str | float]], mi
 
 
 def _shown(cell: str | float, missing: str) -> str:
-    return cell if isinstance(cell, str) else missing if math.isnan(cell) else f"{cell:.2f}"
+    return printable(cell) if isinstance(cell, str) else missing if math.isnan(cell) else f"{cell:.2f}"

@@ -4,19 +4,24 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsep.cli.stems import LABELS_NAME, REPORT_NAME, TURNS_NAME, Output, staged_output
+from torchsep.cli.levels import REST, Levels
+from torchsep.cli.source import Input, check_channels
+from torchsep.cli.stems import LABELS_NAME, REMIX_NAME, REPORT_NAME, TURNS_NAME, Output, staged_output
+from torchsep.cli.wanted import find_stem, gains_of
+from torchsep.io.claims import OutputClaim
 from torchsep.io.encodings import Encoding
-from torchsep.io.names import ACCOMPANIMENTS, distinct, file_name, is_voice, stem_words
+from torchsep.io.names import distinct, file_name
 from torchsep.io.writing import Metadata, write_stems
 from torchsep.pipeline.plan import Plan
-from torchsep.pipeline.recorders import Joined
 from torchsep.pipeline.recording import Recording
-from torchsep.runtime.errors import ConfigError, InputError, unknown_name
+
+if TYPE_CHECKING:
+    from torchsep.cli.remix import Remix
 
 
 class Written(NamedTuple):
@@ -24,6 +29,7 @@ class Written(NamedTuple):
     output: Output
     gain: float
     stems: dict[str, int | None]  # each one's name and source; the rest has none
+    remixes: dict[str, str]  # what to say of the remix, if there is one, by its file's name
 
 
 @dataclass
@@ -31,13 +37,13 @@ class StemWriter:
     """Writes drafts of the stems once the plan has named them. They are put in place when the `stack` closes."""
 
     stack: ExitStack
-    folder: Path
+    claim: OutputClaim
+    source: Input
     encoding: Encoding
     protected: set[Path]
     report: bool
     only: str | None
-    metadata: Metadata
-    joined: Joined | None
+    levels: Levels | None
     written: Written = field(init=False)
 
     @property
@@ -46,29 +52,43 @@ class StemWriter:
 
     def whole(self, plan: Plan) -> Recording:
         """The input, with the length of the stems."""
-        return replace(plan.request.whole, shape=self.joined.shape) if self.joined else plan.request.whole
+        joined = self.source.joined
+        return replace(plan.request.whole, shape=joined.shape) if joined else plan.request.whole
 
     def __call__(self, plan: Plan, items: slice, stretches: Iterator[Tensor]) -> None:
-        recording, names = self.whole(plan), distinct(map(file_name, plan.names))
+        recording, joined, reserved = self.whole(plan), self.source.joined, [REMIX_NAME] * bool(self.levels)
+        names = distinct([*reserved, *map(file_name, plan.names)])[len(reserved) :]
+        metadata = self.source.metadata.for_other_channels() if plan.request.mono else self.source.metadata
         check_channels(self.encoding, plan.channels)
-        stretches = self.joined.extended(stretches, _unseparated(plan)) if self.joined else stretches
         stems: dict[str, int | None] = {name: index for index, name in enumerate(names)}
         if self.only is not None:
-            index = _find(self.only, names)
-            stems = dict(zip(distinct([names[index], "rest"]), (index, None), strict=True))
-            stretches = (torch.stack([x[index], x[:index].sum(0) + x[index + 1 :].sum(0)]) for x in stretches)
+            index = find_stem("--only", self.only, names)
+            stems = dict(zip(distinct([names[index], REST]), (index, None), strict=True))
+        remix = self._remix(plan, gains_of(self.levels, names), metadata) if self.levels else None
+
         sounds = [name + self.encoding.suffix for name in stems]
-        files = sounds + [REPORT_NAME] * self.report
-        texts = [LABELS_NAME] * (plan.method.needs.activity or bool(plan.request.spans)) + [TURNS_NAME] * bool(
-            plan.turns
-        )
-        output = self.stack.enter_context(staged_output(self.folder, files, self.protected, texts))
+        files = sounds + ([remix.name] if remix else []) + [REPORT_NAME] * self.report
+        labelled = plan.method.needs.activity or bool(plan.request.spans)
+        texts = [LABELS_NAME] * labelled + [TURNS_NAME] * bool(plan.turns)
+        output = self.stack.enter_context(staged_output(self.claim.output, self.claim, files, self.protected, texts))
+
+        stretches = joined.extended(stretches, _unseparated(plan)) if joined else stretches
+        stretches = remix.summing(stretches, output.drafts) if remix else stretches
+        if self.only is not None:
+            stretches = (torch.stack([x[index], x[:index].sum(0) + x[index + 1 :].sum(0)]) for x in stretches)
         drafts, arrays = [output.drafts.path(name) for name in sounds], (x.cpu().numpy() for x in stretches)
-        metadata = Metadata(self.metadata.tags) if plan.request.mono else self.metadata
-        gain = write_stems(
-            drafts, arrays, round(recording.rate), (plan.channels, recording.samples), self.encoding, metadata
-        )
-        self.written = Written(plan, output, gain, stems)
+        shape = plan.channels, recording.samples
+        gain = write_stems(drafts, arrays, round(recording.rate), shape, self.encoding, metadata)
+        remixes = {remix.name: remix.write(output.drafts, metadata)} if remix else {}
+        self.written = Written(plan, output, gain, stems, remixes)
+
+    def _remix(self, plan: Plan, gains: list[float], metadata: Metadata) -> "Remix":
+        from torchsep.cli.remix import Audio, Remix  # PyAV takes a while to load
+
+        whole, source = self.whole(plan), self.source
+        start = source.start if source.is_part else None
+        sound = Audio(round(whole.rate), plan.channels, whole.samples, metadata.speakers, start)
+        return Remix.planned(gains, source.path, source.track, sound, self.claim.output.parent)
 
 
 def _unseparated(plan: Plan) -> Tensor:
@@ -82,20 +102,3 @@ def _unseparated(plan: Plan) -> Tensor:
         else torch.eye(1, channels).expand(stems, -1) / stems
     )
     return own.unsqueeze(-2)
-
-
-def check_channels(encoding: Encoding, channels: int) -> None:
-    if channels > encoding.most_channels:
-        raise InputError(f"{encoding.container} holds at most {encoding.most_channels} channels; use --format wav24")
-
-
-def _find(wanted: str, names: list[str]) -> int:
-    """Demucs's vocals and no_vocals are our voice and music."""
-    if matches := [index for index, name in enumerate(names) if name.casefold() == wanted.casefold()]:
-        return matches[0]
-    voices = [name for name in names if is_voice(name) and is_voice(wanted)]
-    if len(meant := voices or ["music"] * ("music" in names and stem_words(wanted) in ACCOMPANIMENTS)) == 1:
-        return names.index(meant[0])
-    if is_voice(wanted) and names[0] == "source_1":
-        raise ConfigError(f"--only names no stem {wanted!r}, as this was not heard as a song; add method=voice")
-    raise unknown_name("stem", wanted, names)

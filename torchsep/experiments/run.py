@@ -22,6 +22,7 @@ from torchsep.experiments.summary import Table, summarise
 from torchsep.experiments.tasks import TASKS
 from torchsep.experiments.trials import Trial, read_trials, write_trials
 from torchsep.io.atomic import replacing
+from torchsep.io.claims import OutputClaim
 from torchsep.kernels.parallel import in_batches
 from torchsep.runtime.devices import pick_device
 from torchsep.runtime.errors import unknown_name
@@ -55,6 +56,12 @@ def run_study(name: str, study: Study, data_folder: Path | None, output: Path) -
         "versions": torchsep.__version__,
     }
     folder = output / f"{name}-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:8]}"
+    # Two jobs of a sweep may share a folder. The later then finds the other's scores.
+    with OutputClaim(folder, wait=True):
+        return _run_in(folder, name, study, data, description)
+
+
+def _run_in(folder: Path, name: str, study: Study, data: Data, description: Config) -> StudyResult:
     task = TASKS[study.task](study, data, folder)
     first_row = next(iter(study.rows))
     chosen = {label: task.choose(study.cell(condition, first_row)) for label, condition in study.columns()}

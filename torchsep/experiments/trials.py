@@ -51,7 +51,7 @@ def read_trials(path: Path, measures: Sequence[str]) -> dict[Key, Trial]:
     """What an earlier run wrote, if there was one."""
     if not path.exists():
         return {}
-    lines = read_text(path).splitlines(keepends=True)
+    lines = read_text(path, most_mb=256).splitlines(keepends=True)
     delimiter = max(",;\t", key=lines[0].count) if lines else ","
     table, trials = csv.DictReader(lines, delimiter=delimiter, restval="", skipinitialspace=True), []
     try:

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-import tempfile
+import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -20,6 +20,10 @@ class Drafts:
         self.hidden, self.paths = hidden, dict[str, Path]()
         self.stale: list[str] = []  # files that go when the drafts come
 
+    def scratch(self, name: str) -> Path:
+        """Where to write a file that is not kept."""
+        return self.hidden / f"{name}{SUFFIX}"
+
     def path(self, name: str) -> Path:
         """Where to write the file that will get this name."""
         return self.paths.setdefault(name, self.hidden / f"{len(self.paths)}{SUFFIX}")
@@ -30,9 +34,14 @@ def staged(folder: Path) -> Iterator[Drafts]:
     """Yield drafts that move into `folder`, in the order they were named, once all are complete."""
     with naming_folder(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=PREFIX, dir=folder, ignore_cleanup_errors=True) as hidden:
-            yield (drafts := Drafts(Path(hidden)))
+        # Not one of tempfile's, which are private: on Windows a file would stay so after it is moved out.
+        hidden = folder / f"{PREFIX}{uuid.uuid4().hex[:12]}"
+        try:
+            hidden.mkdir()
+            yield (drafts := Drafts(hidden))
             _put_in_place(drafts, folder)
+        finally:
+            shutil.rmtree(hidden, ignore_errors=True)
 
 
 def _put_in_place(drafts: Drafts, folder: Path) -> None:
@@ -94,7 +103,7 @@ def check_writable(folder: Path) -> None:
 
 
 def sweep(folder: Path) -> None:
-    """Remove the drafts that a killed run left in a folder that no other run is writing to."""
+    """Remove the drafts that a killed run left in a folder. The caller must hold the claim on it."""
     for hidden in folder.glob(f"{PREFIX}*"):
         if hidden.is_dir() and all(draft.suffix == SUFFIX for draft in hidden.iterdir()):
             shutil.rmtree(hidden, ignore_errors=True)

@@ -1,23 +1,22 @@
 """FFmpeg, through PyAV: M4A, the audio of a video, and whatever else libsndfile leaves or gets wrong."""
 
 import itertools
-import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import av
 import numpy as np
 from av.audio.stream import AudioStream
 from av.container import InputContainer
-from av.stream import Stream
 
-from torchsep.io.containers import matroska
-from torchsep.io.sound import Samples, Sound, check_cut, check_track, damaged, is_slight, lacks
+from torchsep.io.containers import matroska, opus
+from torchsep.io.sound import Samples, Sound, check_cut, check_track, damaged, is_slight, lacks, reading
 from torchsep.io.speakers import in_wav_order
-from torchsep.io.timeline import Stamped, Timeline
+from torchsep.io.timeline import MOST_SILENT_HOURS, Stamped, Timeline, mostly_gaps
+from torchsep.io.window import Inside, Window, inspecting, origin, seconds
 from torchsep.runtime.errors import InputError
 
 # These containers store their duration, to within the slack. For others FFmpeg guesses it from the bit rate.
@@ -26,41 +25,16 @@ TIMED = {"mov": 0.25, "matroska": 0.25, "avi": 0.25, **dict.fromkeys(("aiff", "c
 STAMPED = {"mov": 3600, "matroska": 3600, "flv": 3600, "asf": 3600, "avi": 3600, "mpegts": 10, "mpeg": 10}
 # An edit list has a coarser clock than the samples' table.
 EDIT_SECONDS = 0.002
-ATTACHED_PICTURE = 0x400
-# Tags may be in any code page. From version 19, PyAV keeps their bytes unasked.
-RAW_TAGS: dict[str, Any] = {"metadata_errors": "surrogateescape"} if int(av.__version__.split(".")[0]) < 19 else {}
-Inside = tuple[str, range]  # a format, and the bytes of a file that hold it
-
-
-class Window:
-    """A range of a file's bytes. It has no name, so that the content decides what FFmpeg takes it for."""
-
-    def __init__(self, file: BinaryIO, place: range) -> None:
-        self.file, self.place, self.position = file, place, 0
-
-    def read(self, size: int) -> bytes:
-        wanted = self.place[self.position :][:size]
-        self.file.seek(wanted.start)
-        content = self.file.read(len(wanted))
-        self.position += len(content)
-        return content
-
-    def seek(self, offset: int, whence: int) -> int:
-        if (position := offset + (0, self.position, len(self.place))[whence]) < 0:
-            return -1  # probing may look before the start of a small file
-        self.position = position
-        return position
-
-    def tell(self) -> int:
-        return self.position
+# No codec keeps even silence in fewer.
+LEAST_BYTES_PER_SECOND = 16
 
 
 class Decoded(Sound):
     """An audio stream, at the rate and in the channels that it starts with."""
 
-    def __init__(self, path: Path, container: InputContainer, stream: AudioStream, cut: bool) -> None:
+    def __init__(self, path: Path, window: Window, container: InputContainer, stream: AudioStream, cut: bool) -> None:
         super().__init__(path)
-        self.container, self.stream, self.cut = container, stream, cut
+        self.window, self.container, self.stream, self.cut = window, container, stream, cut
         self.kind = container.format.name.split(",")[0]
         self.rate, self.channels, self.decoded = (
             stream.codec_context.sample_rate,
@@ -68,28 +42,36 @@ class Decoded(Sound):
             0,
         )
         self.lossy = not stream.codec_context.codec.lossless
+        # FFmpeg counts Opus's delay at the rate that Matroska states, so under 48 kHz it skips too little of it.
+        is_opus = self.kind == "matroska" and stream.codec_context.codec.canonical_name == "opus"
+        self.priming, self.fed = opus.pre_skip(stream.codec_context.extradata or b"") * is_opus, 0
         self.tracks = len(container.streams.audio)
         self.track = [audio.index for audio in container.streams.audio].index(stream.index) + 1
+        stated = (container.duration or 0) / av.time_base
+        if self.kind in STAMPED and stated > max(3600 * MOST_SILENT_HOURS, len(window.place) / LEAST_BYTES_PER_SECOND):
+            raise mostly_gaps(path)
         self.blocks = self._blocks()
         # Only a decoded frame tells the true rate of HE-AAC.
-        self.ahead = next(self.blocks, np.zeros((self.channels, 0), np.float32))
+        with window.guarded():
+            self.ahead = next(self.blocks, np.zeros((self.channels, 0), np.float32))
 
     def read(self, samples: int) -> Samples:
         blocks, count = [self.ahead], self.ahead.shape[-1]
-        while count < samples and (block := next(self.blocks, None)) is not None:
-            blocks.append(block)
-            count += block.shape[-1]
+        with reading(self.path), self.window.guarded():
+            while count < samples and (block := next(self.blocks, None)) is not None:
+                blocks.append(block)
+                count += block.shape[-1]
         joined = np.concatenate(blocks, -1) if len(blocks) > 1 else self.ahead
         self.ahead = joined[:, samples:]
         return joined[:, :samples]
 
-    def _blocks(self) -> Iterator[Samples]:
+    def _blocks(self) -> Generator[Samples, None, None]:
         stamped = self._stamped()
         stamped = itertools.chain(list(itertools.islice(stamped, 1)), stamped)
         if self.kind not in STAMPED:
             yield from (block for _, block in stamped)
             return
-        timeline = Timeline(self.rate, _origin(self.container), STAMPED[self.kind])
+        timeline = Timeline(self.path, self.rate, origin(self.container), STAMPED[self.kind])
         yield from timeline.placed(stamped)
         self.remarks += timeline.remarks()
 
@@ -101,6 +83,7 @@ class Decoded(Sound):
                 self.rate, layout, self.channels = frame.sample_rate, frame.layout, len(frame.layout.channels)
                 self.speakers, order = in_wav_order([channel.name for channel in layout.channels])
                 most = _itunes_length(self.container)
+                unskipped = max(self.priming - (self.fed - frame.samples), 0) if self.priming else 0
             time, frames = _time(frame), list[av.AudioFrame]()
             if resampler is None or form != (frame.format.name, frame.layout.name, frame.sample_rate):
                 frames += resampler.resample(None) if resampler else []
@@ -110,6 +93,7 @@ class Decoded(Sound):
             if frames := frames + resampler.resample(frame):
                 block = np.concatenate([frame.to_ndarray()[0] for frame in frames], dtype=np.float32)
                 block = block.reshape(-1, self.channels).T[order]
+                block, unskipped = block[:, unskipped:], max(unskipped - block.shape[-1], 0)
                 block = block[:, : None if kept is None else max(0, round(kept * self.rate))]
                 block = block[:, : None if most is None else max(0, most - self.decoded)]
                 self.decoded += block.shape[-1]
@@ -123,17 +107,18 @@ class Decoded(Sound):
         # An MP4 lists the length of each track.
         is_timed = self.kind == "mov" and bool(stream.duration and stream.frames)
         if is_timed:
-            end = start = _seconds(stream, stream.start_time)
-            stated = _seconds(stream, stream.duration)
+            end = start = seconds(stream, stream.start_time)
+            stated = seconds(stream, stream.duration)
         elif self.kind == "matroska":
             start = min(start, 0)
         elif self.kind == "caf" and stream.codec_context.name.startswith("pcm"):
             stated = stream.frames / stream.codec_context.sample_rate
         try:
             for packet in self.container.demux(stream) if is_timed or not slack else self.container.demux():
-                stop = None if packet.pts is None else _seconds(packet.stream, packet.pts + (packet.duration or 0))
+                stop = None if packet.pts is None else seconds(packet.stream, packet.pts + (packet.duration or 0))
                 if packet.stream is stream:
                     packets += bool(packet.size)
+                    self.fed += opus.samples_in(bytes(packet)) if self.priming and not self.decoded else 0
                     try:
                         frames = stream.decode(packet)
                     except av.InvalidDataError:
@@ -156,9 +141,9 @@ class Decoded(Sound):
 
 @contextmanager
 def decoding(path: Path, file: BinaryIO, track: int | None, inside: Inside | None = None) -> Iterator[Decoded]:
-    cut = matroska.is_cut(file)
+    cut, window = matroska.is_cut(file), Window(file, inside)
     try:
-        container = open_container(file, inside)
+        container = window.open()
     except av.FFmpegError:
         file.seek(0)
         head = file.read(8)
@@ -173,34 +158,17 @@ def decoding(path: Path, file: BinaryIO, track: int | None, inside: Inside | Non
             raise InputError(f"{path} is not audio and has no audio track; give a sound file or a video with sound")
         if stream.codec_context is None or not stream.codec_context.sample_rate:
             raise InputError(f"{path} is not audio that can be decoded; convert it to WAV or FLAC")
-        yield Decoded(path, container, stream, cut)
+        stream.codec_context.thread_count = 1  # a decoder's threads would stay until the next garbage collection
+        sound = Decoded(path, window, container, stream, cut)
+        with closing(sound.blocks):  # the resampler's threads end with it
+            yield sound
 
 
 def stored_speakers(file: BinaryIO) -> list[str]:
     """The loudspeaker of each channel, in the file's order."""
-    with suppress(av.FFmpegError, IndexError, AttributeError), open_container(file) as container:
+    with suppress(av.FFmpegError, IndexError, AttributeError), inspecting(file) as container:
         return [channel.name for channel in container.streams.audio[0].codec_context.layout.channels]
     return []
-
-
-def open_container(file: BinaryIO, inside: Inside | None = None) -> InputContainer:
-    kind, place = inside or (None, range(file.seek(0, os.SEEK_END)))
-    # With no protocol, a playlist opens nothing else.
-    options = {"protocol_whitelist": "none"}
-    return av.open(Window(file, place), "r", kind, container_options=options, **RAW_TAGS)
-
-
-def is_cover(stream: Stream) -> bool:
-    return bool(stream.disposition.value & ATTACHED_PICTURE)
-
-
-def _origin(container: InputContainer) -> float | None:
-    """When a video starts to play; None if there is no picture."""
-    pictures = [_seconds(video, video.start_time) for video in container.streams.video if not is_cover(video)]
-    sounds = [
-        max(_seconds(audio, audio.start_time), 0) for audio in container.streams.audio if audio.start_time is not None
-    ]
-    return min(pictures + sounds) if pictures else None
 
 
 def _itunes_length(container: InputContainer) -> int | None:
@@ -210,7 +178,7 @@ def _itunes_length(container: InputContainer) -> int | None:
         return None
     stream, (priming, padding, length) = container.streams.audio[0], (int(field, 16) for field in fields[1:4])
     # The tag outlives a conversion, so it counts only if it fits the track.
-    listed = _seconds(stream, stream.duration) * stream.codec_context.sample_rate
+    listed = seconds(stream, stream.duration) * stream.codec_context.sample_rate
     return length if "mov" in container.format.name and length - 1 <= listed <= priming + length + padding + 1 else None
 
 
@@ -221,7 +189,3 @@ def _unpadded(frame: av.AudioFrame, packet_end: float, track_end: float) -> floa
 
 def _time(frame: av.AudioFrame) -> float | None:
     return None if frame.pts is None or frame.time_base is None else float(frame.pts * frame.time_base)
-
-
-def _seconds(stream: Stream, ticks: int | None) -> float:
-    return float((ticks or 0) * (stream.time_base or 0))

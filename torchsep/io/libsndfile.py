@@ -12,7 +12,8 @@ import numpy as np
 import soundfile
 
 from torchsep.io.containers.riff import UNKNOWN_SIZES, read_at
-from torchsep.io.sound import Samples, Sound, check_cut, damaged, is_slight, lacks
+from torchsep.io.sound import Samples, Sound, check_cut, damaged, is_slight, lacks, reading
+from torchsep.runtime.signals import deferred_signals
 
 # In bytes, of the encodings in which any run of samples can be decoded alone.
 WIDTHS = {
@@ -97,13 +98,11 @@ class Headless(Sound):
         self.form = self.rate, self.channels, like.subtype, endian if like.endian == "FILE" else like.endian, "RAW"
 
     def read(self, samples: int) -> Samples:
-        content = read_at(self.file, self.place[: samples * self.width])
+        with reading(self.path):
+            content = read_at(self.file, self.place[: samples * self.width])
         self.skip(samples)
-        with soundfile.SoundFile(io.BytesIO(content), "r", *self.form) as raw:
-            block = raw.read(dtype=self.precision, always_2d=True)
-        if len(block) < len(content) // self.width:  # its callbacks swallow the exception of a signal
-            raise KeyboardInterrupt
-        return block.T[self.order]
+        with deferred_signals(), soundfile.SoundFile(io.BytesIO(content), "r", *self.form) as raw:
+            return raw.read(dtype=self.precision, always_2d=True).T[self.order]
 
     def skip(self, samples: int) -> None:
         self.place = self.place[samples * self.width :]
@@ -121,7 +120,7 @@ def opened(path: Path) -> Iterator[soundfile.SoundFile | None]:
 
 def head_alone(file: BinaryIO, audio: range) -> soundfile.SoundFile | None:
     """A file of uncompressed audio, up to its first samples."""
-    with suppress(soundfile.LibsndfileError):
+    with deferred_signals(), suppress(soundfile.LibsndfileError):
         head = soundfile.SoundFile(Head(read_at(file, range(min(audio.start + 1024, audio.stop, HEAD_BYTES)))))
         return head if head.subtype in WIDTHS else head.close()
     return None

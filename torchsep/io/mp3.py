@@ -1,6 +1,7 @@
 """Encoding MP3, with the LAME that PyAV brings. Its header gives the exact length, so stems stay in step."""
 
 from collections.abc import Iterable
+from pathlib import Path
 from typing import BinaryIO
 
 import av
@@ -9,6 +10,7 @@ from av.audio.stream import AudioStream
 
 from torchsep.io.encodings import ENCODINGS
 from torchsep.io.sound import Samples
+from torchsep.io.window import url
 
 PREVIEW_BITS_PER_SAMPLE = 2
 # LAME's encoder delay in samples. The others are in bytes: where its tag holds the delay and the checksum, and how many
@@ -16,10 +18,10 @@ PREVIEW_BITS_PER_SAMPLE = 2
 LAME_DELAY, DELAY_AT, CHECKSUM_AT, CHECKED_BYTES = 576, 141, 154, 190
 
 
-def encode_mp3(file: BinaryIO, blocks: Iterable[Samples], rate: int, channels: int, preview: bool = False) -> None:
+def encode_mp3(path: Path, blocks: Iterable[Samples], rate: int, channels: int, preview: bool = False) -> None:
     """Blocks (channel, sample) of one or two channels, at the highest bit rate. A `preview` is small and quick."""
     layout, mp3_rate = "mono" if channels == 1 else "stereo", ENCODINGS["mp3"].rate_for(rate)
-    with av.open(file, "w", format="mp3", container_options={"id3v2_version": "0"}) as container:
+    with av.open(url(path), "w", format="mp3", container_options={"id3v2_version": "0"}) as container:
         stream = container.add_stream("mp3", mp3_rate, {"compression_level": "7" if preview else "5"}, layout=layout)
         assert isinstance(stream, AudioStream)
         highest = 320_000 if mp3_rate >= 32_000 else 160_000 if mp3_rate >= 16_000 else 64_000
@@ -29,7 +31,8 @@ def encode_mp3(file: BinaryIO, blocks: Iterable[Samples], rate: int, channels: i
             frame.sample_rate = rate
             container.mux(stream.encode(frame))
         container.mux(stream.encode(None))
-    _state_delay(file)
+    with path.open("r+b") as file:
+        _state_delay(file)
 
 
 def _state_delay(file: BinaryIO) -> None:

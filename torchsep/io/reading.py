@@ -24,10 +24,11 @@ from torchsep.io.sound import (
     chunks,
     duration,
     lacks,
+    reading,
     truncated,
 )
 from torchsep.io.speakers import in_wav_order
-from torchsep.runtime.errors import InputError, one_line
+from torchsep.runtime.errors import InputError
 
 __all__ = ["chunks", "open_audio", "read_audio"]
 
@@ -45,7 +46,7 @@ def open_audio(path: Path, track: int | None = None, warn: bool = False) -> Iter
     With `warn`, it logs the sound's remarks afterwards. That is for the first pass that reads a file through.
     """
     with ExitStack() as stack:
-        try:
+        with reading(path):
             facts = path.stat()
             if not stat.S_ISREG(facts.st_mode):
                 raise InputError(f"{path} is not a file; save the audio to one first, or pipe it to `separate -`")
@@ -53,8 +54,6 @@ def open_audio(path: Path, track: int | None = None, warn: bool = False) -> Iter
                 raise InputError(f"{path} is empty: it has no bytes; copy or export it again")
             sound = _open(path, stack.enter_context(path.open("rb")), stack, track)
             check_track(path, track, sound.tracks)
-        except OSError as error:
-            raise InputError(f"cannot read {path}: {one_line(error)}") from None
         yield sound
         if track is None and sound.tracks > 1:
             sound.remarks.append(f"has {sound.tracks} audio tracks, of which track {sound.track} is taken")
@@ -78,7 +77,7 @@ def _open(path: Path, file: BinaryIO, stack: ExitStack, track: int | None) -> So
     # By the name alone, libsndfile would hand anything to its MP3 decoder, which complains aloud.
     misnamed = path.suffix.lower() == ".mp3" and not (listed or end or riff.read_at(file, range(4)) == b"fLaC")
     sound: Sound | None = None
-    if not (inside or misnamed or (end and not end.plain)):
+    if not (inside or misnamed or (end and (not end.plain or ogg.has_slipped_pages(file)))):
         if known := stack.enter_context(libsndfile.opened(path)):
             sound = _with_libsndfile(path, file, known, listed)
         elif listed and (known := libsndfile.head_alone(file, listed.audio)):  # what follows the audio confused it

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchsep.io.speakers import Speakers
-from torchsep.runtime.errors import InputError
+from torchsep.runtime.errors import InputError, one_line
 
 Samples = NDArray[np.floating]
 CHUNK_SAMPLES = 1 << 18
@@ -44,6 +45,15 @@ class Sound(ABC):
 def chunks(sound: Sound, samples: int) -> Iterator[Samples]:
     while (chunk := sound.read(samples)).size:
         yield chunk
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn a failure of the disk into an error that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {one_line(error)}") from None
 
 
 def is_slight(held: float, stated: float, block: float = 0) -> bool:

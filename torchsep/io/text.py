@@ -8,6 +8,8 @@ from pathlib import Path
 
 from torchsep.runtime.errors import InputError, one_line
 
+# A day of talk, with a line for each word, takes about 10.
+MOST_MB = 16
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,12 +22,17 @@ _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d+(?:[.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_mb: int = MOST_MB) -> str:
     """A file's text with plain newlines, whatever its byte-order mark or line ends."""
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read((most_mb << 20) + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {one_line(error)}") from None
+    if len(data) > most_mb << 20:
+        raise InputError(
+            f"{path} is larger than {most_mb} MB, the limit for such a text; check that it is the right file"
+        )
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

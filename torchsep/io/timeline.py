@@ -5,16 +5,19 @@ import statistics
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from torchsep.io.sound import Samples, duration
+from torchsep.runtime.errors import InputError
 
 # Timestamps jitter, so a step counts only if it is this large and so many blocks in a row show it.
 STEP_SECONDS, JITTER_SECONDS, BLOCKS = 0.015, 0.035, 8
 # A timestamp that jumps back by more than RESET_SECONDS means that the clock was reset. TICK_SECONDS is the resolution
 # of Matroska's clock.
 RESET_SECONDS, TICK_SECONDS = 1.0, 0.001
+MOST_SILENT_HOURS = 6
 Stamped = tuple[float | None, Samples]
 
 
@@ -23,6 +26,7 @@ class Timeline:
     """It fills gaps of up to `longest` seconds with silence. With a picture, which sets the `origin`, it also drops
     samples whose time has passed."""
 
+    path: Path
     rate: int
     origin: float | None
     longest: float
@@ -44,6 +48,8 @@ class Timeline:
             elif late > (TICK_SECONDS if first else STEP_SECONDS):
                 count = round(late * self.rate)
                 self.lead, self.filled = (count, 0) if first else (self.lead, self.filled + count)
+                if self.filled > 3600 * MOST_SILENT_HOURS * self.rate:
+                    raise mostly_gaps(self.path)
                 due += count / self.rate
                 for start in range(0, count, self.rate):
                     yield np.zeros((len(block), min(self.rate, count - start)), block.dtype)
@@ -66,6 +72,13 @@ class Timeline:
             (self.dropped, "overlaps itself by {} in all, which is dropped", self.dropped),
         ]
         return [f"has audio that {text.format(duration(count / self.rate))}" for due, text, count in said if due]
+
+
+def mostly_gaps(path: Path) -> InputError:
+    return InputError(
+        f"{path} has gaps of over {MOST_SILENT_HOURS} hours in its timestamps, which would be filled with silence; "
+        "convert it to WAV or FLAC, which leaves them out"
+    )
 
 
 def _lateness(ahead: Iterable[Stamped], due: float, rate: int) -> float:

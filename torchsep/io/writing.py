@@ -32,6 +32,9 @@ class Metadata:
     tags: Tags = field(default_factory=Tags)
     speakers: Speakers | None = None
 
+    def for_other_channels(self) -> "Metadata":
+        return Metadata(self.tags.for_other_channels())
+
 
 def write_audio(path: Path, samples: Samples, rate: int) -> None:
     """Write (channel, sample) as 32-bit float WAV, which neither clips nor changes the level."""
@@ -57,19 +60,33 @@ def write_stems(
     # The peak is not known until the last stretch, so floats are written first.
     drafts = [path.with_suffix(f".float{path.suffix}") for path in paths]
     low, high = _write_floats(drafts, stretches, rate, shape, Metadata())
-    full_scale = 2 ** (encoding.bits - 1)
-    peak = max(-low, high * full_scale / (full_scale - 0.5), 1.0)
+    gain = headroom(low, high, encoding.bits)
     for draft, path in zip(drafts, paths, strict=True):
         with open_audio(draft) as source:
-            blocks = (chunk.astype(np.float64) / peak for chunk in chunks(source, CHUNK_SAMPLES))
-            if encoding.container == "WAV":
-                with _wave(path, rate, shape, encoding, metadata) as write:
-                    for block in blocks:
-                        write(block)
-            else:
-                (_flac if encoding.container == "FLAC" else _mp3)(path, blocks, rate, shape[0], metadata)
+            blocks = (chunk.astype(np.float64) * gain for chunk in chunks(source, CHUNK_SAMPLES))
+            write_blocks(path, blocks, rate, shape, encoding, metadata)
         draft.unlink()
-    return 1 / peak
+    return gain
+
+
+def headroom(low: float, high: float, bits: int) -> float:
+    """The gain, of at most 1, that lets integers hold the samples between these."""
+    full_scale = 2 ** (bits - 1)
+    return 1 / max(-low, high * full_scale / (full_scale - 0.5), 1.0)
+
+
+def write_blocks(
+    path: Path, blocks: Iterable[Samples], rate: int, shape: Sequence[int], encoding: Encoding, metadata: Metadata
+) -> None:
+    """Write consecutive (channel, sample) as they are."""
+    if encoding.container == "WAV":
+        with wave_file(path, rate, shape, encoding, metadata) as write:
+            for block in blocks:
+                write(block)
+    elif encoding.container == "FLAC":
+        _flac(path, blocks, rate, shape[0], encoding, metadata)
+    else:
+        _mp3(path, blocks, rate, shape[0], metadata)
 
 
 def _write_floats(
@@ -78,7 +95,7 @@ def _write_floats(
     """Returns the lowest and the highest sample."""
     low = high = 0.0
     with ExitStack() as stack:
-        writers = [stack.enter_context(_wave(path, rate, shape, ENCODINGS["float"], metadata)) for path in paths]
+        writers = [stack.enter_context(wave_file(path, rate, shape, ENCODINGS["float"], metadata)) for path in paths]
         for stretch in stretches:
             low, high = float(stretch.min(initial=low)), float(stretch.max(initial=high))
             for write, stem in zip(writers, stretch, strict=True):
@@ -87,7 +104,7 @@ def _write_floats(
 
 
 @contextmanager
-def _wave(
+def wave_file(
     path: Path, rate: int, shape: Sequence[int], encoding: Encoding, metadata: Metadata
 ) -> Iterator[Callable[[Samples], object]]:
     """Yield a function that appends (channel, sample). libsndfile writes neither a channel mask nor all tags."""
@@ -110,8 +127,10 @@ def _wave(
         file.write(bytes(size % 2) + tail)
 
 
-def _flac(path: Path, blocks: Iterable[Samples], rate: int, channels: int, metadata: Metadata) -> None:
-    bare, encoding = path.with_suffix(f".bare{path.suffix}"), ENCODINGS["flac"]
+def _flac(
+    path: Path, blocks: Iterable[Samples], rate: int, channels: int, encoding: Encoding, metadata: Metadata
+) -> None:
+    bare = path.with_suffix(f".bare{path.suffix}")
     try:
         with soundfile.SoundFile(native(bare), "w", rate, channels, encoding.subtype, format="FLAC") as sound:
             for block in blocks:
@@ -129,10 +148,9 @@ def _mp3(path: Path, blocks: Iterable[Samples], rate: int, channels: int, metada
     from torchsep.io.mp3 import encode_mp3  # PyAV takes a while to load
 
     bare = path.with_suffix(f".bare{path.suffix}")
-    with bare.open("w+b") as source, _creating(path) as target:
-        encode_mp3(source, blocks, rate, channels)
+    encode_mp3(bare, blocks, rate, channels)
+    with bare.open("rb") as source, _creating(path) as target:
         target.write(tagging.id3(metadata.tags.resampled(ENCODINGS["mp3"].rate_for(rate) / rate)))
-        source.seek(0)
         shutil.copyfileobj(source, target)
     bare.unlink()
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -153,15 +154,22 @@ def in_file(path: Path, track: int | None = None, part: Cut = WHOLE, room_bytes:
 
     Samples that fit in `room_bytes` stay in memory, and are not decoded again.
     """
-    passes = itertools.count()
+    passes, checksums = itertools.count(), list[int]()
 
     def read() -> Iterator[Tensor]:
-        with open_audio(path, track, warn=not next(passes)) as sound:
+        with open_audio(path, track, warn=(is_first := not next(passes))) as sound:
             sound.skip(part.offset(rate))
-            left = part.length(rate)
+            left, count = part.length(rate), 0
             while left and (chunk := sound.read(min(rate, left))).size:
-                left -= chunk.shape[-1]
-                yield torch.from_numpy(chunk).contiguous()
+                second = torch.from_numpy(chunk).contiguous()
+                checksum = zlib.crc32(second.numpy().data, sound.rate)
+                checksums.extend([checksum] * is_first)
+                if checksums[count : count + 1] != [checksum]:
+                    break
+                left, count = left - chunk.shape[-1], count + 1
+                yield second
+            if count < len(checksums):
+                raise InputError(f"{path} changed while it was read; run again once it is complete")
 
     with open_audio(path, track) as sound:
         rate, channels, empty = sound.rate, sound.channels, not sound.read(1).size

@@ -22,6 +22,7 @@ from torchsep.report.places import by_speakers
 from torchsep.report.tracks import Track, height_of, make_tracks, preview_seconds
 
 MARKED_HZ = (200, 1000, 4000, 16_000, 64_000)
+OFF_DB, MOST_DB = -40, 12  # the ends of a fader
 TIME_STEPS = (0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1200, 1800, 3600)
 
 
@@ -108,10 +109,16 @@ def _track(index: int, name: str, place: str, track: Track, rate: float) -> str:
         f'<button class="{kind}" aria-pressed="false" aria-label="{kind} {name}">{kind.title()}</button>'
         for kind in ("solo", "mute")
     )
+    fader = (
+        f'<label class="fader"><input type="range" min="{OFF_DB}" max="{MOST_DB}" value="0" autocomplete="off" '
+        f'aria-label="level of {name}"><output>0 dB</output></label>'
+    )
     return f"""<div class="track {"stem" if index else "mixture"}" style="--colour:{_colour(index)}">
 <div class="head"><h3>{name}</h3><p>{escape(" · ".join(filter(None, [level * bool(index), place])))}</p>
-<div>{buttons}</div><audio controls preload="metadata" src="{_embedded("audio/mpeg", track.mp3)}"></audio></div>
-<div class="picture"><img alt="Spectrogram of {name}" src="{_embedded("image/png", track.png)}">{marks}<i></i></div>
+<div>{buttons}</div>{fader * bool(index)}
+<audio controls preload="metadata" src="{_embedded("audio/mpeg", track.mp3)}"></audio></div>
+<div class="picture"><img alt="Spectrogram of {name}" src="{_embedded("image/png", track.png)}">
+{marks}<u></u><i></i></div>
 </div>"""
 
 

@@ -113,5 +113,8 @@ def _mp3(stems: Sequence[Path], rate: int, samples: int, gain: float) -> bytes:
             for _, chunk in zip(range(0, samples, rate), chunks(sound, rate), strict=False):
                 pieces.append(weights @ torch.from_numpy(chunk).float())
         total = total + torch.cat(pieces, -1)
-    encode_mp3(file := io.BytesIO(), [(total[:, :samples] * gain).numpy()], rate, len(total), preview=True)
-    return file.getvalue()
+    preview = stems[0].with_suffix(f".preview{stems[0].suffix}")
+    encode_mp3(preview, [(total[:, :samples] * gain).numpy()], rate, len(total), preview=True)
+    content = preview.read_bytes()
+    preview.unlink()
+    return content

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Literal
 
 from torchsep.runtime.errors import CancelledError, ConfigError
+from torchsep.runtime.terminal import printable
 
 # Called with the steps done and their total. Returning False cancels the work.
 Callback = Callable[[int, int], object]
@@ -69,7 +70,7 @@ def _bar(label: str, total: int, show: Literal["auto"] | bool) -> Iterator[Calla
     from rich.progress import Progress as Bar
 
     bar = Bar(console=Console(stderr=True), transient=show == "auto", redirect_stdout=False)
-    task = bar.add_task(escape(label), total=total)
+    task = bar.add_task(escape(printable(label)), total=total)
     due = time.monotonic() + (DELAY_SECONDS if show == "auto" else 0)
 
     def tick() -> None:

@@ -15,7 +15,7 @@ from scipy.signal import resample_poly
 import torchsep
 from torchsep import ConfigError, InputError
 from torchsep.cli.main import main
-from torchsep.io.sung_labels import read_labels
+from torchsep.io.labels.files import LabelFile
 from torchsep.kernels.signal.resampling import resample
 from torchsep.metrics import nsdr
 from torchsep.models.activity import to_ticks
@@ -241,7 +241,7 @@ def test_the_command_writes_labels_that_can_be_corrected_and_never_loses_them(tm
         "music.wav",
         "voice.wav",
     ]
-    assert read_labels(labels)[0][0] == pytest.approx(SPANS[0][0], abs=0.3)
+    assert LabelFile.read(labels).sung().spans[0][0] == pytest.approx(SPANS[0][0], abs=0.3)
     labels.write_text("6.0\t7.5\tmy verse\n")
     assert main(["separate", "song.mp3", "--labels", str(labels)]) == 0
     voice, _ = soundfile.read("separated/song/voice.wav")

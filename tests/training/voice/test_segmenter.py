@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import torchsep
 from torchsep import InputError
-from torchsep.io.labels import format_labels
+from torchsep.io.labels.tables import format_labels
 from torchsep.kernels.signal.stft import Stft
 from torchsep.kernels.voice import gaussians
 from torchsep.metrics import det_curve

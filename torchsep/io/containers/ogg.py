@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import BinaryIO
 
+from torchsep.io.containers import opus
 from torchsep.io.containers.riff import read_at
 
 HEADER_BYTES, PAGE_BYTES, LAST_PAGE, OPUS_RATE = 27, 65_307, 4, 48_000
@@ -46,3 +47,29 @@ def read_end(file: BinaryIO) -> OggEnd | None:
     return OggEnd(
         size - max(spare, 0), bool(last[5] & LAST_PAGE), not missing, missing / (size + missing), seconds, plain
     )
+
+
+def has_slipped_pages(file: BinaryIO) -> bool:
+    """Whether it is Opus with all its pages, whose positions do not count the samples that they hold.
+
+    FFmpeg writes such a file from a container with a coarser clock. libsndfile takes it for damaged.
+    """
+    file.seek(0)
+    pages, packets, samples, offsets, opening, starts = 0, 0, 0, set[int](), b"", True
+    while len(header := file.read(HEADER_BYTES)) == HEADER_BYTES:
+        sizes = file.read(header[26])
+        body, at = file.read(sum(sizes)), 0
+        if int.from_bytes(header[18:22], "little") != pages or not (pages or body.startswith(b"OpusHead")):
+            return False
+        for size in sizes:
+            opening = body[at : at + min(size, 2)] if starts else opening
+            at, starts = at + size, size < 255
+            packets += starts
+            if starts and packets > 2:  # the first two are headers
+                samples += opus.samples_in(opening)
+        pages, position = pages + 1, int.from_bytes(header[6:14], "little", signed=True)
+        if samples and position >= 0:
+            # The last page may count fewer, which cuts off the padding.
+            is_trimmed = header[5] & LAST_PAGE and position - samples < min(offsets, default=0)
+            offsets |= set() if is_trimmed else {position - samples}
+    return len(offsets) > 1 or min(offsets, default=0) < 0

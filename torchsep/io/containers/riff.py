@@ -63,6 +63,8 @@ def read_chunks(file: BinaryIO) -> Chunks | None:
             wrapped = stated is not None and stated != length
             audio = range(start + lead, stop), stated and stated - lead, wrapped, rest
             length = stop - start
+        if name == b"LIST" and read_at(file, range(start, start + 4)) == b"adtl":
+            name = b"adtl"
         places.setdefault(name, range(start, min(start + length, size)))
         position = start + length + length % 2
     return audio and Chunks(places, *audio, size, order, read_at(file, places.get(b"fmt ", range(0))[:40]))

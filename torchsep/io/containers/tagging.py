@@ -5,6 +5,7 @@ import shutil
 import struct
 from typing import BinaryIO
 
+from torchsep.io.containers.markers import marker_chunks
 from torchsep.io.containers.riff import chunk
 from torchsep.io.speakers import Speakers, mask_of
 from torchsep.io.tags import MOST_BYTES, ORIGIN_BYTES, Tags
@@ -56,8 +57,9 @@ def wave_chunks(tags: Tags) -> tuple[bytes, bytes]:
         head += chunk(b"bext", bext.ljust(BEXT_BYTES, b"\0"))
     if info := [chunk(INFO[key], _utf8(value) + b"\0") for key, value in tags.text.items() if key in INFO]:
         head += chunk(b"LIST", b"INFO" + b"".join(info))
+    head += tags.ixml and chunk(b"iXML", tags.ixml)
     rest = id3(Tags(tags.text, tags.cover))
-    return head, rest and chunk(b"id3 ", rest)
+    return head, marker_chunks(tags.markers) + (rest and chunk(b"id3 ", rest))
 
 
 def copy_flac(source: BinaryIO, target: BinaryIO, tags: Tags, speakers: Speakers | None, channels: int) -> None:
@@ -76,13 +78,18 @@ def copy_flac(source: BinaryIO, target: BinaryIO, tags: Tags, speakers: Speakers
         comments.remove(max(comments, key=len))
     listed = struct.pack("<I", len(comments)) + b"".join(_sized("<", comment) for comment in comments)
     blocks = [blocks[0], (COMMENT_BLOCK, _sized("<", b"torchsep") + listed)]
-    if tags.cover:  # a picture's description and dimensions may be left at 0
-        kind = struct.pack(">I", FRONT_COVER) + _sized(">", tags.cover_type.encode())
-        blocks.append((PICTURE_BLOCK, kind + bytes(20) + _sized(">", tags.cover)))
+    if tags.cover:
+        blocks.append((PICTURE_BLOCK, picture_block(tags)))
     target.write(b"fLaC")
     for number, (code, content) in enumerate(blocks, 1):
         target.write(bytes([code | LAST_BLOCK * (number == len(blocks))]) + len(content).to_bytes(3) + content)
     shutil.copyfileobj(source, target)
+
+
+def picture_block(tags: Tags) -> bytes:
+    """The cover as FLAC and Ogg keep it. Its description and dimensions may be left at 0."""
+    kind = struct.pack(">I", FRONT_COVER) + _sized(">", tags.cover_type.encode())
+    return kind + bytes(20) + _sized(">", tags.cover or b"")
 
 
 def _sized(order: str, content: bytes) -> bytes:

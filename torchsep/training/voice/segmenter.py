@@ -10,8 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchsep.io.labels.files import LabelFile
 from torchsep.io.names import ACCOMPANIMENTS
-from torchsep.io.sung_labels import read_labels
 from torchsep.kernels.parallel import spread_lazily
 from torchsep.kernels.signal.channels import downmix
 from torchsep.kernels.signal.stft import Stft
@@ -23,7 +23,7 @@ from torchsep.models.voice.segmenter import Segmenter, mfcc_features
 from torchsep.models.voice.stems import VOICE_AND_MUSIC
 from torchsep.runtime.errors import InputError
 from torchsep.runtime.fitting import Fitting
-from torchsep.runtime.options import option
+from torchsep.runtime.options import count_option, option
 from torchsep.training import loop
 from torchsep.training.checkpoints import Tensors
 from torchsep.training.corpus import Clip, Corpus
@@ -32,7 +32,7 @@ from torchsep.training.loop import FrameBatch, Learner
 from torchsep.training.trainer import Training
 
 VOICE_NAMES, MUSIC_NAMES = ("voice", "vocals"), ("music", *ACCOMPANIMENTS)
-LABEL_SUFFIXES = (".txt", ".csv", ".lab")
+LABEL_SUFFIXES = (".txt", ".csv", ".lab", ".srt", ".vtt", ".TextGrid", ".rttm", ".ctm")
 # A voice stem counts as singing wherever a tenth of a second is within 20 dB of its mean power.
 STEP_SECONDS, SUNG_POWER = 0.1, 0.01
 PARAMETERS = ("weights", "means", "variances")
@@ -88,7 +88,7 @@ def find_songs(clips: Sequence[Clip]) -> list[LabelledSong]:
                     raise InputError(f"{path} and the other stem of its song differ in sample rate")
                 songs += [LabelledSong((voice, music))] * (clip is voice)
             elif labels := [file for suffix in LABEL_SUFFIXES if (file := path.with_suffix(suffix)).is_file()]:
-                songs.append(LabelledSong((clip,), read_labels(labels[0])))
+                songs.append(LabelledSong((clip,), LabelFile.read(labels[0], path.stem).sung().spans))
             else:
                 raise InputError(f"{path} has no {path.stem}.txt of labels, and is not one of a voice and a music stem")
         except InputError as error:
@@ -105,7 +105,7 @@ class SegmenterLearner(Learner):
     kind = "segmenter"
 
     states: int = option(32, low=1, high=1024)
-    iterations: int = option(50, low=1)
+    iterations: int = count_option(50)
 
     def arrange(self, clips: Sequence[Clip]) -> Corpus:
         songs = find_songs(clips)

@@ -1,25 +1,23 @@
 """Labelled spans of time, as Audacity labels or a table of start and end times."""
 
-import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchsep.io.text import is_total, parse_number, read_rows
+from torchsep.io.labels.cues import Span, checked_span
+from torchsep.io.labels.times import check_no_frames, parse_time
+from torchsep.io.text import is_total, read_rows, read_text
 from torchsep.runtime.errors import InputError
 
-_CLOCK = re.compile(r"(?:(\d{1,9}):)?(\d{1,9}):([0-5]?\d(?:[.,]\d*)?)")
-_UNIT = re.compile(r"\s?(s|secs?|seconds?)$", re.IGNORECASE)
 _HEADERS = {
     "start": re.compile(r"(start|begin|from|onset|in\b)", re.IGNORECASE),
     "end": re.compile(r"(end|stop|to\b|until|offset|out\b)", re.IGNORECASE),
     "duration": re.compile(r"(dur|length)", re.IGNORECASE),
 }
-
 _NAME_HEADER = re.compile(r"label|name|stem|source|speaker|talker|who|instrument", re.IGNORECASE)
+_COUNTED = re.compile(r"(\b|_)(frame|sample)s?\b", re.IGNORECASE)
 Row = tuple[int, list[str]]
-Span = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -32,6 +30,8 @@ class LabelTable:
 
 
 def read_table(path: Path) -> LabelTable:
+    for number, text in enumerate(read_text(path).split("\n"), 1):
+        check_no_frames(path, number, text)
     # Audacity puts a label's frequency range on a line of its own.
     rows = [(line, cells) for line, cells in read_rows(path, parse_time, "\t;| ,-\N{EN DASH}") if cells[0] != "\\"]
     columns, header = dict[str, int](), list[str]()
@@ -42,6 +42,10 @@ def read_table(path: Path) -> LabelTable:
         }
         if "start" in named and len(named) > 1:
             columns, header = named, cells
+            if _COUNTED.search(title := cells[named["start"]]):
+                raise InputError(
+                    f"{path} counts {title!r} at a rate that it does not give; export the times in seconds"
+                )
             scale = 1e-3 if re.search(r"(\b|_)(ms|millis)", cells[named["start"]], re.IGNORECASE) else 1.0
     rows = [row for row in rows[first:] if _is_span(row[1])]
     rows = [row for row in rows if not is_total(next(filter(None, row[1])))]
@@ -49,13 +53,11 @@ def read_table(path: Path) -> LabelTable:
         if had_text and not columns:
             raise InputError(f"{path} holds no spans; each line needs a start and an end time, as in 12.5,31")
         return LabelTable([], [], header, set(), 0)
-    columns = columns or _guess_columns([cells for _, cells in rows])
+    columns = columns or _guess_columns(path, [cells for _, cells in rows])
     timed: list[tuple[Row, Span]] = []
     for line, cells in rows:
         start, second = (_time_at(path, line, cells, columns[key]) * scale for key in ("start", _second(columns)))
-        end = second if "end" in columns else start + second
-        if not 0 <= start <= end < math.inf:
-            raise InputError(f"{path}, line {line}: a span cannot run from {start:g} s to {end:g} s; correct its times")
+        start, end = checked_span(path, f"line {line}", start, second if "end" in columns else start + second)
         timed += [((line, cells), (start, end))] * (end > start)
     if not timed:
         raise InputError(f"{path} holds only points in time; select a region for each label, from its start to its end")
@@ -83,13 +85,6 @@ def format_labels(spans: Mapping[str, Sequence[Span]]) -> str:
     return "".join(f"{start:.6f}\t{end:.6f}\t{name}\n" for start, end, name in rows)
 
 
-def parse_time(cell: str) -> float | None:
-    """Seconds, from a number or from [h:]mm:ss, with a decimal point or comma."""
-    if clock := _CLOCK.fullmatch(cell):
-        return 3600 * int(clock[1] or 0) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
-    return parse_number(_UNIT.sub("", cell))
-
-
 def _is_span(cells: list[str]) -> bool:
     """Titles, headers and notes hold no time, not even a mistyped one."""
     return any(parse_time(cell) is not None or re.fullmatch(r"\d+:[\d:.,]+", cell) for cell in cells)
@@ -99,7 +94,7 @@ def _second(columns: dict[str, int]) -> str:
     return "end" if "end" in columns else "duration"
 
 
-def _guess_columns(rows: list[list[str]]) -> dict[str, int]:
+def _guess_columns(path: Path, rows: list[list[str]]) -> dict[str, int]:
     """The first two columns with times, after any that numbers the rows."""
     timed = sorted({column for cells in rows for column, cell in enumerate(cells) if _is_span([cell])})
     counters = ([str(first + n) for n in range(len(rows))] for first in (0, 1))
@@ -107,7 +102,16 @@ def _guess_columns(rows: list[list[str]]) -> dict[str, int]:
         # A lone "0, 5, 1" may as well be a span with a number for its name.
         later = [parse_time(cell) for cell in rows[0][1:3]]
         timed = timed[1:] if None not in later and later == sorted(later, key=lambda time: time or 0) else timed
+    elif len(timed) > 2 and len(rows) > 1 and _is_channel({"".join(cells[timed[0] :][:1]) for cells in rows}):
+        raise InputError(
+            f"{path} is ambiguous: column {timed[0] + 1} is the same in every row, and may be a channel or the start; "
+            "add a header, such as file,channel,start,end"
+        )
     return {"start": timed[0], "end": timed[1] if len(timed) > 1 else timed[0] + 1}
+
+
+def _is_channel(cells: set[str]) -> bool:
+    return len(cells) == 1 and cells <= {"0", "1", "2"}
 
 
 def _time_at(path: Path, line: int, cells: list[str], column: int) -> float:

@@ -1,11 +1,14 @@
 """Which of a song's labels say that the voice sings."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchsep.io.labels import Row, Span, parse_time, read_table
-from torchsep.io.sections import says_sung, yes_or_no
+from torchsep.io.labels.cues import Span, TimedCue
+from torchsep.io.labels.sections import says_sung, yes_or_no
+from torchsep.io.labels.tables import Row, read_table
+from torchsep.io.labels.times import parse_time
 from torchsep.io.text import parse_number
 from torchsep.runtime.errors import InputError
 
@@ -19,19 +22,35 @@ class Labels:
     reading: str  # how they were told from the others, in words
 
 
-def read_labels(path: Path) -> list[Span]:
-    """(start, end) in seconds. Point labels, and spans labelled as not sung, are left out."""
-    return parse_labels(path).spans
+def of_cues(cues: list[TimedCue]) -> Labels:
+    """A cue of nothing but signs, such as a musical note, stands for music without words."""
+    unsung = [
+        [text for text in (cue.speaker, cue.label) if says_sung(text) is False or re.fullmatch(r"\W+", text)]
+        for cue in cues
+    ]
+    spans = sorted({(cue.start, cue.end) for cue, reasons in zip(cues, unsung, strict=True) if not reasons})
+    return _described(spans, _not_sung(reasons[0] for reasons in unsung if reasons))
 
 
 def parse_labels(path: Path) -> Labels:
+    """Of a table. Point labels, and spans labelled as not sung, are left out."""
     if not (table := read_table(path)).rows:
         return Labels([], "no singing")
     sung, how = _sung(path, table.rows, table.header, table.times)
     spans = [span for span, is_sung in zip(table.spans, sung, strict=True) if is_sung]
-    seconds, points = sum(end - start for start, end in spans), table.points
-    count = f"{len(spans)} sung span{'s' * (len(spans) != 1)} of {seconds:g} s in all"
-    return Labels(spans, "; ".join(filter(None, [count, how, f"{points} point labels left out" * bool(points)])))
+    return _described(spans, how, f"{table.points} point labels left out" * bool(table.points))
+
+
+def _described(spans: list[Span], *remarks: str) -> Labels:
+    count = f"{len(spans)} sung span{'s' * (len(spans) != 1)} of {sum(end - start for start, end in spans):g} s in all"
+    return Labels(spans, "; ".join(filter(None, [count, *remarks])))
+
+
+def _not_sung(labels: Iterable[str]) -> str:
+    if not (unsung := list(dict.fromkeys(labels))):
+        return "every span is taken as sung"
+    more = f" and {len(unsung) - MOST_NAMED} more" * (len(unsung) > MOST_NAMED)
+    return f"not sung: {', '.join(map(repr, unsung[:MOST_NAMED]))}{more}"
 
 
 def _sung(path: Path, rows: list[Row], header: list[str], times: set[int]) -> tuple[list[bool], str]:
@@ -70,8 +89,4 @@ def _sung(path: Path, rows: list[Row], header: list[str], times: set[int]) -> tu
         says_sung(name) is not False and (True in verdict or False not in verdict)
         for name, verdict in zip(names, verdicts, strict=True)
     ]
-    unsung = list(dict.fromkeys(name for name, is_sung in zip(names, sung, strict=True) if not is_sung))
-    listed = ", ".join(map(repr, unsung[:MOST_NAMED])) + f" and {len(unsung) - MOST_NAMED} more" * (
-        len(unsung) > MOST_NAMED
-    )
-    return sung, f"not sung: {listed}" if unsung else "every span is taken as sung"
+    return sung, _not_sung(name for name, is_sung in zip(names, sung, strict=True) if not is_sung)

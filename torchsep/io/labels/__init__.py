@@ -1,0 +1,1 @@
+"""Files that say what sounds when: tables, NIST's formats, subtitles and Praat's TextGrids."""

@@ -1,0 +1,1 @@
+"""Writing new sound in the form of the file that the old sound came from."""
