@@ -5,6 +5,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+file: null      # `experiment=FILE.yaml`: an experiment of your own
 stack: null     # `method=`: a method or stack file in place of the rows. Hydra keeps that key for a group.
 methods: null   # or a list of them
 mixtures: null  # per condition

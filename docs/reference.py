@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 import torchsep
-from torchsep import functional, layers, metrics, models, nn, training
+from torchsep import experiments, functional, layers, metrics, models, nn, training
 from torchsep.cli.methods import as_typed
 from torchsep.kernels.parallel import lazy
 
@@ -29,6 +29,7 @@ INTERNAL = {
         "Codebook.stored",
         "Codebook.restored",
         "IldIpd.of",
+        *(f"Task.{name}" for name in ("fitted_to", "takes_batches", "on_device", "learned", "trained", "random")),
     ),
 }
 # These come first, so that others can refer to them.
@@ -42,7 +43,7 @@ def pages() -> dict[str, str]:
 
 def reference() -> Iterator[str]:
     yield from ("# Reference", NOTE, "What is listed here keeps working in later releases. Anything else may change.")
-    for module in (torchsep, models, functional, nn, layers, training, metrics):
+    for module in (torchsep, models, functional, nn, layers, training, metrics, experiments):
         yield f"## {module.__name__}"
         yield markdown(module.__doc__)
         if module is layers:

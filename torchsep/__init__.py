@@ -1,7 +1,7 @@
 """Audio source separation with statistical models.
 
-The public interface is what this module exports, and what `functional`, `layers`, `metrics`, `models`, `nn` and
-`training` do.
+The public interface is what this module exports, and what `experiments`, `functional`, `layers`, `metrics`, `models`,
+`nn` and `training` do.
 """
 
 import importlib
@@ -11,7 +11,7 @@ from torchsep import compat
 from torchsep.runtime.errors import CancelledError, ConfigError, InputError, TorchsepError
 
 if TYPE_CHECKING:
-    from torchsep import functional, layers, metrics, models, nn, training
+    from torchsep import experiments, functional, layers, metrics, models, nn, training
     from torchsep.api import separate
     from torchsep.models.trained import Model, load_model
     from torchsep.pipeline.result import Separation
@@ -25,6 +25,7 @@ __all__ = [
     "Model",
     "Separation",
     "TorchsepError",
+    "experiments",
     "functional",
     "layers",
     "load_model",

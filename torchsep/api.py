@@ -16,7 +16,7 @@ from torchsep.pipeline.run import separate_in_memory
 from torchsep.runtime.progress import Callback
 
 
-@cpu_by_default()
+@cpu_by_default
 def separate(
     audio: ArrayLike | Tensor,
     sample_rate: float,

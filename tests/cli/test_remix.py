@@ -6,12 +6,10 @@ import av
 import numpy as np
 import pytest
 import soundfile
-from helpers import run
+from helpers import band, pan, run
 from matplotlib.image import imsave
 from media import RATE, mux, noise, place_of
 
-from torchsep.cli.main import parse
-from torchsep.cli.wanted import usual_method
 from torchsep.io.encodings import ENCODINGS
 from torchsep.io.reading import open_audio, read_audio
 from torchsep.io.tags import Tags, read_tags
@@ -196,7 +194,9 @@ def test_wrong_levels_are_wrong_usage(levels, message, capsys):
 
 
 @pytest.mark.parametrize(
-    ("levels", "method"), [("background=-12", "speech"), ("vocals=0,music=-3", "voice"), ("rest=-3", "auto")]
+    ("words", "method"), [("--remix background=-12", "speech"), ("--only vocals", "voice"), ("--remix rest=-3", "lgm")]
 )
-def test_the_stems_that_are_named_pick_the_method(levels, method):
-    assert usual_method(parse(["separate", "a.wav", "--remix", levels])) == method
+def test_the_stems_that_are_named_outrank_what_is_heard(words, method, capsys):
+    soundfile.write("a.wav", band(pan(15, 75)).sum(0).T, 8000)
+    assert run("separate", "a.wav", *words.split()) == 0
+    assert f"by method {method} " in capsys.readouterr().out

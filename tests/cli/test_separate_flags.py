@@ -81,7 +81,7 @@ def test_only_writes_one_stem_and_the_rest(capsys):
     np.testing.assert_array_equal(stems()["source_2"], every["source_2"])
     np.testing.assert_allclose(sum(stems().values()), MIXTURE, atol=1e-6)
     assert run("separate", "mix.wav", *DUET, "--only", "vocals") == 2
-    assert "add method=voice" in capsys.readouterr().err
+    assert "unknown stem 'vocals'" in capsys.readouterr().err
     assert list(stems()) == ["rest", "source_2"]
 
 

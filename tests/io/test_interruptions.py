@@ -26,6 +26,14 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_interrupts():
+    """A job that a shell started in the background ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def on_call(monkeypatch, owner, name, number, act):
     """Returns the list of calls so far."""
     calls, original = [], getattr(owner, name)

@@ -176,3 +176,17 @@ def test_stems_keep_cue_markers_and_ixml_and_a_part_has_them_on_its_own_clock():
     assert all(kept in whole for kept in chunks)
     assert all(kept in part for kept in (points((2, 0), (3, 16_000)), region(6000), ixml(2**32 + 23_999)))
     assert ixml(2**32 - 1, b"") in stem("--mono")
+
+
+@pytest.mark.parametrize(("channels", "lfe", "named"), [(4, 1, "channel 1"), (6, 1, "channel 1"), (6, 0, "front left")])
+def test_a_flacs_channels_are_named_as_loudspeakers_only_if_its_lfe_is_one(channels, lfe, named, capsys):
+    sound = noise(1, channels)
+    sound[3] = lfe * sound[3] + (1 - lfe) * tones(1)[0]
+    soundfile.write("a.flac", sound.T, RATE)
+    assert run("separate", "a.flac", "method=lgm", "--mixing", save_gains(np.eye(channels)[:, :2])) == 0
+    assert f"source_1.wav  {named}\n" in capsys.readouterr().out
+
+
+def save_gains(gains):
+    np.save("gains.npy", gains)
+    return "gains.npy"

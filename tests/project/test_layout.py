@@ -73,7 +73,7 @@ def test_kernels_use_nothing_but_torch_and_each_other():
 def test_every_library_and_folder_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
     extras = project["project"]["optional-dependencies"]
-    requirements = project["project"]["dependencies"] + extras["rooms"] + extras["rebuild"]
+    requirements = project["project"]["dependencies"] + extras["rooms"] + extras["rebuild"] + extras["scores"]
     declared = {re.match(r"[\w-]+", line)[0] for line in requirements} | {"omegaconf", "triton"}  # Hydra's and torch's
     used = {name.split(".")[0] for module in MODULES for name in imports(module)} - sys.stdlib_module_names
     providers = packages_distributions()

@@ -14,11 +14,13 @@ from torchsep.cli.tables import print_table
 from torchsep.io.arrays import as_numbers
 from torchsep.io.folders import audio_files
 from torchsep.io.reading import read_audio
-from torchsep.metrics import bss_eval_images, bss_eval_sources, nsdr, si_sdr
+from torchsep.metrics import bss_eval_images, bss_eval_sources, nsdr, perceptual, si_sdr
 from torchsep.runtime.errors import ConfigError, InputError
 
 # JSON has no infinity. This is beyond anything that float64 can measure.
 JSON_LIMIT_DB = 400.0
+# Longer sound is seldom a sentence, and scoring it as speech is slow.
+SPEECH_SECONDS = 60
 
 
 def run(arguments: Namespace) -> int:
@@ -26,17 +28,22 @@ def run(arguments: Namespace) -> int:
     if len(references) != len(estimates) or not references:
         raise ConfigError(f"{len(references)} references but {len(estimates)} estimates; give one estimate for each")
     count = len(references)
-    signals = _read_alike([*references, *estimates, *([arguments.mixture] if arguments.mixture else [])], count)
+    if arguments.speech and len(perceptual.available()) < len(perceptual.SCORES):
+        raise ConfigError(f"--speech needs two more libraries; {perceptual.INSTALL}")
+    signals, rate = _read_alike([*references, *estimates, *([arguments.mixture] if arguments.mixture else [])], count)
     truth, guess = signals[:count], signals[count : 2 * count]
     if truth.shape[1] > 1:
         criteria, scores = "images", bss_eval_images(truth, guess)._asdict()
     else:
         criteria, scores = "sources", bss_eval_sources(truth[:, 0], guess[:, 0])._asdict()
     order = scores.pop("order").tolist()
+    is_short = truth.shape[-1] <= SPEECH_SECONDS * rate
+    of_speech = perceptual.perceptual_scores(truth, guess[order], rate) if arguments.speech or is_short else {}
     truth, guess = truth.flatten(1), guess[order].flatten(1)
     scores["si_sdr"] = si_sdr(truth, guess)
     if arguments.mixture:
         scores["nsdr"] = nsdr(truth, guess, signals[-1].flatten())
+    scores |= of_speech
 
     pairs = [(str(reference), str(estimates[index])) for reference, index in zip(references, order, strict=True)]
     table = torch.stack(list(scores.values()), -1)
@@ -61,8 +68,8 @@ def _sources(paths: list[Path], mixture: Path | None) -> list[Path]:
     return [path for path in found if path in paths or not mixture or path.resolve() != mixture.resolve()]
 
 
-def _read_alike(paths: list[Path], references: int) -> Tensor:
-    """(file, channel, sample). If the first file is mono, the others are mixed down to match."""
+def _read_alike(paths: list[Path], references: int) -> tuple[Tensor, int]:
+    """(file, channel, sample), and the rate. If the first file is mono, the others are mixed down to match."""
     files = [read_audio(path) for path in paths]
     channels, rate = len(files[0][0]), files[0][1]
     signals = []
@@ -72,7 +79,7 @@ def _read_alike(paths: list[Path], references: int) -> Tensor:
             if found != wanted:
                 raise InputError(f"{path} has {found} {what} but {paths[0]} has {wanted}; they must match")
         signals.append(signal)
-    return torch.stack(without_padding(paths, signals, references, rate))
+    return torch.stack(without_padding(paths, signals, references, rate)), rate
 
 
 def _for_json(names: list[str], values: list[float]) -> dict[str, float | None]:

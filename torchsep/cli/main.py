@@ -23,6 +23,7 @@ from torchsep.cli.status import INPUT_FAILED, INTERRUPTED, WRONG_USAGE, report
 from torchsep.io.encodings import ENCODINGS
 from torchsep.io.labels.times import parse_time
 from torchsep.runtime.errors import TorchsepError, unknown_name
+from torchsep.runtime.plugins import load_named
 from torchsep.runtime.terminal import printable
 
 MOST_SECONDS = 1e9
@@ -165,12 +166,21 @@ def make_parser() -> Parser:
         evaluate.add_argument(
             flag, nargs="+", required=True, type=Path, metavar="PATH", help=f"{text}: files or a folder"
         )
-    evaluate.add_argument("--mixture", type=Path, metavar="FILE", help="the mixture, which adds NSDR")
+    evaluate.add_argument(
+        "--mixture", type=Path, metavar="FILE", help="the mixture, which adds NSDR, the gain in SI-SDR"
+    )
+    evaluate.add_argument("--speech", action="store_true", help="add STOI and PESQ, also for over a minute of sound")
     evaluate.add_argument("--json", action="store_true", help="print JSON, not a table")
 
     experiment = command("experiment", "rerun a paper's experiment; without a name, list them", EXPERIMENT_EXAMPLES)
     experiment.add_argument("words", nargs="*", metavar="key=value", help="experiment=NAME, and other settings")
     experiment.add_argument("-m", "--multirun", action="store_true", help="run every combination of lists of values")
+    experiment.add_argument(
+        "--outputs", type=Path, action="append", default=[], metavar="DIR", help="another system's stems, as a row"
+    )
+    experiment.add_argument(
+        "--model", type=Path, action="append", default=[], metavar="FILE", help="a model for every method of a data set"
+    )
     output(experiment, "experiments")
 
     info = command("info", "show the versions, the device, and which kernels are in use and why")
@@ -183,6 +193,9 @@ def make_parser() -> Parser:
     methods = command("methods", "list the methods, or show one's layers and options")
     methods.add_argument("name", nargs="?", metavar="NAME", help="a method, a layer or a YAML file")
     methods.add_argument("--all", action="store_true", help="also list the papers' stacks and the classic methods")
+    for target in (separate, train, demo, experiment, methods):
+        text = "a Python file or module of yours that defines layers, trainers or tasks"
+        target.add_argument("--plugin", action="append", default=[], metavar="FILE", help=text)
     return parser
 
 
@@ -227,7 +240,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with _exit_on_sigterm():
-            return _load(arguments.command).run(arguments)
+            command = _load(arguments.command)
+            for plugin in getattr(arguments, "plugin", ()):
+                load_named(plugin)
+            return command.run(arguments)
     except TorchsepError as error:
         return report(error)
     except KeyboardInterrupt:

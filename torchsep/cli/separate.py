@@ -19,7 +19,7 @@ from torchsep.cli.selection import select
 from torchsep.cli.source import Input, has_own_channels, naming, read_input
 from torchsep.cli.status import DONE, report
 from torchsep.cli.stems import LABELS_NAME, REPORT_NAME, TURNS_NAME, Manifest, is_finished
-from torchsep.cli.wanted import usual_method
+from torchsep.cli.wanted import wanted_stems
 from torchsep.cli.writer import StemWriter
 from torchsep.config.catalogue import is_yaml
 from torchsep.config.method import Settings, check_opening
@@ -111,8 +111,7 @@ class Command:
     """What all inputs share. Making one refuses wrong usage before any audio is read."""
 
     def __init__(self, arguments: Namespace, paths: list[Path], spool: Path | None) -> None:
-        usual = usual_method(arguments)
-        self.settings, self.alone = Settings.checked(usual, arguments.overrides), len(paths) == 1
+        self.settings, self.alone = Settings.checked("auto", arguments.overrides), len(paths) == 1
         joins = (
             arguments.join or arguments.in_step or (has_own_channels(self.settings) and joining.are_microphones(paths))
         )
@@ -125,7 +124,7 @@ class Command:
         self.part = Cut(arguments.start or 0, arguments.duration)
         if self.settings.device == torch.device("cuda") and (rank := process_rank()).local is not None:
             device = torch.device("cuda", rank.gpu(torch.cuda.device_count()))
-            self.settings = Settings.checked(usual, arguments.overrides, device)
+            self.settings = Settings.checked("auto", arguments.overrides, device)
         if self.settings.method and not arguments.estimates:
             check_opening(self.settings.method)
         inputs.count_sources(arguments.sources, None)
@@ -137,6 +136,7 @@ class Command:
         method = split_choice("method", "auto", arguments.overrides)[0]
         stack = [Path(method)] if is_yaml(method) else []
         given = [*filter(None, [arguments.mixing, arguments.labels]), *(arguments.model or []), *stack]
+        given += [Path(name) for name in arguments.plugin if name.endswith(".py")]
         self.protected = {path.resolve() for path in (*paths, *given)}
         settings = [word for word in arguments.overrides if not word.startswith(NEUTRAL_SETTINGS)]
         names = [model.name for model in self.models or ()]
@@ -190,16 +190,14 @@ class Command:
             if spans := {name: [(a + at, b + at) for a, b in found[name]] for name in findings.reported}:
                 output.texts[LABELS_NAME] = format_labels(spans)
                 output.texts |= {TURNS_NAME: format_rttm(path.stem, spans)} if plan.turns else {}
-            everywhere = places(findings, source.metadata.speakers)
+            everywhere = places(findings, source.speakers)
             where = ["" if index is None else everywhere[index] for index in stems.values()]
             if arguments.report:
                 from torchsep.report.page import Heard, Shown, write_report  # matplotlib takes a while to load
 
                 drafts = [output.drafts.path(name) for name in writer.files]
                 shown = list(map(Shown, stems, stems.values(), where, drafts))
-                heard = Heard(
-                    writer.whole(plan), plan.sources.number, source.start, gain, source.metadata.speakers, spans
-                )
+                heard = Heard(writer.whole(plan), plan.sources.number, source.start, gain, source.speakers, spans)
                 write_report(output.drafts.path(REPORT_NAME), path.name, shown, findings, heard)
         first = f"{path}: {_summary(findings, plan.sources)} in {time.perf_counter() - began:.1f} s"
         lines = [*source.lines, *(f"{folder / name}  {place}" for name, place in zip(writer.files, where, strict=True))]
@@ -220,6 +218,7 @@ class Command:
         """The arguments of `Request.checked`. It adds to the source's lines how the tables were read."""
         given = {"n_sources": self.arguments.sources, "models": self.models, "estimates": rough or None}
         given |= {"microphones": bool(source.joined), "part": self.part, "mono": self.arguments.mono}
+        given["wanted"] = wanted_stems(self.arguments)
         if has_own_channels(self.settings):
             given |= {"mono": True, "names": None if self.labels else distinct(map(file_name, source.channel_names))}
         if self.mixing:

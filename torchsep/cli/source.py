@@ -11,6 +11,7 @@ from torchsep.cli import joining
 from torchsep.config.method import Settings
 from torchsep.io.encodings import ENCODINGS, Encoding
 from torchsep.io.reading import open_audio
+from torchsep.io.speakers import Speakers, is_believable
 from torchsep.io.tags import read_tags
 from torchsep.io.writing import Metadata
 from torchsep.pipeline.recorders import Joined, join
@@ -33,6 +34,7 @@ class Input:
     start: float  # in seconds, where in the file the stems start
     joined: Joined | None
     channel_names: list[str]  # after their files
+    speakers: Speakers | None = None  # if its channels really are for loudspeakers
     lines: list[str] = field(default_factory=list)  # what to say of how it was read
     facts: dict[str, Any] = field(default_factory=dict)  # and what to save
 
@@ -60,6 +62,7 @@ def read_input(path: Path, joins: Sequence[Path], part: Cut, arguments: Namespac
     own_channels = has_own_channels(settings)
     with open_audio(path, None if joins else arguments.track) as sound:
         track, tracks, speakers, rate = sound.track, sound.tracks, sound.speakers, sound.rate
+        is_implied = sound.implies_speakers
         with naming(path):
             check_channels(ENCODINGS[arguments.format], 1 if arguments.mono or own_channels else sound.channels)
     offset = part.offset(rate)
@@ -77,6 +80,8 @@ def read_input(path: Path, joins: Sequence[Path], part: Cut, arguments: Namespac
         whole = in_file(path, track, part, GPU_INPUT_BYTES if settings.device.type == "cuda" else 0)
         names = joining.track_names([(str(path), whole)], [path])
         source = Input(path, whole, Metadata(tags, speakers), track, offset / rate, None, names)
+        if speakers and (not is_implied or is_believable(speakers, whole.brightness.tolist())):
+            source.speakers = speakers
     if tracks > 1 and not joins:
         source.facts["track"] = track
         others = "" if arguments.track else "; --track N takes another, and --join takes all as microphones"

@@ -62,7 +62,7 @@ class StemWriter:
         check_channels(self.encoding, plan.channels)
         stems: dict[str, int | None] = {name: index for index, name in enumerate(names)}
         if self.only is not None:
-            index = find_stem("--only", self.only, names)
+            index = find_stem(self.only, names)
             stems = dict(zip(distinct([names[index], REST]), (index, None), strict=True))
         remix = self._remix(plan, gains_of(self.levels, names), metadata) if self.levels else None
 

@@ -55,7 +55,7 @@ def run_cases(task: Task, condition: Config, cases: Sequence[Case], keep: Callab
         cache = caches.setdefault(tuple(case.index for case in group), {}) if task.study.share else None
         images = [case.mixed(task, setup) for case in group]
         given = np.stack(images) if len(group) > 1 else images[0]
-        scores = replace(task, cache=cache).score(setup, given, file_label(trials[0].key))
+        scores = (task if cache is None else replace(task, cache=cache)).score(setup, given, file_label(trials[0].key))
         each = {name: torch.as_tensor(x, dtype=torch.float64).expand(len(group)).tolist() for name, x in scores.items()}
         return [replace(trial, scores={name: each[name][n] for name in each}) for n, trial in enumerate(trials)]
 

@@ -5,9 +5,12 @@ import dataclasses
 import hashlib
 import json
 import platform
+import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
+from typing import NamedTuple
 
 import yaml
 
@@ -28,6 +31,8 @@ from torchsep.runtime.devices import pick_device
 from torchsep.runtime.errors import unknown_name
 from torchsep.runtime.progress import tracking
 
+# The scores are saved after each trial, unless that would take more than this share of the time.
+SAVING_SHARE = 0.05
 PACKAGES = ("torch", "torchaudio", "numpy", "scipy", "hydra-core", "pyroomacoustics")
 
 
@@ -40,41 +45,76 @@ class StudyResult:
     failures: int
 
 
-def run_study(name: str, study: Study, data_folder: Path | None, output: Path) -> StudyResult:
+class StudyFolder(NamedTuple):
+    folder: Path
+    study: Study  # with the conditions that the data sets
+    data: Data
+    description: Config
+
+
+def place_of(
+    name: str, study: Study, data_folder: Path | None, output: Path, parent: Path | None = None
+) -> StudyFolder:
     """The folder is named after all that decides the scores, so a rerun finds it and other settings do not."""
-    pick_device(study.device)
     if study.task not in TASKS:
         raise unknown_name("task", study.task, TASKS)
     data = (
         Data(data_folder.resolve()) if data_folder else Data(output / f"synthesised-{study.seconds:g}s", study.seconds)
     )
-    description = _describe(study, data)
+    description = _describe(study := TASKS[study.task].fitted_to(study, data), data)
     identity = description | {
         "experiment": {
             key: setting for key, setting in (description["experiment"] | {"mixtures": None}).items() if key != "claims"
         },
         "versions": torchsep.__version__,
     }
-    folder = output / f"{name}-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:8]}"
+    folder = (parent or output) / f"{name}-{hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:8]}"
+    return StudyFolder(folder, study, data, description)
+
+
+def run_study(
+    name: str,
+    study: Study,
+    data_folder: Path | None,
+    output: Path,
+    parent: Path | None = None,
+    known: Iterable[Trial] = (),
+) -> StudyResult:
+    """In a folder of the `parent`, which is by default the `output`. Trials that are `known` are not run."""
+    pick_device(study.device)
+    place = place_of(name, study, data_folder, output, parent)
     # Two jobs of a sweep may share a folder. The later then finds the other's scores.
-    with OutputClaim(folder, wait=True):
-        return _run_in(folder, name, study, data, description)
+    with OutputClaim(place.folder, wait=True):
+        return _run_in(place, name, known)
 
 
-def _run_in(folder: Path, name: str, study: Study, data: Data, description: Config) -> StudyResult:
+def _run_in(place: StudyFolder, name: str, known: Iterable[Trial]) -> StudyResult:
+    folder, study, data, description = place
     task = TASKS[study.task](study, data, folder)
     first_row = next(iter(study.rows))
     chosen = {label: task.choose(study.cell(condition, first_row)) for label, condition in study.columns()}
-    trials = read_trials(folder / "scores.csv", task.measures)
+    trials = read_trials(folder / "scores.csv", task.measures) | {trial.key: trial for trial in known}
     with replacing(folder / "config.yaml") as file:
         file.write(yaml.safe_dump(description, sort_keys=False, allow_unicode=True).encode(errors="backslashreplace"))
 
+    due_at = 0.0
+
+    def save() -> None:
+        nonlocal due_at
+        began = time.monotonic()
+        write_trials(folder / "scores.csv", trials.values(), task.measures)
+        due_at = began + (time.monotonic() - began) / SAVING_SHARE
+
     def keep(trial: Trial) -> None:
         trials[trial.key] = trial
-        write_trials(folder / "scores.csv", trials.values(), task.measures)
+        if time.monotonic() >= due_at:
+            save()
 
     def case(label: str, index: int) -> Case:
-        files = "; ".join(str(path.relative_to(data.root)) for path in chosen[label][index])
+        files = "; ".join(
+            str(path.relative_to(data.root) if path.is_relative_to(data.root) else path)
+            for path in chosen[label][index]
+        )
         blanks = (Trial(label, index, row, files) for row in study.rows)
         due = {x.row: x for x in blanks if not (old := trials.get(x.key)) or old.error or old.files != files}
         return Case(index, chosen[label][index], due)
@@ -85,7 +125,8 @@ def _run_in(folder: Path, name: str, study: Study, data: Data, description: Conf
         for cases in in_batches((case(label, n) for n in range(len(chosen[label]))), mixtures_at_once(task, condition))
     ]
     wanted = {(label, index) for label, mixtures in chosen.items() for index in range(len(mixtures))}
-    with tracking(name, len(wanted), "auto") as progress:
+    with tracking(name, len(wanted), "auto") as progress, contextlib.ExitStack() as stack:
+        stack.callback(save)
         # Every condition gets its first batch before any gets a second, so a short run already fills the table.
         for condition, cases in sorted(batches, key=lambda batch: batch[1][0].index):
             run_cases(task, condition, cases, keep)

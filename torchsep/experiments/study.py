@@ -2,15 +2,17 @@
 
 import itertools
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 from torchsep.config.catalogue import builtin_methods
 from torchsep.config.entries import known_layers, walk
 from torchsep.config.method import check_opening, make_method
-from torchsep.config.overrides import Config
+from torchsep.config.overrides import Config, read_yaml
 from torchsep.config.resolve import resolve
+from torchsep.io.names import distinct
 from torchsep.runtime.errors import ConfigError, unknown_name
 from torchsep.runtime.options import MOST_VALUE, Options, option
 from torchsep.training.recipe import make_recipe
@@ -25,6 +27,9 @@ class Setup(Options):
     model: str | None = None  # the kind that is trained, with `training` as its overrides
     training: tuple[str, ...] | None = None
     states: int | None = option(None, low=1, high=1024)
+    models: tuple[str, ...] | None = None  # the files of models that are trained already
+    outputs: str | None = None  # a folder of another system's stems, which stand in for the method's
+    untouched: bool = False  # whether the mixture does
     kind: str = ""  # of sources
     sources: int = option(3, low=2, high=9)
     microphones: int = option(2, low=2, high=16)
@@ -111,15 +116,27 @@ class Study(Options):
         return Setup.from_config(values, "experiment")
 
 
-def make_study(config: Config) -> Study:
-    """From the composed config. Every method and setting is checked before any work starts."""
-    values = dict(config["experiment"])
+def make_study(config: Config, outputs: Sequence[str] = (), models: Sequence[str] = ()) -> Study:
+    """From the composed config. Every method and setting is checked before any work starts.
+
+    Each folder of `outputs` becomes a row, and every method is given the `models`.
+    """
+    original = read_yaml(Path(config["file"]), "an experiment") if config["file"] else config["experiment"]
+    if not isinstance(original.get("rows"), dict):
+        raise ConfigError("an experiment needs its rows as a mapping, such as rows: {duet: null, lgm: null}")
+    values = dict(original)
     if config["stack"] is not None or config["methods"] is not None:
         chosen = config["methods"] if config["stack"] is None else [config["stack"]]
         if not isinstance(chosen, list) or not chosen:
             raise ConfigError("methods must be a list, such as methods=[lgm,lgm-gsmm]")
         names = [*filter(None, [values.get("baseline")]), *map(str, chosen)]
         values["rows"] = {name: values["rows"].get(name) for name in names}
+    if outputs or models:
+        if values.get("task") != "dataset":
+            raise ConfigError("--outputs and --model are for experiment=dataset; the others make their own mixtures")
+        names = distinct([*values["rows"], *(Path(folder).name for folder in outputs)])[len(values["rows"]) :]
+        theirs = {name: {"method": "auto", "outputs": folder} for name, folder in zip(names, outputs, strict=True)}
+        values |= {"rows": values["rows"] | theirs, "setup": values.get("setup", {}) | {"models": [*models] or None}}
     for key in ("mixtures", "seconds", "seed", "device"):
         if config[key] is not None:
             values[key] = config[key]
@@ -129,8 +146,8 @@ def make_study(config: Config) -> Study:
         raise ConfigError("claims must be a list of mappings, such as {says: NMF helps, row: lgm-nmf, against: lgm}")
     values["claims"] = tuple(Claim.from_config(claim, "claim") for claim in listed) or None
     for claim in values["claims"] or ():
-        for row in {claim.row, claim.against or claim.row} - {*config["experiment"]["rows"]}:
-            raise unknown_name("row in a claim", row, config["experiment"]["rows"])
+        for row in {claim.row, claim.against or claim.row} - {*original["rows"]}:
+            raise unknown_name("row in a claim", row, original["rows"])
     study = Study.from_config({"setup": {}, "conditions": {}} | values | {"settings": settings or None}, "experiment")
     for key, options in study.conditions.items():
         study.conditions[key] = options if isinstance(options, list) else [options]

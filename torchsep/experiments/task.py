@@ -35,10 +35,20 @@ def panning(sources: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Task(ABC):
-    """`folder` is the run's, where models and other things worth keeping go."""
+    """How an experiment makes its mixtures and scores a method on them. The run resumes, and gives the intervals.
+
+    Each method gets a `setup`, which is one cell of the table: its `method` and `overrides`, and the `kind` and the
+    number of `sources` that the experiment's `conditions` set.
+
+    Attributes:
+        name: Setting it makes the task known to `task:` in an experiment's file.
+        measures: The names of its scores. The first is the one that is plotted.
+        study: Has the experiment's `mixtures`, `seconds`, `seed` and `device`.
+        data: Has `root`, and `files(folder)` for the sound files below it. Without `data=`, those are synthesised.
+        folder: The run's, for anything that is worth keeping.
+    """
 
     name: ClassVar[str]
-    # The first is the one that is plotted.
     measures: ClassVar[tuple[str, ...]]
     median: ClassVar[bool] = False  # whether that is what tables give, and not the mean
     trials: ClassVar[str] = "mixtures"  # what differs between those of a condition
@@ -49,25 +59,32 @@ class Task(ABC):
     cache: StackCache | None = None  # for the rows of one mixture, or of one batch
 
     def __init_subclass__(cls) -> None:
-        TASKS[cls.name] = cls
+        if "name" in vars(cls):
+            TASKS[cls.name] = cls
+
+    @classmethod
+    def fitted_to(cls, study: Study, data: Data) -> Study:
+        """With any conditions that only the data can tell."""
+        return study
 
     @abstractmethod
     def choose(self, setup: Setup) -> list[list[Path]]:
         """The files of each mixture of a condition. More mixtures leave the first ones as they were."""
 
     @abstractmethod
-    def mix(self, setup: Setup, paths: list[Path], index: int) -> Wave:
-        """The true images (source, channel, sample)."""
+    def mix(self, setup: Setup, paths: list[Path], index: int) -> Any:
+        """What `score` is given, once for all rows: usually the true images (source, channel, sample) at 16 kHz."""
 
     @abstractmethod
-    def score(self, setup: Setup, images: Wave, label: str) -> Scores:
-        """Separate the images' sum. `label` is a file name that no other cell and mixture has."""
+    def score(self, setup: Setup, images: Any, label: str) -> Scores:
+        """A number under each of the `measures`. `label` is a file name that no other cell and mixture has."""
 
     def takes_batches(self, setup: Setup) -> bool:
         """Whether `score` also takes the images (mixture, source, channel, sample) of several mixtures, on a GPU."""
         return False
 
     def separate(self, setup: Setup, images: Wave, **given: Any) -> Separation:
+        """The sum of images at 16 kHz, by the cell's method. It takes `n_sources`, `mixing` and the like."""
         settings = Settings.checked(setup.method, setup.overrides or ())
         return separate_in_memory(images.sum(-3), RATE, settings, given, cache=self.cache)
 
@@ -100,4 +117,5 @@ class Task(ABC):
         return [[paths[n] for n in order[:sources]] for order in orders]
 
     def sources(self, paths: list[Path]) -> Wave:
+        """The files' first `seconds` as (source, sample), in mono at 16 kHz and at unit power."""
         return np.stack([load(path, self.study.seconds) for path in paths])

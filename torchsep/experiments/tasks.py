@@ -13,6 +13,7 @@ from torchsep import metrics
 from torchsep.config.method import make_method
 from torchsep.config.settings import StftOptions
 from torchsep.experiments.data import RATE, load
+from torchsep.experiments.dataset import DatasetTask
 from torchsep.experiments.defaults import MeasuredTask
 from torchsep.experiments.instruments import Wave
 from torchsep.experiments.memory import peak_megabytes
@@ -30,7 +31,7 @@ from torchsep.runtime.errors import InputError, unknown_name
 from torchsep.training.api import train
 from torchsep.training.voice.segmenter import sung_spans
 
-__all__ = ["TASKS", "MeasuredTask", "MusdbTask", "Task", "panning"]
+__all__ = ["TASKS", "DatasetTask", "MeasuredTask", "MusdbTask", "Task", "panning"]
 
 
 class PannedTask(Task):

@@ -3,7 +3,7 @@
 import csv
 import hashlib
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -35,14 +35,21 @@ def file_label(key: Key) -> str:
     return hashlib.sha256(repr(key).encode()).hexdigest()[:12]
 
 
-def write_trials(path: Path, trials: Iterable[Trial], measures: Sequence[str]) -> None:
+def write_trials(
+    path: Path, trials: Iterable[Trial], measures: Sequence[str], swept: Mapping[str, Mapping[str, str]] | None = None
+) -> None:
+    """`swept` has further columns, and their values in each condition."""
+    keys = list(next(iter(swept.values()))) if swept else []
     text = io.StringIO()
     table = csv.writer(text)
-    table.writerow([*KEY_COLUMNS, *measures, "files", "error"])
+    table.writerow([*KEY_COLUMNS, *keys, *measures, "files", "error"])
     for trial in trials:
         scores = [f"{trial.scores[name]:.4f}" if name in trial.scores else "" for name in measures]
+        values = [
+            x if parse_number(x) is not None else _as_text(x) for x in (swept or {}).get(trial.condition, {}).values()
+        ]
         words = [_as_text(word) for word in (trial.condition, trial.row, trial.files, trial.error)]
-        table.writerow([words[0], trial.mixture, words[1], *scores, *words[2:]])
+        table.writerow([words[0], trial.mixture, words[1], *values, *scores, *words[2:]])
     with replacing(path) as file:
         file.write(text.getvalue().encode(errors="backslashreplace"))
 

@@ -45,7 +45,7 @@ class OutputClaim:
         before: set[str] = set()
         with naming_folder(folder.parent):
             while True:
-                self._ticket = folder / f"{_host()}-{work}-{uuid.uuid4().hex}"
+                self._ticket = folder / f"{_host()}-{work}-{uuid.uuid4().hex}.part"
                 if (rivals := self._announce()) == set():
                     break
                 # A run that steps back returns with a new ticket, so one that is seen twice holds the claim.

@@ -88,7 +88,7 @@ class Decoded(Sound):
             if resampler is None or form != (frame.format.name, frame.layout.name, frame.sample_rate):
                 frames += resampler.resample(None) if resampler else []
                 form = frame.format.name, frame.layout.name, frame.sample_rate
-                resampler = av.AudioResampler("flt", layout, self.rate)
+                resampler = av.AudioResampler("flt", layout, self.rate, threads=1)
             frame.pts = None
             if frames := frames + resampler.resample(frame):
                 block = np.concatenate([frame.to_ndarray()[0] for frame in frames], dtype=np.float32)
@@ -158,9 +158,9 @@ def decoding(path: Path, file: BinaryIO, track: int | None, inside: Inside | Non
             raise InputError(f"{path} is not audio and has no audio track; give a sound file or a video with sound")
         if stream.codec_context is None or not stream.codec_context.sample_rate:
             raise InputError(f"{path} is not audio that can be decoded; convert it to WAV or FLAC")
-        stream.codec_context.thread_count = 1  # a decoder's threads would stay until the next garbage collection
+        stream.codec_context.thread_count = 1  # FFmpeg's threads would stay until the next garbage collection
         sound = Decoded(path, window, container, stream, cut)
-        with closing(sound.blocks):  # the resampler's threads end with it
+        with closing(sound.blocks):
             yield sound
 
 

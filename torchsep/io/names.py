@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 VOICE_WORDS = {"vocal", "vocals", "voice", "voices", "vox", "bgvox", "singer", "singing", "choir", "acapella"}
 MIXTURES, ACCOMPANIMENTS = ("mixture", "mix", "linear mixture"), ("accompaniment", "no vocals", "instrumental")
@@ -17,6 +17,15 @@ def stem_words(name: str) -> str:
 def is_voice(name: str) -> bool:
     words = stem_words(name)
     return not words.endswith(ACCOMPANIMENTS) and bool(VOICE_WORDS & {*words.split()})
+
+
+def stem_meant(wanted: str, names: Sequence[str]) -> str | None:
+    """The one of these that a user means. Demucs's vocals and no_vocals are our voice and music."""
+    if same := [name for name in names if name.casefold() == wanted.casefold()]:
+        return same[0]
+    voices = [name for name in names if is_voice(name) and is_voice(wanted)]
+    meant = voices or ["music"] * ("music" in names and stem_words(wanted) in ACCOMPANIMENTS)
+    return meant[0] if len(meant) == 1 else None
 
 
 def file_name(name: str, portable: bool = False) -> str:

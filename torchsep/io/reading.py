@@ -52,8 +52,11 @@ def open_audio(path: Path, track: int | None = None, warn: bool = False) -> Iter
                 raise InputError(f"{path} is not a file; save the audio to one first, or pipe it to `separate -`")
             if not facts.st_size:
                 raise InputError(f"{path} is empty: it has no bytes; copy or export it again")
-            sound = _open(path, stack.enter_context(path.open("rb")), stack, track)
+            file = stack.enter_context(path.open("rb"))
+            implies_speakers = riff.read_at(file, range(4)) in (b"fLaC", b"OggS")
+            sound = _open(path, file, stack, track)
             check_track(path, track, sound.tracks)
+        sound.implies_speakers = implies_speakers
         yield sound
         if track is None and sound.tracks > 1:
             sound.remarks.append(f"has {sound.tracks} audio tracks, of which track {sound.track} is taken")

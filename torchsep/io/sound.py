@@ -26,6 +26,7 @@ class Sound(ABC):
     channels: int
     track = tracks = 1  # which of the file's audio tracks it is, from 1
     speakers: Speakers | None = None  # if it is surround
+    implies_speakers = False  # whether its format gives loudspeakers to any channels, even to microphones
     seeks = False  # whether `skip` takes no time
     lossy = False
 

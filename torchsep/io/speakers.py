@@ -10,6 +10,7 @@ NAMES = {
     **{"TC": "top", "TFL": "top front left", "TFC": "top front centre", "TFR": "top front right"},
     **{"TBL": "top back left", "TBC": "top back centre", "TBR": "top back right"},
 }
+DULL = 0.05
 
 
 def in_wav_order(stored: Sequence[str]) -> tuple[Speakers | None, list[int]]:
@@ -18,6 +19,14 @@ def in_wav_order(stored: Sequence[str]) -> tuple[Speakers | None, list[int]]:
         return None, list(range(len(stored)))
     speakers = tuple(name for name in NAMES if name in stored)
     return speakers, [stored.index(name) for name in speakers]
+
+
+def is_believable(speakers: Speakers, brightness: Sequence[float]) -> bool:
+    """Whether a layout that a format gives to any file with so many channels fits these, and they are no microphones.
+
+    Only the LFE channel tells: it is far duller than the others. `brightness` is each channel's mean square frequency.
+    """
+    return "LFE" in speakers and brightness[speakers.index("LFE")] <= DULL * max(brightness)
 
 
 def mask_of(speakers: Speakers | None) -> int:

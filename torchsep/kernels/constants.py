@@ -1,24 +1,34 @@
 """Making tables on the host, and keeping those that depend on no data."""
 
 import functools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
+Arguments = ParamSpec("Arguments")
 Table = TypeVar("Table")
 # A subclass may have no values of its own, as a fake or a distributed tensor has not.
 PLAIN_TYPES: tuple[type, ...] = (Tensor,)
 
 
-@contextmanager
-def cpu_by_default() -> Iterator[None]:
-    """Tensors that name no device are made on the CPU, whatever default the caller has set in this thread."""
-    # A default is a mode that every torch call passes through, so none is added unless there is one.
-    with torch.device("cpu") if torch._C._is_torch_function_mode_enabled() else nullcontext():
-        yield
+def has_default_device() -> bool:
+    """Whether the caller may have set one in this thread. It is a mode, which slows every torch call."""
+    return bool(torch._C._is_torch_function_mode_enabled())
+
+
+def cpu_by_default(function: Callable[Arguments, Table]) -> Callable[Arguments, Table]:
+    """Its tensors that name no device are made on the CPU, whatever default the caller has set."""
+
+    @functools.wraps(function)
+    def on_the_cpu(*arguments: Arguments.args, **options: Arguments.kwargs) -> Table:
+        if not has_default_device():
+            return function(*arguments, **options)
+        with torch.device("cpu"):
+            return function(*arguments, **options)
+
+    return on_the_cpu
 
 
 def constant(make: Callable[..., Table]) -> Callable[..., Table]:
@@ -26,8 +36,8 @@ def constant(make: Callable[..., Table]) -> Callable[..., Table]:
 
     @functools.lru_cache(64)
     def kept(arguments: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Table:
-        with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False), cpu_by_default():
-            return make(*arguments, torch.empty(0, dtype=dtype, device=device))
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+            return cpu_by_default(make)(*arguments, torch.empty(0, dtype=dtype, device=device))
 
     @functools.wraps(make)
     def table(*arguments: Any) -> Table:

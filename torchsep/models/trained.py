@@ -87,7 +87,7 @@ class Model:
             file.write(safetensors.torch.save(tensors, {HEADER_KEY: json.dumps(header)}))
 
 
-@cpu_by_default()
+@cpu_by_default
 def load_model(path: str | os.PathLike[str]) -> Model:
     """Read a file that `Model.save` or `torchsep train` wrote. Nothing in it is ever run as code.
 

@@ -8,7 +8,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchsep.config.method import Method, Settings
+from torchsep.io.names import stem_meant
 from torchsep.layers.chain import listed
+from torchsep.models.network.weights import METHODS
 from torchsep.models.trained import Model
 from torchsep.pipeline import inputs
 from torchsep.pipeline.listening import Guess, listen
@@ -121,6 +123,10 @@ def _pick_by_arguments(request: Request) -> str | None:
         if not (method := model.parts[0].method_for(model.stems)):
             raise ConfigError(f"auto knows no method for {model.name}, which is a {model.parts[0].kind}; set method=")
         return method
+    if request.wanted and not (request.models or request.names_in_spans() or request.mixing is not None):
+        for stems, method in METHODS.items():
+            if all(stem_meant(name, stems) for name in request.wanted):
+                return method
     two_stems = request.mixing is None and request.sources in (None, 2)
     if request.spans and (not request.spans_name_sources or (two_stems and request.spans.keys() <= {"voice", "music"})):
         return "voice"

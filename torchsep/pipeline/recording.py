@@ -63,6 +63,12 @@ class Recording:
         return torch.where(products.any((-2, -1)), unexplained_share(products), 1)
 
     @property
+    def brightness(self) -> Tensor:
+        """(..., channel), the energy of each one's steps over its own; 0 in silence."""
+        energy, steps = self.products.diagonal(dim1=-2, dim2=-1).unbind(-2)
+        return torch.where(energy > 0, steps / energy, 0)
+
+    @property
     def channels(self) -> int:
         return self.shape[-2]
 

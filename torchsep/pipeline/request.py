@@ -34,6 +34,7 @@ class Request:
     names: list[str] | None  # of the mixing's sources, or of the channels' own
     spans_name_sources: bool  # false if the spans can only label a stem that the method names
     mono: bool  # whether each stem is to be one enhanced channel
+    wanted: tuple[str, ...]  # the stems that the caller names, and so expects
 
     @staticmethod
     def checked(
@@ -50,6 +51,7 @@ class Request:
         part: Cut = WHOLE,
         mixing_of_each: Iterable[Any] | None = None,
         mono: bool = False,
+        wanted: Iterable[str] = (),
     ) -> "Request":
         if not (name_sources := vocal_spans is None):
             if spans is not None:
@@ -85,6 +87,7 @@ class Request:
             names,
             name_sources,
             bool(mono),
+            tuple(wanted),
         )
 
     def with_dead_channels(self) -> "Request":

@@ -16,7 +16,7 @@ from typing import TypeVar
 import torch
 
 from torchsep.kernels.blocks import frame_blocks, gpu_block_bytes
-from torchsep.kernels.constants import cpu_by_default
+from torchsep.kernels.constants import has_default_device
 from torchsep.runtime.errors import ConfigError, InputError, one_line
 from torchsep.runtime.ranks import process_rank
 
@@ -146,7 +146,9 @@ def exact_arithmetic() -> Iterator[None]:
             _switch_off_tf32(_restore)
         _users += 1
     try:
-        with cpu_by_default(), ExitStack() as stack:
+        with ExitStack() as stack:
+            if has_default_device():
+                stack.enter_context(torch.device("cpu"))
             for kind in ("cpu", "cuda") if torch.cuda.is_available() else ("cpu",):
                 stack.enter_context(torch.autocast(kind, enabled=False))
             yield

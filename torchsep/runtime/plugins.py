@@ -8,11 +8,12 @@ import functools
 import importlib
 import importlib.util
 import logging
+import sys
 from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeVar
 
-from torchsep.runtime.errors import one_line
+from torchsep.runtime.errors import ConfigError, one_line
 
 GROUP = "torchsep.plugins"
 
@@ -53,6 +54,25 @@ def method_files() -> dict[str, Path]:
         for folder in (spec and spec.submodule_search_locations) or ():
             found = {path.stem: path for path in Path(folder, *inner, "methods").glob("*.yaml")} | found
     return found
+
+
+def load_named(name: str) -> None:
+    """Import a file or a module that the user has named, so that its layers, trainers and tasks become known."""
+    path = Path(name)
+    try:
+        if path.suffix == ".py" and not path.is_file():
+            raise FileNotFoundError("there is no such file")
+        # As for a script, its neighbours can be imported. They come last, so that none hides a library.
+        if (folder := str(path.absolute().parent if path.suffix == ".py" else Path.cwd())) not in sys.path:
+            sys.path.append(folder)
+        if path.suffix != ".py":
+            importlib.import_module(name)
+            return
+        spec = importlib.util.spec_from_file_location(f"torchsep_plugin_{path.stem}", path)
+        assert spec is not None and spec.loader is not None
+        spec.loader.exec_module(sys.modules.setdefault(spec.name, importlib.util.module_from_spec(spec)))
+    except Exception as error:  # it is the user's own code, which may raise anything
+        raise ConfigError(f"cannot load {name}: {type(error).__name__}: {one_line(error)}") from None
 
 
 @functools.cache

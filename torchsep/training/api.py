@@ -35,7 +35,7 @@ from torchsep.training.trainer import Training
 PathLike = str | os.PathLike[str]
 
 
-@cpu_by_default()
+@cpu_by_default
 def train(
     paths: PathLike | Array | Iterable[PathLike | Array],
     model: PathLike = "auto",

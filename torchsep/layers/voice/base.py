@@ -47,6 +47,10 @@ def one_sided(result: Separated) -> str | None:
             "to split the instruments, see `torchsep methods`"
         )
     if music < NO_MUSIC * voice:
-        by = "by position, give --sources" if result.channels > 1 else "in one channel, give a --model of each"
+        by = (
+            "by position, give --sources"
+            if result.channels > 1
+            else "in one channel, which has no positions, give a --model of each"
+        )
         return f"there is little or no music, so the voice stem is nearly the whole input; to tell talkers apart {by}"
     return None
