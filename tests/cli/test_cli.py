@@ -153,7 +153,7 @@ def test_evaluate_pairs_the_files_and_survives_a_silent_reference(capsys):
     wanted = sdr(truth[:2], truth[:2] + noise[:2])
     assert [row["sdr"] for row in report["sources"]] == [pytest.approx(wanted[0]), pytest.approx(wanted[1]), None]
     assert report["mean"]["sdr"] == pytest.approx(wanted.mean())
-    assert list(report["mean"]) == ["sdr", "isr", "sir", "sar", "si_sdr", "nsdr"]
+    assert list(report["mean"]) == ["sdr", "isr", "sir", "sar", "si_sdr", "nsdr", "stoi", "pesq"]
     assert run(*words) == 0
     assert "undefined" in next(line for line in capsys.readouterr().out.splitlines() if line.startswith("[b]2.wav"))
 

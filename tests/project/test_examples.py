@@ -30,7 +30,8 @@ def python(*words, folder, path=None):
     return done
 
 
-@pytest.mark.parametrize("script", sorted({path.name for path in EXAMPLES.glob("*.py")} - {"sounds.py"}))
+# own_task.py is no script. test_dataset.py runs it as a plugin.
+@pytest.mark.parametrize("script", sorted({path.name for path in EXAMPLES.glob("*.py")} - {"sounds.py", "own_task.py"}))
 def test_an_example_ends_better_than_it_starts(script, tmp_path):
     first, *later = map(float, re.findall(r"(-?\d+\.\d+) (?:dB|at)", python(EXAMPLES / script, folder=tmp_path).stdout))
     assert min(later) > first

@@ -41,7 +41,7 @@ def test_every_table_stands_once_is_filled_and_has_a_maker():
     assert sorted(match[2] for match in found) == sorted(made)
     assert [match[2] for match in found if not match[3]] == []
     used = {name for layout in tables.LAYOUTS.values() for name in layout["experiments"]}
-    assert used == builtin("experiment").keys() - {"musdb"}
+    assert used == builtin("experiment").keys() - {"musdb", "dataset"}  # these two need the user's data
 
 
 def test_a_table_has_the_means_their_intervals_and_the_papers_figures():

@@ -65,9 +65,8 @@ def run(arguments: Namespace) -> int:
     for path in (*arguments.outputs, *arguments.model):
         if not path.exists():
             raise InputError(f"{path} does not exist; check its name")
-    own = Own(
-        *([str(path.absolute()) for path in paths] for paths in (arguments.outputs, arguments.model)), arguments.plugin
-    )
+    outputs, models = ([str(path.absolute()) for path in paths] for paths in (arguments.outputs, arguments.model))
+    own = Own(outputs, models, arguments.plugin)
     overrides = [word for override in overrides for word in _for_hydra(override)]
     jobs = [_check(job, own) for job in _sweep(overrides)]
     # A cluster's login node has no GPU, so there the jobs check for themselves.
@@ -82,14 +81,14 @@ def run(arguments: Namespace) -> int:
         return _report(run_study, jobs[0][0], jobs[0][1].study, data, output)
     # The folder stays out of Hydra's grammar by way of the environment.
     os.environ["TORCHSEP_SWEEPS"] = str(output / sweeps.FOLDER)
-    job = functools.update_wrapper(functools.partial(_launched, data=data, output=output, own=own), _launched)
+    launched = functools.update_wrapper(functools.partial(_launched, data=data, output=output, own=own), _launched)
     status = DONE
     # Not through `hydra.main`, whose argument parser cannot be built on Python 3.14.
     try:
         with hydra.initialize_config_module("torchsep.conf", "experiment", version_base=None):
             launcher = GlobalHydra.instance().hydra
             assert launcher is not None
-            launcher.multirun("study", job, [*overrides, "hydra.mode=MULTIRUN"])
+            launcher.multirun("study", launched, [*overrides, "hydra.mode=MULTIRUN"])
     except HydraException as error:
         raise ConfigError(f"cannot launch the sweep: {one_line(error)}") from None
     except FailedMixturesError as error:
