@@ -111,11 +111,12 @@ def test_integer_stems_report_their_gain_and_replace_the_float_ones(capsys):
     np.testing.assert_allclose(total("separated/mix", "flac"), 9 * gain * MIXTURE, atol=2e-6)
 
 
-def test_a_full_disk_leaves_the_earlier_stems(capsys):
+@pytest.mark.parametrize(("kind", "most_bytes"), [("float", 50_000), ("mp3", 3000)])
+def test_a_full_disk_leaves_the_earlier_stems(kind, most_bytes):
     assert run("separate", "mix.wav", "--sources", "2", "method=duet") == 0
     before, limits = listing("separated"), resource.getrlimit(resource.RLIMIT_FSIZE)
-    script = f"import resource, sys; from torchsep.cli.main import main; resource.setrlimit(1, (50000, {limits[1]}))\n"
-    command = [sys.executable, "-B", "-c", script + "sys.exit(main())", "separate", "mix.wav", *DUET]
+    script = f"from torchsep.cli.main import main; import resource; resource.setrlimit(1, {most_bytes, limits[1]})\n"
+    command = [sys.executable, "-B", "-c", script + "exit(main())", "separate", "mix.wav", *DUET, "--format", kind]
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
     assert "cannot write to separated/mix: File too large" in done.stderr

@@ -25,10 +25,11 @@ Result = TypeVar("Result")
 # A kernel holds several working tensors at once, beside the planes of its stack.
 BLOCKS_IN_MEMORY, LEAST_BLOCK_BYTES, MOST_BLOCK_BYTES, SHRINK = 32, 1 << 22, 1 << 30, 4
 
-# A CPU that is out of memory has no error type. These are the words of torch, C++, MKL, oneDNN and Python's threads.
+# A CPU that is out of memory has no error type. These are the words of torch, C++, MKL, oneDNN, Python's threads and
+# the loader of shared libraries.
 _NO_MEMORY = re.compile(
     r"allocate memory|bad.alloc|(not enough|out of) memory|could not (create|execute) a (primitive|memory|reorder)"
-    r"|Inconsistent configuration parameters|can't start new thread|Resource temporarily unavailable",
+    r"|Inconsistent configuration parameters|can't start new thread|Resource temporarily unavailable|failed to map",
     re.IGNORECASE,
 )
 NVIDIA_DRIVER = Path("/proc/driver/nvidia/version")
@@ -121,7 +122,7 @@ def enough_memory(remedy: str) -> Iterator[None]:
     """Turn running out of memory into one line."""
     try:
         yield
-    except (MemoryError, RuntimeError) as error:
+    except (MemoryError, RuntimeError, ImportError, OSError) as error:
         if not isinstance(error, MemoryError | torch.cuda.OutOfMemoryError) and not _NO_MEMORY.search(str(error)):
             raise
         raise InputError(f"there is not enough memory; {remedy}") from None

@@ -6,6 +6,7 @@ import sys
 import threading
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -253,3 +254,7 @@ def test_a_forked_child_has_threads_of_its_own():
     child.join(60)
     child.kill()
     assert child.exitcode == 0
+
+
+def test_the_extension_calls_no_aligned_new_which_older_macos_lacks():
+    assert b"align_val_t" not in Path(cpu.extension()[0].__file__).read_bytes()
