@@ -1,4 +1,4 @@
-"""Global against decoupled EM by number of sources (Arberet 2012, Tables 1 and 2 and Figure 5)."""
+"""Global against cyclic and decoupled EM by number of sources (Arberet 2012, Tables 1 and 2 and Figure 5)."""
 
 import harness  # isort: skip
 
@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from torchsep.config.settings import StftOptions
 from torchsep.experiments.data import RATE, Data, load
+from torchsep.experiments.plots import draw_against_time
 from torchsep.experiments.summary import Table
 from torchsep.experiments.tasks import panning
 from torchsep.io.reading import read_audio
@@ -36,6 +37,12 @@ from torchsep.runtime.fitting import Fitting
 STATES, SECONDS, ITERATIONS = 8, 10, 40
 STAGES = (1, 5), (6, 20), (21, 39)
 METHODS = {"global": ("lgm-global-gmm", "global-gmm"), "decoupled": ("lgm-gmm", "gmm")}
+COMMANDS = {
+    "global": ["method=lgm-global-gmm"],
+    "decoupled": ["method=lgm-gmm"],
+    "likelihood": ["method=lgm-gmm", "gmm.evidence=likelihood"],
+    "cyclic": ["method=lgm-cyclic-gmm"],
+}
 
 
 def scene(data: Data, sources: int) -> tuple[np.ndarray, np.ndarray]:
@@ -89,15 +96,15 @@ def time_iterations(jobs: dict[int, dict[str, Callable[[], object]]]) -> dict[in
 
 
 def run_commands(images: np.ndarray, gains: np.ndarray) -> dict[str, float]:
-    """Each method's SDR, and the peak memory of its whole command."""
+    """Each method's SDR, and the peak memory and the time of its whole command."""
     figures = {}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         soundfile.write(folder / "mix.wav", images.sum(0).T, RATE, "FLOAT")
         np.save(folder / "gains.npy", gains)
-        for key, (method, _) in METHODS.items():
-            words = "separate", folder / "mix.wav", "--mixing", folder / "gains.npy", "-o", folder, f"method={method}"
-            figures[f"{key} GB"] = harness.run_command(*words)[0]
+        for key, settings in COMMANDS.items():
+            words = "separate", folder / "mix.wav", "--mixing", folder / "gains.npy", "-o", folder, *settings
+            figures[f"{key} GB"], figures[f"{key} seconds"] = harness.run_command(*words)
             stems = np.stack([read_audio(path)[0] for path in sorted(folder.glob("mix/*.wav"))])
             figures[f"{key} SDR"] = float(image_sdr(*map(torch.from_numpy, (images, stems))).mean())
     return figures
@@ -114,12 +121,19 @@ def convergence(images: np.ndarray, gains: np.ndarray) -> dict[str, list[float]]
 
 def plot(figures: dict[int, dict[str, float]], curves: dict[str, list[float]], path: Path) -> None:
     figure = Figure((15, 3.8), layout="constrained")
-    *panels, last = figure.subplots(1, 4)
-    titles = {"ms": "time per iteration (ms)", "GB": "peak memory (GB)", "SDR": "SDR (dB)"}
+    *panels, quality, last = figure.subplots(1, 4)
+    titles = {"ms": "time per iteration (ms)", "GB": "peak memory (GB)"}
     for panel, (unit, title) in zip(panels, titles.items(), strict=True):
         for key in [*METHODS, "products"] if unit == "ms" else METHODS:
             panel.plot(list(figures), [row[f"{key} {unit}"] for row in figures.values()], "o-", label=key)
         panel.set(title=title, xlabel="sources", xticks=list(figures), yscale="log" if unit == "ms" else "linear")
+    points = {
+        f"{sources} sources": {key: (row[f"{key} seconds"], row[f"{key} SDR"]) for key in COMMANDS}
+        for sources, row in figures.items()
+    }
+    draw_against_time(quality, points, "SDR (dB)")
+    quality.set_title("the whole command")
+    quality.legend()
     for key, curve in curves.items():
         last.semilogy(range(1, ITERATIONS), curve, label=key)
     last.set(title="normalised gain in log-likelihood, 3 sources", xlabel="iteration")

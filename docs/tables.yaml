@@ -53,15 +53,36 @@ arberet-sources:
   heading: EM
   columns: {3 sources: {sources: 3}, 4: {sources: 4}, 5: {sources: 5}, 6: {sources: 6}}
   rows:
+    SDR, doing nothing: {row: decoupled, measure: sdr_of_doing_nothing}
     SDR, decoupled: {row: decoupled}
     SDR, decoupled twice: {row: decoupled twice}
+    SDR, decoupled on the likelihood: {row: likelihood}
+    SDR, cyclic: {row: cyclic}
     SDR, global: {row: global}
     seconds, decoupled: {row: decoupled, measure: seconds, digits: 2}
+    seconds, decoupled on the likelihood: {row: likelihood, measure: seconds, digits: 2}
+    seconds, cyclic: {row: cyclic, measure: seconds, digits: 2}
     seconds, global: {row: global, measure: seconds, digits: 2}
     megabytes, decoupled: {row: decoupled, measure: megabytes, digits: 0}
+    megabytes, cyclic: {row: cyclic, measure: megabytes, digits: 0}
     megabytes, global: {row: global, measure: megabytes, digits: 0}
+arberet-many-sources:
+  experiments: [arberet-many-sources]
+  heading: EM
+  columns: {6 sources: {sources: 6}, 8: {sources: 8}, 12: {sources: 12}}
+  rows:
+    SDR, doing nothing: {row: decoupled, measure: sdr_of_doing_nothing}
+    SDR, decoupled: {row: decoupled}
+    SDR, decoupled on the likelihood: {row: likelihood}
+    SDR, cyclic: {row: cyclic}
+    SDR, cyclic with 32 states: {row: "cyclic, 32 states"}
+    SDR, cyclic GSMM: {row: cyclic GSMM}
+    SDR, panned: {row: panned}
+    SDR, panned-many: {row: panned-many}
+    seconds, cyclic: {row: cyclic, measure: seconds, digits: 2}
+    seconds, cyclic with 32 states: {row: "cyclic, 32 states", measure: seconds, digits: 2}
 arberet-sources-claims:
-  experiments: [arberet-table2, arberet-sources]
+  experiments: [arberet-table2, arberet-sources, arberet-many-sources]
 
 elchami-table1:
   experiments: [elchami-table1]

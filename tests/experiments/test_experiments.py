@@ -81,6 +81,7 @@ def test_each_task_runs_on_synthesised_sources_and_says_so(words, measure, least
     assert "SYNTHESISED" in (folder / "table.md").read_text("utf-8")
     assert ("equal error rate" in (folder / "table.md").read_text("utf-8")) == ("figure5" in words)
     assert (folder / "plot.png").read_bytes().startswith(b"\x89PNG")
+    assert (folder / "time.png").exists() == bool(scores(folder)[0].get("seconds"))
     if least is None:  # the first figure is the blocks' equal error rate, which is 50 by chance
         assert float(re.search(r"\| blocks \| (\S+)", (folder / "table.md").read_text("utf-8"))[1]) < 40
     else:

@@ -1,27 +1,24 @@
-"""An experiment's trials as tables and a plot."""
+"""An experiment's trials as tables, and the files that hold them."""
 
 import contextlib
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.special import ndtri
 
 from torchsep.config.overrides import Config
 from torchsep.experiments.intervals import Interval, Results, verdict
-from torchsep.experiments.study import Claim, Study
+from torchsep.experiments.plots import plot_against_time, plot_det, plot_table
+from torchsep.experiments.study import Claim
 from torchsep.experiments.trials import file_label
 from torchsep.io.atomic import replacing
 from torchsep.metrics import DetCurve, det_curve
 from torchsep.runtime.errors import InputError
-
-DET_PERCENTS = np.array([1, 2, 5, 10, 20, 40, 60, 80, 90])
-MARKERS = "os^v"
 
 
 @dataclass(frozen=True)
@@ -58,7 +55,7 @@ def claims_table(runs: Sequence[tuple[Results, str]], compact: bool = False) -> 
 
 
 def summarise(scores: Results, measures: Sequence[str], folder: Path, note: str) -> list[Table]:
-    """Write table.md and plot.png, and return the tables. After each figure comes the reach of its interval."""
+    """Write table.md and the plots, and return the tables. After each figure comes the reach of its interval."""
     study, header = scores.study, ["method", *(cell for label, _ in scores.study.columns() for cell in (label, "+-"))]
 
     def table(measure: str, baseline: str | None = None) -> Table:
@@ -89,37 +86,19 @@ def summarise(scores: Results, measures: Sequence[str], folder: Path, note: str)
     with replacing(folder / "table.md") as file:
         parts = [f"# {_plain(study.title)}\n\n{_plain(note)}\n", *(table.markdown() for table in tables)]
         file.write("\n".join(parts).encode(errors="backslashreplace"))
-    if tables:
-        with matplotlib.rc_context({"text.parse_math": False}), replacing(folder / "plot.png") as file:
-            figure = _plot_det(curves) if curves else _plot_table(study, tables[0])
-            figure.suptitle(f"{study.title}\n{note}", fontsize="medium", wrap=True)
-            figure.savefig(file, format="png", dpi=110)
+    with matplotlib.rc_context({"text.parse_math": False}):
+        if tables:
+            figure = plot_det(curves) if curves else plot_table(study, *astuple(tables[0]))
+            _save(figure, f"{study.title}\n{note}", folder / "plot.png")
+        if any("seconds" in trial.scores for trial in scores.trials):
+            _save(plot_against_time(scores, measures[0]), f"{study.title}\n{note}", folder / "time.png")
     return tables
 
 
-def _plot_table(study: Study, table: Table) -> Figure:
-    """Lines over the last condition if it is a number, with a panel for each value of the others; otherwise bars."""
-    axis, values = list(study.conditions.items())[-1] if study.conditions else ("", [])
-    lines = len(values) > 1 and all(type(value) in (int, float) for value in values)
-    labels, cells = table.header[1::2], np.array(list(table.rows.values()), float)
-    rows, reaches = cells[:, ::2], np.nan_to_num(cells[:, 1::2])
-    width = len(values) if lines else len(labels)
-    figure = Figure((3 + 4.2 * (len(labels) // width) + 1.5 * (not lines), 5), layout="constrained")
-    panels = figure.subplots(1, len(labels) // width, sharey=True, squeeze=False)[0]
-    for panel, first in zip(panels, range(0, len(labels), width), strict=True):
-        for number, (name, row) in enumerate(zip(table.rows, rows[:, first : first + width], strict=True)):
-            shift, reach = (number + 0.5) / len(rows) - 0.5, reaches[number, first : first + width]
-            if lines:
-                marker = MARKERS[number // 10 % len(MARKERS)]
-                panel.errorbar(np.arange(width) + 0.3 * shift, row, reach, elinewidth=0.6, marker=marker, label=name)
-            else:
-                panel.bar(np.arange(width) + 0.8 * shift, row, 0.8 / len(rows), yerr=reach, label=name)
-        panel.set_xticks(range(width), list(map(str, values)) if lines else labels)
-        panel.set(title=labels[first].rpartition(", ")[0] if lines else "", xlabel=axis if lines else "")
-        panel.grid(axis="y", alpha=0.3)
-    panels[0].set_ylabel(table.title)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", fontsize="small")
-    return figure
+def _save(figure: Figure, title: str, path: Path) -> None:
+    figure.suptitle(title, fontsize="medium", wrap=True)
+    with replacing(path) as file:
+        figure.savefig(file, format="png", dpi=110)
 
 
 def det_curves(scores: Results, folder: Path) -> dict[str, DetCurve]:
@@ -135,22 +114,6 @@ def det_curves(scores: Results, folder: Path) -> dict[str, DetCurve]:
         with contextlib.suppress(InputError):
             curves[row] = det_curve([song["scores"] for song in songs], [song["spans"].tolist() for song in songs])
     return curves
-
-
-def _plot_det(curves: Mapping[str, DetCurve]) -> Figure:
-    """On normal-deviate axes, where Gaussian scores give straight lines."""
-    figure, ticks = Figure((7, 6.5), layout="constrained"), ndtri(DET_PERCENTS / 100)
-    panel = figure.subplots()
-    panel.plot(ticks, -ticks, ":", color="grey", label="chance")
-    for name, curve in curves.items():
-        panel.plot(ndtri(curve.false_alarms.numpy()), ndtri(curve.misses.numpy()), label=f"{name}, EER {curve.eer:.0%}")
-    limits = ticks[0], ticks[-1]
-    panel.set(xlim=limits, ylim=limits, xlabel="vocal false alarms (%)", ylabel="vocal misses (%)")
-    panel.set_xticks(ticks, list(map(str, DET_PERCENTS)))
-    panel.set_yticks(ticks, list(map(str, DET_PERCENTS)))
-    panel.grid(alpha=0.3)
-    panel.legend()
-    return figure
 
 
 def _plain(text: str) -> str:

@@ -28,8 +28,8 @@ TASKS: dict[str, type["Task"]] = {}
 
 
 def panning(sources: int) -> np.ndarray:
-    """Gains (channel, source) that are 50 - 5N degrees apart around the centre."""
-    angles = np.radians(45 + (np.arange(sources) - (sources - 1) / 2) * (50 - 5 * sources))
+    """Gains (channel, source) that are 50 - 5N degrees apart around the centre, or 80 / N for more than eight."""
+    angles = np.radians(45 + (np.arange(sources) - (sources - 1) / 2) * max(50 - 5 * sources, 80 / sources))
     return np.stack([np.cos(angles), np.sin(angles)])
 
 

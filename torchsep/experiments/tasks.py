@@ -27,7 +27,7 @@ from torchsep.io.writing import write_audio
 from torchsep.metrics.ratios import decibels, image_sdr
 from torchsep.models.trained import Model
 from torchsep.runtime.devices import pick_device, synchronised_clock
-from torchsep.runtime.errors import InputError, unknown_name
+from torchsep.runtime.errors import ConfigError, InputError, unknown_name
 from torchsep.training.api import train
 from torchsep.training.voice.segmenter import sung_spans
 
@@ -38,7 +38,7 @@ class PannedTask(Task):
     """Arberet 2012, section 6.2: sources 50 - 5N degrees apart, with the mixing given."""
 
     name = "panned"
-    measures = ("sdr", "seconds", "megabytes")
+    measures = ("sdr", "sdr_of_doing_nothing", "seconds", "megabytes")
 
     def choose(self, setup: Setup) -> list[list[Path]]:
         return self.draws(f"stems/{setup.kind}", setup.sources)
@@ -63,7 +63,9 @@ class PannedTask(Task):
             found = self.separate(setup, images, **given).images
             seconds = {} if self.study.share else {"seconds": synchronised_clock(device) - start}
         costs = {name: cost / len(mixings) for name, cost in (seconds | memory).items()}
-        return {"sdr": image_sdr(self.on_device(images), found).mean(-1), **costs}
+        truth = self.on_device(images)
+        untouched = image_sdr(truth, truth.mean(-3, keepdim=True)).mean(-1)
+        return {"sdr": image_sdr(truth, found).mean(-1), "sdr_of_doing_nothing": untouched, **costs}
 
 
 class ConvolutiveTask(PannedTask):
@@ -72,6 +74,8 @@ class ConvolutiveTask(PannedTask):
     name = "convolutive"
 
     def mix(self, setup: Setup, paths: list[Path], index: int) -> Wave:
+        if setup.sources > 9:
+            raise ConfigError(f"only 9 sources fit 15 degrees apart, not {setup.sources}; set fewer")
         slack = self.random(setup.sources, index).uniform(0, 120 - 15 * (setup.sources - 1), setup.sources)
         positions = [(angle, 1.0) for angle in np.sort(slack) + 15 * np.arange(setup.sources) - 60]
         return room_images(self.sources(paths), RATE, rt60=setup.rt60, spacing=setup.spacing, positions=positions)

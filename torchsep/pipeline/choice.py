@@ -22,6 +22,7 @@ from torchsep.runtime.errors import ConfigError, InputError
 
 # Up to this length, `auto` takes its time over a panned mix.
 SHORT_SECONDS = 60
+MANY_SOURCES = 5
 SAME_CHANNELS = 1e-8
 DECODERS = {"gmm": "gmm-adapted", "gsmm": "gsmm-soft", "nmf": "nmf", "ar": "gsmm-soft"}
 DECODERS |= {"log-gmm": "max-hmm-soft", "gmm-wavelet": "gmm-wavelet", "ica": "ica-bases"}
@@ -98,7 +99,9 @@ def _pick_by_positions(request: Request, sources: int, room: bool) -> str:
         return "convolutive"
     if sources <= request.recording.channels:  # the filter is then the matrix's inverse, whatever the models say
         return "lgm"
-    return "panned" if request.recording.seconds <= SHORT_SECONDS else "panned-fast"
+    if request.recording.seconds > SHORT_SECONDS:
+        return "panned-fast"
+    return "panned" if sources < MANY_SOURCES else "panned-many"
 
 
 def _pick_decoder(models: Sequence[Model]) -> str:

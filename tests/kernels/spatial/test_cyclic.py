@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import RATE, band, complex_normal, pan, random_mixing, sdr
+from helpers import RATE, band, complex_normal, pan, plan_of, random_mixing, sdr
 
 import torchsep
 from torchsep.kernels.spatial.cyclic import sweep
@@ -38,3 +38,10 @@ def test_a_batch_equals_its_items_at_any_level_with_any_number_of_sources(source
         > 60
     )
     assert both.models["1.cyclic-gsmm"].spectra.shape[:3] == (2, sources, 8)
+
+
+@pytest.mark.parametrize(("sources", "method"), [(4, "panned"), (5, "panned-many")])
+def test_auto_starts_many_panned_sources_by_cyclic_em(sources, method):
+    gains = pan(*np.linspace(5, 85, sources))
+    mixture = gains @ np.random.default_rng(0).standard_normal((sources, RATE))
+    assert plan_of(mixture, RATE, mixing=gains).method.name == method

@@ -31,7 +31,7 @@ class CyclicGmmLayer(Layer):
     model: ClassVar[type[GMM]] = GMM
 
     states: int = option(8, "Spectra for each source", low=1, high=1024)
-    iterations: int = count_option(25, "Sweeps over the sources")
+    iterations: int = count_option(10, "Sweeps over the sources")
 
     @property
     def steps(self) -> int:
