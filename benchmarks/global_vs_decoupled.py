@@ -128,7 +128,7 @@ def plot(figures: dict[int, dict[str, float]], curves: dict[str, list[float]], p
             panel.plot(list(figures), [row[f"{key} {unit}"] for row in figures.values()], "o-", label=key)
         panel.set(title=title, xlabel="sources", xticks=list(figures), yscale="log" if unit == "ms" else "linear")
     points = {
-        f"{sources} sources": {key: (row[f"{key} seconds"], row[f"{key} SDR"]) for key in COMMANDS}
+        f"{sources} sources": {key: (row[f"{key} seconds"], row[f"{key} SDR"], 0) for key in COMMANDS}
         for sources, row in figures.items()
     }
     draw_against_time(quality, points, "SDR (dB)")
@@ -136,7 +136,7 @@ def plot(figures: dict[int, dict[str, float]], curves: dict[str, list[float]], p
     quality.legend()
     for key, curve in curves.items():
         last.semilogy(range(1, ITERATIONS), curve, label=key)
-    last.set(title="normalised gain in log-likelihood, 3 sources", xlabel="iteration")
+    last.set(title="gain in log-likelihood, 3 sources", xlabel="iteration")
     panels[0].legend()
     figure.savefig(path, dpi=100)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.special import ndtri
 
 from torchsep.experiments.intervals import Results
@@ -44,7 +45,10 @@ def plot_table(study: Study, title: str, header: Sequence[str], figures: Mapping
 def plot_against_time(scores: Results, measure: str) -> Figure:
     figure, rows = Figure((9, 5.5), layout="constrained"), scores.study.rows
     points = {
-        label: {row: [scores.average(row, name, where).centre for name in ("seconds", measure)] for row in rows}
+        label: {
+            row: (scores.average(row, "seconds", where).centre, *scores.average(row, measure, where)[:2])
+            for row in rows
+        }
         for label, where in scores.study.columns()
     }
     draw_against_time(panel := figure.subplots(), points, measure)
@@ -53,15 +57,17 @@ def plot_against_time(scores: Results, measure: str) -> Figure:
 
 
 def draw_against_time(panel: Axes, points: Mapping[str, Mapping[str, Sequence[float]]], measure: str) -> None:
-    """From each condition's seconds and score by method. A line joins the methods within a condition."""
+    """From each condition's seconds, score and its interval's reach, by method. A line joins a condition."""
     for label, methods in points.items():
-        if known := sorted((x, y) for x, y in methods.values() if np.isfinite(x + y)):
+        if known := sorted((x, y) for x, y, _ in methods.values() if np.isfinite(x + y)):
             panel.plot(*zip(*known, strict=True), color="lightgrey", zorder=0)
             panel.annotate(label, known[-1], (0, 7), textcoords="offset points", ha="right", fontsize="small")
     for number, method in enumerate(next(iter(points.values()))):
         places = np.array([methods[method] for methods in points.values()])
-        panel.plot(*places.T, MARKERS[number % len(MARKERS)], label=method)
+        panel.errorbar(*places.T, fmt=MARKERS[number % len(MARKERS)], elinewidth=0.6, label=method)
     panel.set(xscale="log", xlabel="seconds", ylabel=measure)
+    # The usual labels of a log axis are TeX, which is switched off so that users' names stay text.
+    panel.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
     panel.grid(alpha=0.3)
 
 
