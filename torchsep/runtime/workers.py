@@ -23,8 +23,9 @@ from torchsep.runtime.cores import allowed_cores
 Result = TypeVar("Result")
 # Blocks of a recording that are separated at once. More would multiply the memory.
 WORKERS = 2
-# Memory that went back to the system is slow to get again, so it goes only after this many blocks.
-TRIM_EVERY = 6
+# Memory that went back to the system is slow to get again, so it goes only after this many blocks, or after each once
+# the process has held this many bytes.
+TRIM_EVERY, LARGE_BYTES = 6, 1.4e9
 # More threads than this would only wait for the disk.
 MOST_READERS = 8
 OMP_PAUSE_SOFT = 1
@@ -191,8 +192,7 @@ def in_order(
     def work(number: int, task: Callable[[], Result]) -> Result:
         with pool.counting(1):
             result = carried(task)
-            if number % TRIM_EVERY == 0:
-                _trim_heap()
+            _trim_heap(due=number % TRIM_EVERY == 0)
         return result
 
     try:
@@ -249,13 +249,16 @@ def end_native_threads() -> None:
             library.omp_pause_resource_all(OMP_PAUSE_SOFT)
 
 
-def _trim_heap() -> None:
+def _trim_heap(due: bool) -> None:
     """Hand back to the system what glibc keeps of the memory that a block freed.
 
     Its heaps fragment under tensors of many sizes, so the peak would creep up though no more is in use.
     """
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+        import resource
+
+        if due or 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss > LARGE_BYTES:
+            trim(0)
 
 
 def _set_torch_threads(count: int) -> None:
