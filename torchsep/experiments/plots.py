@@ -63,8 +63,8 @@ def draw_against_time(panel: Axes, points: Mapping[str, Mapping[str, Sequence[fl
             panel.plot(*zip(*known, strict=True), color="lightgrey", zorder=0)
             panel.annotate(label, known[-1], (0, 7), textcoords="offset points", ha="right", fontsize="small")
     for number, method in enumerate(next(iter(points.values()))):
-        places = np.array([methods[method] for methods in points.values()])
-        panel.errorbar(*places.T, fmt=MARKERS[number % len(MARKERS)], elinewidth=0.6, label=method)
+        seconds, means, reaches = np.transpose([methods[method] for methods in points.values()])
+        panel.errorbar(seconds, means, reaches, fmt=MARKERS[number % len(MARKERS)], elinewidth=0.6, label=method)
     panel.set(xscale="log", xlabel="seconds", ylabel=measure)
     # The usual labels of a log axis are TeX, which is switched off so that users' names stay text.
     panel.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
