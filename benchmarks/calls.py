@@ -17,17 +17,15 @@ RELEASE, CHECKOUT = "de2948c", Path(__file__).parent.parent
 # Each call, how many times as fast as the release it must be, and the least that a second core must give it.
 CALLS = {
     "panned": ("separate(panned, 16000, 'panned', n_sources=4)", 0.85, 1.2),
-    "lgm-gsmm-gsmm": ("separate(panned, 16000, 'lgm-gsmm-gsmm', n_sources=4)", 0.75, 1.1),
+    "lgm-gsmm-gsmm": ("separate(panned, 16000, 'lgm-gsmm-gsmm', n_sources=4)", 0.85, 1.1),
     "full-rank": ("separate(room, 16000, 'full-rank', n_sources=4)", 0.85, 1.1),
     "auto, panned": ("separate(panned, 16000)", 0.85, 1.1),
     "auto, room": ("separate(room, 16000, n_sources=4)", 0.85, 1.1),
-    "auto, panned, 6 minutes": ("separate(long_panned, 16000, n_sources=4)", 0.85, 1.55),
-    "auto, room, 6 minutes": ("separate(long_room, 16000, n_sources=4)", 0.85, 1.55),
-    "train gsmm": ("train(speech, 'gsmm')", 1.15, 1.2),
-    "train nmf": ("train(speech, 'nmf')", 1.15, 1.1),
+    "auto, panned, 6 minutes": ("separate(long_panned, 16000, n_sources=4)", 0.85, 1.7),
+    "auto, room, 6 minutes": ("separate(long_room, 16000, n_sources=4)", 0.85, 1.7),
+    "train gsmm": ("train(speech, 'gsmm')", 1.5, 1.2),
+    "train nmf": ("train(speech, 'nmf')", 1.5, 1.1),
 }
-# What training should gain over the release, and a long recording from a second core. Some calls fall short of these.
-TRAINING_AIM, SECOND_CORE_AIM = 1.5, 1.7
 # Two versions cannot share a process. Each gets one, which times the calls that it is sent.
 SERVER = """
 import functools, logging, sys, time, numpy, torch, torchsep
@@ -101,14 +99,14 @@ def main() -> int:
             times = dict(zip(turns, map(statistics.median, zip(*rounds, strict=True)), strict=True))
             print(f"{name}: " + ", ".join(f"{turn} {seconds:.2f} s" for turn, seconds in times.items()))
             rows[name] = times["now"], *(times[turn] / times["now"] for turn in (RELEASE, "one core", "busy"))
-            aim = TRAINING_AIM if name.startswith("train") else None
             met += [
-                harness.verdict(f"{name}: times as fast as {RELEASE}", rows[name][1], at_least=target, aim=aim),
+                harness.verdict(f"{name}: times as fast as {RELEASE}", times[RELEASE] / times["now"], at_least=target),
                 harness.verdict(f"{name}: time beside a busy process", times["busy"] / times["now"], at_most=2),
             ]
             if harness.device.type == "cpu":
-                aim = SECOND_CORE_AIM if long else None
-                met.append(harness.verdict(f"{name}: two cores over one", rows[name][2], at_least=gain, aim=aim))
+                met.append(
+                    harness.verdict(f"{name}: two cores over one", times["one core"] / times["now"], at_least=gain)
+                )
     header = "call", "seconds", f"times as fast as {RELEASE}", "speed on two cores over one", "time when busy over idle"
     harness.table("calls", header, rows)
     return 0 if all(met) else 1

@@ -145,15 +145,8 @@ def run_command(*words: object) -> tuple[float, float]:
     return peak * (1 if sys.platform == "darwin" else 1024) / 1e9, time.time() - start
 
 
-def verdict(
-    what: str, measured: float, *, at_least: float = -np.inf, at_most: float = np.inf, aim: float | None = None
-) -> bool:
-    """Print a figure beside its target, and return whether it meets it.
-
-    An `aim` is a higher figure that the code has yet to reach. It is shown, but only a regression fails the run.
-    """
-    if aim is not None:
-        what += f" (the aim of {aim:g} is {'met' if measured >= aim else 'missed'})"
+def verdict(what: str, measured: float, *, at_least: float = -np.inf, at_most: float = np.inf) -> bool:
+    """Print a figure beside its target, and return whether it meets it."""
     met = at_least <= measured <= at_most
     target = f"at least {at_least:g}" if np.isfinite(at_least) else f"at most {at_most:g}"
     print(f"{what}: {measured:.2f} (target {target}: {'met' if met else 'MISSED'})", flush=True)
