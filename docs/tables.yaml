@@ -53,7 +53,6 @@ arberet-sources:
   heading: EM
   columns: {3 sources: {sources: 3}, 4: {sources: 4}, 5: {sources: 5}, 6: {sources: 6}}
   rows:
-    SDR, doing nothing: {row: decoupled, measure: sdr_of_doing_nothing}
     SDR, decoupled: {row: decoupled}
     SDR, decoupled twice: {row: decoupled twice}
     SDR, decoupled on the likelihood: {row: likelihood}
@@ -71,7 +70,7 @@ arberet-many-sources:
   heading: EM
   columns: {6 sources: {sources: 6}, 8: {sources: 8}, 12: {sources: 12}}
   rows:
-    SDR, doing nothing: {row: decoupled, measure: sdr_of_doing_nothing}
+    SDR, doing nothing: {row: doing nothing}
     SDR, decoupled: {row: decoupled}
     SDR, decoupled on the likelihood: {row: likelihood}
     SDR, cyclic: {row: cyclic}

@@ -5,6 +5,7 @@ setup: {kind: poly}
 conditions:
   sources: [6, 8, 12]
 rows:
+  doing nothing: {method: auto, untouched: true}
   decoupled: {method: lgm-gmm}
   likelihood: {method: lgm-gmm, overrides: [gmm.evidence=likelihood]}
   cyclic: {method: lgm-cyclic-gmm}

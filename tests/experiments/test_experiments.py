@@ -320,3 +320,17 @@ def museval_metrics():
     spec = util.spec_from_file_location("metrics", Path(util.find_spec("museval").origin).with_name("metrics.py"))
     spec.loader.exec_module(module := util.module_from_spec(spec))
     return module
+
+
+def test_doing_nothing_is_a_row_and_the_columns_stay_those_that_earlier_runs_wrote():
+    words = "experiment=arberet-many-sources", "mixtures=1", "seconds=1", "experiment.conditions.sources=3"
+    assert main(["experiment", *words, "methods=['doing nothing',cyclic]"]) == 0
+    (folder,) = runs()
+    lines = {line["row"]: line for line in scores(folder)}
+    assert list(lines["cyclic"]) == ["condition", "mixture", "row", "sdr", "seconds", "megabytes", "files", "error"]
+    assert float(lines["doing nothing"]["sdr"]) == pytest.approx(10 * np.log10(3 / 2), abs=0.2)
+
+
+def test_more_sources_than_fit_the_room_are_refused_before_any_work(capsys):
+    assert main(["experiment", "experiment=arberet-table4", "seconds=1", "experiment.conditions.sources=10"]) == 2
+    assert "only 9 sources" in capsys.readouterr().err

@@ -12,7 +12,7 @@ from torchsep.experiments.arrays import Room, line
 from torchsep.experiments.data import RATE
 from torchsep.experiments.instruments import Wave
 from torchsep.experiments.study import Setup
-from torchsep.experiments.task import Scores, Task, panning
+from torchsep.experiments.task import Scores, Task, panning, sdr_of_doing_nothing
 from torchsep.io.folders import audio_files
 from torchsep.io.reading import read_audio
 from torchsep.kernels.signal.resampling import resample
@@ -46,8 +46,7 @@ class SceneTask(Task):
         truth = self.on_device(images)
         tables = torch.stack([image_sdr(image, found.images) for image in truth.split(1, -3)], -2).cpu().numpy()
         best = [x[linear_sum_assignment(x, maximize=True)].mean() for x in tables.reshape(-1, *tables.shape[-2:])]
-        untouched = image_sdr(truth, truth.mean(-3, keepdim=True)).mean(-1)
-        return {"sdr": torch.tensor(best), "sdr_of_doing_nothing": untouched}
+        return {"sdr": torch.tensor(best), "sdr_of_doing_nothing": sdr_of_doing_nothing(truth)}
 
 
 class MeasuredTask(SceneTask):

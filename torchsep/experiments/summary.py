@@ -4,7 +4,7 @@ import contextlib
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 import matplotlib
@@ -88,7 +88,8 @@ def summarise(scores: Results, measures: Sequence[str], folder: Path, note: str)
         file.write("\n".join(parts).encode(errors="backslashreplace"))
     with matplotlib.rc_context({"text.parse_math": False}):
         if tables:
-            figure = plot_det(curves) if curves else plot_table(study, *astuple(tables[0]))
+            first = tables[0]
+            figure = plot_det(curves) if curves else plot_table(study, first.title, first.header, first.rows)
             _save(figure, f"{study.title}\n{note}", folder / "plot.png")
         if any("seconds" in trial.scores for trial in scores.trials):
             _save(plot_against_time(scores, measures[0]), f"{study.title}\n{note}", folder / "time.png")

@@ -16,6 +16,7 @@ from torchsep.experiments.data import RATE, Data, load
 from torchsep.experiments.instruments import Wave
 from torchsep.experiments.study import Setup, Study
 from torchsep.layers.stack import StackCache
+from torchsep.metrics.ratios import image_sdr
 from torchsep.models.trained import Model, load_model
 from torchsep.pipeline.result import Separation
 from torchsep.pipeline.run import separate_in_memory
@@ -31,6 +32,11 @@ def panning(sources: int) -> np.ndarray:
     """Gains (channel, source) that are 50 - 5N degrees apart around the centre, or 80 / N for more than eight."""
     angles = np.radians(45 + (np.arange(sources) - (sources - 1) / 2) * max(50 - 5 * sources, 80 / sources))
     return np.stack([np.cos(angles), np.sin(angles)])
+
+
+def sdr_of_doing_nothing(images: Tensor) -> Tensor:
+    """The mean SDR (...) over images (..., source, channel, sample) if each gets an equal share of the mixture."""
+    return image_sdr(images, images.mean(-3, keepdim=True)).mean(-1)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from torchsep.experiments.memory import peak_megabytes
 from torchsep.experiments.musdb import MusdbTask
 from torchsep.experiments.rooms import PLAYERS, TALKERS, room_images
 from torchsep.experiments.study import Setup
-from torchsep.experiments.task import TASKS, Scores, Task, panning
+from torchsep.experiments.task import TASKS, Scores, Task, panning, sdr_of_doing_nothing
 from torchsep.io.atomic import replacing
 from torchsep.io.reading import read_audio
 from torchsep.io.writing import write_audio
@@ -38,7 +38,7 @@ class PannedTask(Task):
     """Arberet 2012, section 6.2: sources 50 - 5N degrees apart, with the mixing given."""
 
     name = "panned"
-    measures = ("sdr", "sdr_of_doing_nothing", "seconds", "megabytes")
+    measures = ("sdr", "seconds", "megabytes")
 
     def choose(self, setup: Setup) -> list[list[Path]]:
         return self.draws(f"stems/{setup.kind}", setup.sources)
@@ -54,6 +54,8 @@ class PannedTask(Task):
 
     def score(self, setup: Setup, images: Wave, label: str) -> Scores:
         """The mixtures of a batch share its time and its memory evenly."""
+        if setup.untouched:
+            return {"sdr": sdr_of_doing_nothing(self.on_device(images))}
         mixings = [self.mixing(setup, item) for item in images.reshape(-1, *images.shape[-3:])]
         given: dict[str, Any] = {"mixing": mixings[0]} if images.ndim == 3 else {"mixing_of_each": mixings}
         device = pick_device(self.study.device)
@@ -63,9 +65,7 @@ class PannedTask(Task):
             found = self.separate(setup, images, **given).images
             seconds = {} if self.study.share else {"seconds": synchronised_clock(device) - start}
         costs = {name: cost / len(mixings) for name, cost in (seconds | memory).items()}
-        truth = self.on_device(images)
-        untouched = image_sdr(truth, truth.mean(-3, keepdim=True)).mean(-1)
-        return {"sdr": image_sdr(truth, found).mean(-1), "sdr_of_doing_nothing": untouched, **costs}
+        return {"sdr": image_sdr(self.on_device(images), found).mean(-1), **costs}
 
 
 class ConvolutiveTask(PannedTask):
@@ -73,9 +73,12 @@ class ConvolutiveTask(PannedTask):
 
     name = "convolutive"
 
-    def mix(self, setup: Setup, paths: list[Path], index: int) -> Wave:
+    def choose(self, setup: Setup) -> list[list[Path]]:
         if setup.sources > 9:
             raise ConfigError(f"only 9 sources fit 15 degrees apart, not {setup.sources}; set fewer")
+        return super().choose(setup)
+
+    def mix(self, setup: Setup, paths: list[Path], index: int) -> Wave:
         slack = self.random(setup.sources, index).uniform(0, 120 - 15 * (setup.sources - 1), setup.sources)
         positions = [(angle, 1.0) for angle in np.sort(slack) + 15 * np.arange(setup.sources) - 60]
         return room_images(self.sources(paths), RATE, rt60=setup.rt60, spacing=setup.spacing, positions=positions)
