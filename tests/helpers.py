@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import soundfile
 import torch
 from scipy.signal import fftconvolve, resample_poly
 
+import torchsep
 from torchsep.cli.main import main
 from torchsep.config.method import Settings
 from torchsep.experiments import arrays, meetings
@@ -153,6 +155,25 @@ def write_corpus(folder, name, seeds=(1, 2), rate=RATE):
     for seed in seeds:
         soundfile.write(folder / name / f"{seed}.wav", 0.02 * solo(name, seed, rate), rate, "FLOAT")
     return folder / name
+
+
+@functools.cache
+def trained_together(kind):
+    """The one model, in a list, of a kind that learns from mixtures of piano and drums."""
+    settings = [f"sample_rate={RATE}", "model.states=16", "model.iterations=8"]
+    with tempfile.TemporaryDirectory() as scratch:
+        folders = [write_corpus(Path(scratch), name) for name in ("piano", "drums")]
+        return [torchsep.train(folders, kind, overrides=settings)]
+
+
+def duet(seconds=2, seed=0):
+    """Images (2, 1, sample) of a low and a high voice, each with its own pauses and glides."""
+    rng, time, voices = np.random.default_rng(seed), np.arange(seconds * RATE) / RATE, []
+    for hertz in (110, 245):
+        phase = 2 * np.pi * np.cumsum(hertz * (1 + 0.06 * np.sin(rng.uniform(3, 6) * time + hertz))) / RATE
+        swell = np.maximum(0, 0.4 + np.sin(rng.uniform(8, 14) * time + hertz))
+        voices.append(swell * sum(np.sin(k * phase) / k for k in range(1, 10)))
+    return 0.05 * np.stack(voices)[:, None]
 
 
 @functools.cache

@@ -6,7 +6,7 @@ import pytest
 import simulated
 import torch
 import yaml
-from helpers import RATE, STORED, solo, talk
+from helpers import RATE, STORED, solo, talk, trained_together
 
 import torchsep
 from torchsep.config.entries import build, expand
@@ -37,12 +37,16 @@ STACKS = [
     (2, 0, "hpss, refilter"),
     (2, 2, "max-hmm, {layer: max-hmm, estimator: mmse, hmm: false}, ica-bases, isa, gmm-windows, gmm-wavelet"),
     (2, 2, "nmf-loudness, complex-nmf"),
+    (2, 0, "harmonic-structures, {layer: spectral-clustering, landmarks: 32}, {layer: emd-ica, modes: 3, sifts: 1}"),
+    (2, 2, "dct-priors, gmm-risk, nmf-mel, nmf-sones, {layer: hrtf-bases, filters: [[0, -6], [0]]}"),
+    (2, 1, "gmm-discriminant"),
+    (2, 1, "nmf-regression"),
     (2, 3, "lgm, priors, {layer: priors, codebook: 1}"),
 ]
 
 
 # A solver that checks its result on the host, or a recursion over frames that runs there.
-MAY_WAIT = "whitener", "rpca.py", "_components", "markov.py"
+MAY_WAIT = "whitener", "rpca.py", "_components", "whitening", "embedding", "markov.py"
 
 
 def shortened(entries):
@@ -52,6 +56,12 @@ def shortened(entries):
 
 def trained(name):
     return torchsep.train(solo(name, 1), sample_rate=RATE, overrides=["model.states=2", "model.iterations=1"])
+
+
+def of_many_kinds(name, folder):
+    kinds = [{"kind": kind, "states": 2, "iterations": 1} for kind in ("dct", "gmm", "nmf", "nmf-mel", "nmf-sones")]
+    (recipe := folder / "kinds.yaml").write_text(yaml.safe_dump({"codebooks": kinds}))
+    return torchsep.train(solo(name, 1), recipe, sample_rate=RATE)
 
 
 @pytest.fixture
@@ -71,6 +81,10 @@ def on_both(monkeypatch, tmp_path):
         audio = torch.from_numpy(heard).unflatten(-1, (2, -1)).movedim(-2, 0)
         # Equal models would fit every source equally well, and rounding would decide their order.
         models = [trained(name) for name in ("piano", "drums", "flute")] if "priors" in entries else [model] * count
+        if entries.startswith("dct-priors"):
+            models = [of_many_kinds(name, tmp_path) for name in ("piano", "drums")]
+        elif entries in ("gmm-discriminant", "nmf-regression"):
+            models = trained_together(entries)
         given = {"models": models or None, "n_sources": max(count, 2), "overrides": ["dtype=float64"]}
         wanted, waits = torchsep.separate(audio, RATE, stack, device="cpu", **given).images, Counter()
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import RATE, band, hum, meeting, pan, podcast, produced, sdr, solo, song, talk
+from helpers import RATE, band, duet, hum, meeting, pan, podcast, produced, sdr, solo, song, talk, trained_together
 
 import torchsep
 from torchsep import functional, layers
@@ -21,6 +21,7 @@ KINDS = {layer.kind: layer for name, layer in vars(layers).items() if name.endsw
 # Against its input, a layer must gain this many decibels.
 MARGIN = 0.1
 SURVEYED = {"max-hmm": "log-gmm", "ica-bases": "ica", "gmm-windows": "gmm-windows", "gmm-wavelet": "gmm-wavelet"}
+SURVEYED |= {"dct-priors": "dct", "gmm-risk": "gmm", "nmf-mel": "nmf-mel", "nmf-sones": "nmf-sones"}
 
 
 def masked(images):
@@ -89,6 +90,10 @@ def surveyed(kind):
     return band(np.ones((1, 2)), 3), {"models": books}
 
 
+def learned_together(kind):
+    return band(np.ones((1, 2)), 3), {"models": trained_together(kind)}
+
+
 def modelled_and_panned():
     books = [
         torchsep.train(
@@ -154,6 +159,10 @@ CASES = {
     **{layer: (functools.cache(functools.partial(surveyed, kind)), f"[{layer}]") for layer, kind in SURVEYED.items()},
     **{kind: (trained, f"[{kind}]") for kind in ("nmf-loudness", "complex-nmf")},
     "isa": (lambda: (band(np.ones((1, 2)), 3), {}), "[isa]"),
+    **{x: (functools.partial(learned_together, x), f"[{x}]") for x in ("gmm-discriminant", "nmf-regression")},
+    **{x: (lambda: (band(np.ones((1, 4)))[[3, 2]], {}), f"[{x}]") for x in ("harmonic-structures", "emd-ica")},
+    "spectral-clustering": (lambda: (duet(), {}), "[{layer: spectral-clustering, landmarks: 64}]"),
+    "hrtf-bases": (trained, "[hrtf-bases]"),
     "relearn": (trained, "[factorial, relearn]"),
     "stereo": (lambda: trained(pan(20, 70)), "[bases, stereo]"),
     "hpss": (lambda: (band(np.ones((1, 2))), {}), "[hpss]"),

@@ -39,9 +39,10 @@ examples of key=value:
 TRAINING_EXAMPLES = """\
 examples of key=value:
   model=gsmm                 auto (the default), gmm, gsmm, ar, nmf, log-gmm, ica, gmm-windows, gmm-wavelet,
-                             song, segmenter, mask-net, four-stems, speech, or your own YAML file
+                             dct, nmf-mel, nmf-sones, gmm-discriminant, nmf-regression, song, segmenter, mask-net,
+                             four-stems, speech, or your own YAML file
   model.states=64            an option of every codebook in the model
-  stft.length_ms=64  sample_rate=22050  device=cuda  seed=1
+  stft.length_ms=64  sample_rate=22050  device=cuda  seed=1  tensorboard=runs/speech
 """
 EXPERIMENT_EXAMPLES = """\
 examples of key=value:

@@ -1,7 +1,7 @@
 """Rebuild the models that ship with torchsep: `python -m torchsep.experiments.default_models DATA OUTPUT`.
 
-DATA has a manifest.tsv with the columns file, credit and licence. Only files under train/ that are CC0, public domain
-or plain CC BY are used, together with synthesised audio. OUTPUT also gets their credits.
+DATA has a manifest.tsv with the columns file, credit and licence. Only files under train/ and multitracks/ that are
+CC0, public domain or plain CC BY are used, with synthesised audio. OUTPUT also gets their credits.
 """
 
 import argparse
@@ -17,6 +17,7 @@ import numpy as np
 import torch
 
 from torchsep.experiments.instruments import Wave
+from torchsep.experiments.remixes import write_band_remixes
 from torchsep.experiments.singer import accompany, sing
 from torchsep.io.reading import read_audio
 from torchsep.io.writing import write_audio
@@ -37,7 +38,7 @@ shifted in pitch, stretched, resynthesised and mixed. Vocal spans were computed 
 
 | models | trained on | rebuilt by |
 |---|---|---|
-| `voice`, `music`, `segmenter` | The recordings | `python -m torchsep.experiments.default_models DATA torchsep/pretrained` |
+| `voice`, `music`, `segmenter` | The recordings; for `segmenter`, the multitracks too | `python -m torchsep.experiments.default_models DATA torchsep/pretrained` |
 | `mask-net` | The first three tables | `python -m torchsep.experiments.voice_model DATA WORK torchsep/pretrained`, at commit de2948c |
 | `speech-net` | The speech and noise of the corpus; the speech, music and piano of the recordings; and the multitracks' instruments | `python -m torchsep.experiments.networks DATA WORK torchsep/pretrained --only speech` |
 | `counting.yaml`, 18 weights | The recordings, and LibriSpeech (Panayotov, Chen, Povey and Khudanpur; CC BY 4.0) talkers, in simulated rooms | `python -m torchsep.experiments.counting DATA WORK torchsep/pretrained` |
@@ -114,6 +115,9 @@ def rebuild(data: Path, output: Path) -> None:
             sung = np.pad(voice, (len(voice) // 3, 0)) * 10 ** (rng.uniform(-3, 5) / 20)
             write(f"songs/{index:03}/voice.wav", sung)
             write(f"songs/{index:03}/music.wav", np.resize(waves["music"][backing], len(sung)))
+        write_band_remixes(
+            [data / row["file"] for row in free_files(data, "multitracks")], waves["voice"], scratch / "songs"
+        )
         train(scratch / "songs", "segmenter").save(output / "segmenter.safetensors")
     write_credits(data, output)
 

@@ -93,6 +93,7 @@ def _run_in(place: StudyFolder, name: str, known: Iterable[Trial]) -> StudyResul
     task = TASKS[study.task](study, data, folder)
     first_row = next(iter(study.rows))
     chosen = {label: task.choose(study.cell(condition, first_row)) for label, condition in study.columns()}
+    rows = {label: [x for x in study.rows if task.suits(study.cell(where, x))] for label, where in study.columns()}
     trials = read_trials(folder / "scores.csv", task.measures) | {trial.key: trial for trial in known}
     with replacing(folder / "config.yaml") as file:
         file.write(yaml.safe_dump(description, sort_keys=False, allow_unicode=True).encode(errors="backslashreplace"))
@@ -115,7 +116,7 @@ def _run_in(place: StudyFolder, name: str, known: Iterable[Trial]) -> StudyResul
             str(path.relative_to(data.root) if path.is_relative_to(data.root) else path)
             for path in chosen[label][index]
         )
-        blanks = (Trial(label, index, row, files) for row in study.rows)
+        blanks = (Trial(label, index, row, files) for row in rows[label])
         due = {x.row: x for x in blanks if not (old := trials.get(x.key)) or old.error or old.files != files}
         return Case(index, chosen[label][index], due)
 

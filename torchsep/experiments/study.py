@@ -31,6 +31,7 @@ class Setup(Options):
     outputs: str | None = None  # a folder of another system's stems, which stand in for the method's
     untouched: bool = False  # whether the mixture does
     kind: str = ""  # of sources
+    kinds: tuple[str, ...] | None = None  # those that a row is meant for
     sources: int = option(3, low=2, high=16)
     microphones: int = option(2, low=2, high=16)
     given: Literal["mixing", "sources", "nothing"] = "sources"  # to a default method; with nothing, it has to count

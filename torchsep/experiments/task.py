@@ -85,6 +85,10 @@ class Task(ABC):
     def score(self, setup: Setup, images: Any, label: str) -> Scores:
         """A number under each of the `measures`. `label` is a file name that no other cell and mixture has."""
 
+    def suits(self, setup: Setup) -> bool:
+        # Whether this cell of the table is run.
+        return True
+
     def takes_batches(self, setup: Setup) -> bool:
         """Whether `score` also takes the images (mixture, source, channel, sample) of several mixtures, on a GPU."""
         return False

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from torchsep import metrics
-from torchsep.config.method import make_method
 from torchsep.config.settings import StftOptions
 from torchsep.experiments.data import RATE, load
 from torchsep.experiments.dataset import DatasetTask
@@ -18,20 +17,23 @@ from torchsep.experiments.defaults import MeasuredTask
 from torchsep.experiments.instruments import Wave
 from torchsep.experiments.memory import peak_megabytes
 from torchsep.experiments.musdb import MusdbTask
+from torchsep.experiments.remixes import write_band_remixes
 from torchsep.experiments.rooms import PLAYERS, TALKERS, room_images
 from torchsep.experiments.study import Setup
+from torchsep.experiments.survey import SurveyTask
 from torchsep.experiments.task import TASKS, Scores, Task, panning, sdr_of_doing_nothing
 from torchsep.io.atomic import replacing
+from torchsep.io.folders import audio_files
 from torchsep.io.reading import read_audio
 from torchsep.io.writing import write_audio
-from torchsep.metrics.ratios import decibels, image_sdr
+from torchsep.metrics.ratios import image_sdr
 from torchsep.models.trained import Model
 from torchsep.runtime.devices import pick_device, synchronised_clock
 from torchsep.runtime.errors import ConfigError, InputError, unknown_name
 from torchsep.training.api import train
 from torchsep.training.voice.segmenter import sung_spans
 
-__all__ = ["TASKS", "DatasetTask", "MeasuredTask", "MusdbTask", "Task", "panning"]
+__all__ = ["TASKS", "DatasetTask", "MeasuredTask", "MusdbTask", "SurveyTask", "Task", "panning"]
 
 
 class PannedTask(Task):
@@ -156,68 +158,6 @@ class SisecTask(BlindTask):
         return super().score(seeded, images[0], label)
 
 
-class CodebookTask(Task):
-    """Rapaport 2011, chapter 4: speech and an instrument, equally loud, scored by eqs. 4.1 to 4.4."""
-
-    name = "codebooks"
-    measures = ("speech_sdr", "speech_sir", "music_sdr", "music_sir", "speech_nsdr")
-
-    def choose(self, setup: Setup) -> list[list[Path]]:
-        for folder in ("speech", setup.kind):
-            self.data.files(f"train/{folder}")
-        speech, music = (
-            self.data.files("test/speech"),
-            self.data.files(f"{'train' if setup.matched else 'test'}/{setup.kind}"),
-        )
-        return [[path, music[index % len(music)]] for index, path in enumerate(speech[: self.study.mixtures])]
-
-    def mix(self, setup: Setup, paths: list[Path], index: int) -> Wave:
-        sources = self.sources(paths)
-        if setup.matched:
-            ending = self._split(paths[1])[1]
-            sources[1] = ending / ending.std()
-        return sources[:, None]
-
-    def models(self, setup: Setup) -> list[Model]:
-        def learn() -> Model:
-            heads = [self._split(path)[0] for path in self.data.files(f"train/{setup.kind}")]
-            return train(heads, setup.model or "auto", sample_rate=RATE, overrides=setup.training or ())
-
-        music = (
-            self.learned(f"{setup.kind}-heads", setup, learn) if setup.matched else self.trained(setup, setup.kind)[0]
-        )
-        gain = 10 ** (setup.louder / 10)
-        books = [
-            replace(book, spectra=book.spectra * gain, mean_power=book.mean_power * gain) for book in music.codebooks
-        ]
-        return [*self.trained(setup, "speech"), replace(music, parts=tuple(books))]
-
-    def _split(self, path: Path) -> tuple[Wave, Wave]:
-        """What is trained on, and the end that is separated."""
-        wave, count = load(path), round(self.study.seconds * RATE)
-        if len(wave) < 1.5 * count:
-            raise InputError(f"{path} is too short to train on and to keep {self.study.seconds:g} s of; lower seconds")
-        return wave[:-count], wave[-count:]
-
-    def takes_batches(self, setup: Setup) -> bool:
-        return True
-
-    def score(self, setup: Setup, images: Wave, label: str) -> Scores:
-        sources = self.on_device(images).squeeze(-2)
-        if setup.method == "auto" or make_method(setup.method).needs.models:
-            found = self.separate(setup, images, models=self.models(setup)).images.squeeze(-2)
-        else:  # it cannot know which stem is the speech
-            found = self.separate(setup, images).images.squeeze(-2)
-            straight, crossed = (metrics.si_sdr(sources, stems).sum(-1) for stems in (found, found.flip(-2)))
-            found = torch.where((crossed > straight)[..., None, None], found.flip(-2), found)
-        shared = (found.double() @ sources.mT).square() / sources.square().sum(-1).unsqueeze(-2)
-        sdrs, scores = metrics.si_sdr(sources, found), {}
-        for source, name in enumerate(("speech", "music")):
-            scores[f"{name}_sdr"] = sdrs[..., source]
-            scores[f"{name}_sir"] = decibels(shared[..., source, source], shared[..., source, 1 - source])
-        return scores | {"speech_nsdr": metrics.nsdr(sources[..., 0, :], found[..., 0, :], sources.sum(-2))}
-
-
 class SongTask(Task):
     """Ozerov 2007, section V-B: whole songs with voice and music equally loud. Without a `model`, the default ones."""
 
@@ -245,7 +185,7 @@ class SongTask(Task):
         return {"nsdr": float(metrics.nsdr(images[0, 0], found.images[0, 0], images.sum(0)[0]))}
 
     def segmenter(self) -> Model:
-        """Trained on each recording of singing over one of music, after an introduction."""
+        """Trained on each recording of singing over one of music, after an introduction, and on remixes of bands."""
 
         def learn() -> Model:
             backings = self.data.files("train/music")
@@ -257,6 +197,11 @@ class SongTask(Task):
                     write_audio(
                         folder / "music.wav", np.resize(load(backings[index % len(backings)]), (1, len(voice))), RATE
                     )
+                if not self.data.synthesised:
+                    stems = (
+                        audio_files([bands], nested=True) if (bands := self.data.root / "multitracks").is_dir() else []
+                    )
+                    write_band_remixes(stems, [load(path) for path in self.data.files("train/singing")], Path(scratch))
                 settings = ["sample_rate=11025", f"seed={self.study.seed}", "progress=false"]
                 return train(scratch, "segmenter", overrides=settings, device=self.study.device)
 

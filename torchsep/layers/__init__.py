@@ -37,6 +37,9 @@ from torchsep.layers.rooms.noise import NoiseLayer
 from torchsep.layers.rooms.turns import TurnsLayer
 from torchsep.layers.rooms.wpe import WpeLayer
 from torchsep.layers.stems import Stem
+from torchsep.layers.survey.bases import HrtfBasesLayer, NmfMelLayer, NmfRegressionLayer, NmfSonesLayer
+from torchsep.layers.survey.blind import EmdIcaLayer, HarmonicStructuresLayer, SpectralClusteringLayer
+from torchsep.layers.survey.gaussians import DctPriorsLayer, GmmDiscriminantLayer, GmmRiskLayer
 from torchsep.layers.voice.classic import CentreLayer, Ft2dLayer, HpssLayer, RepetSimLayer, RpcaLayer
 from torchsep.layers.voice.melody import MelodyLayer
 from torchsep.layers.voice.segment import SegmentLayer
@@ -54,8 +57,10 @@ __all__ = [
     "ComplexNmfLayer",
     "CyclicGmmLayer",
     "CyclicGsmmLayer",
+    "DctPriorsLayer",
     "Decoupled",
     "DuetLayer",
+    "EmdIcaLayer",
     "EnsembleLayer",
     "Estimate",
     "FactorialLayer",
@@ -65,12 +70,16 @@ __all__ = [
     "FullRankLayer",
     "FusionLayer",
     "GlobalGmmLayer",
+    "GmmDiscriminantLayer",
     "GmmLayer",
+    "GmmRiskLayer",
     "GmmWaveletLayer",
     "GmmWindowsLayer",
     "GsmmLayer",
     "GuidedLayer",
+    "HarmonicStructuresLayer",
     "HpssLayer",
+    "HrtfBasesLayer",
     "IcaBasesLayer",
     "IldIpdLayer",
     "IlrmaLayer",
@@ -90,6 +99,9 @@ __all__ = [
     "Needs",
     "NmfLayer",
     "NmfLoudnessLayer",
+    "NmfMelLayer",
+    "NmfRegressionLayer",
+    "NmfSonesLayer",
     "NoiseLayer",
     "Outcome",
     "PerSourceLayer",
@@ -102,6 +114,7 @@ __all__ = [
     "ScaledLayer",
     "SegmentLayer",
     "SongLayer",
+    "SpectralClusteringLayer",
     "Stem",
     "StereoLayer",
     "TurnsLayer",

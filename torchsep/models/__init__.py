@@ -6,6 +6,7 @@ array or tensor. Leading axes are a batch, with a model for each item. `noise` i
 """
 
 from torchsep.models import network as network  # importing a kind of model registers it
+from torchsep.models import survey as survey
 from torchsep.models import voice as voice
 from torchsep.models.ar import AR
 from torchsep.models.base import Fitted

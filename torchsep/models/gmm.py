@@ -138,7 +138,7 @@ class GMM(StateModel):
 
         Returns counts and energies, which add up over a corpus, and the responsibilities (..., state, frame).
         """
-        responsibilities, energies = gsmm.clean_statistics(power, self.weights, self.spectra, self.scaled, chosen)
+        responsibilities, energies, _ = gsmm.clean_statistics(power, self.weights, self.spectra, self.scaled, chosen)
         return Statistics(responsibilities.sum(-1), energies), responsibilities
 
     def updated(self, seen: Statistics, relevance: float = 0) -> Self:

@@ -58,6 +58,12 @@ class Model:
         """Those of its parts that are a `models.Codebook`."""
         return tuple(part for part in self.parts if isinstance(part, Codebook))
 
+    @property
+    def histories(self) -> tuple[Tensor, ...]:
+        """For each part, its score (iteration,) as it was trained: the log-likelihood, or else minus its cost."""
+        curves = self.training.get("histories") or [[]] * len(self.parts)
+        return tuple(torch.tensor(curve, dtype=torch.float64, device="cpu") for curve in curves)
+
     def part(self, kind: type[Wanted]) -> Wanted:
         """Its first part of this class."""
         for part in self.parts:

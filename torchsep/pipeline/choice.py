@@ -26,6 +26,7 @@ MANY_SOURCES = 5
 SAME_CHANNELS = 1e-8
 DECODERS = {"gmm": "gmm-adapted", "gsmm": "gsmm-soft", "nmf": "nmf", "ar": "gsmm-soft"}
 DECODERS |= {"log-gmm": "max-hmm-soft", "gmm-wavelet": "gmm-wavelet", "ica": "ica-bases"}
+DECODERS |= {"dct": "dct-priors", "nmf-mel": "nmf-mel", "nmf-sones": "nmf-sones"}
 
 log = logging.getLogger(__name__)
 

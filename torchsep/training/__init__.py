@@ -4,9 +4,9 @@ To add a kind of model, subclass `models.Part` for what is learned, and `Trainer
 """
 
 from torchsep.training import learners as learners  # importing a trainer registers its kind
-from torchsep.training import survey_learners as survey_learners
 from torchsep.training.corpus import Clip, Corpus
 from torchsep.training.network import trainer as _network  # noqa: F401
+from torchsep.training.survey import mixtures as _survey  # noqa: F401
 from torchsep.training.trainer import Trainer, Training
 from torchsep.training.voice import segmenter as segmenter
 

@@ -28,6 +28,7 @@ from torchsep.runtime.workers import torch_threads, worker_threads
 from torchsep.training.checkpoints import Checkpoints
 from torchsep.training.corpus import Corpus, Source, measure_all
 from torchsep.training.decoded import Scratch
+from torchsep.training.history import History, check_tensorboard
 from torchsep.training.processes import Processes, join
 from torchsep.training.recipe import Recipe, make_recipe
 from torchsep.training.trainer import Training
@@ -53,9 +54,10 @@ def train(
     Args:
         paths: Sound files, folders of them, and arrays shaped (sample,) or (channel, sample), at any levels. One that
             cannot be read or is silent is logged as a warning and skipped.
-        model: "auto", "gmm", "gsmm", "ar", "nmf", "log-gmm", "ica", "gmm-windows", "gmm-wavelet", "song" (for the
-            voice methods), a plugin's kind, or the path of a YAML file.
-            "segmenter" learns instead from songs with label files, or from folders with a voice and a music stem.
+        model: "auto", "gmm", "gsmm", "ar", "nmf", "log-gmm", "ica", "gmm-windows", "gmm-wavelet", "dct", "nmf-mel",
+            "nmf-sones", "song" (for the voice methods), a plugin's kind, or the path of a YAML file.
+            "gmm-discriminant" and "nmf-regression" learn instead from a folder of each source.
+            "segmenter" learns from songs with label files, or from folders with a voice and a music stem.
             "mask-net", the network of the `voice` method, and "four-stems" learn from a folder of stems for each song.
             "speech" learns from a folder named speech and a folder named noise.
         sample_rate: Of the arrays, in hertz. Files have their own, and the model's is the setting `sample_rate=`.
@@ -72,6 +74,8 @@ def train(
     """
     recipe = make_recipe(str(model), overrides)
     files = _sources(paths, sample_rate)
+    if recipe.run.tensorboard is not None:
+        check_tensorboard(recipe.run.tensorboard)
     processes = join(pick_device(recipe.run.device if device is None else str(device)))
     settings = json.loads(json.dumps(recipe.summary()))
     if any(other != (settings, len(files)) for other in processes.collect((settings, len(files)))):
@@ -84,15 +88,17 @@ def train(
         corpus = recipe.trainers[0][0].arrange(clips)  # several trainers are all of one source, and arrange it alike
         if not are_stem_names(corpus.stems):
             raise InputError(f"the stems {list(corpus.stems)} cannot be told apart; give each a name of its own")
-        parts = tuple(_fit_parts(recipe, corpus, processes, checkpoint, progress))
+        parts, histories = zip(*_fit_parts(recipe, corpus, processes, checkpoint, progress), strict=True)
     seconds = round(sum(clip.samples / clip.rate for clip in corpus.clips), 3)
-    facts = {"files": len(corpus.clips), "skipped": len(files) - len(corpus.clips), "seconds": seconds}
+    facts: dict[str, Any] = {"files": len(corpus.clips), "skipped": len(files) - len(corpus.clips), "seconds": seconds}
+    facts |= {"histories": list(histories)}
     return Model(_name(files), recipe.name, recipe.run.sample_rate, settings | facts, parts, tuple(corpus.stems))
 
 
 def _fit_parts(
     recipe: Recipe, corpus: Corpus, processes: Processes, checkpoint: PathLike | None, progress: Callback | None
-) -> list[Part]:
+) -> list[tuple[Part, list[float]]]:
+    """Each with its curve."""
     run, audio = recipe.run, [[clip.rate, clip.samples, clip.level] for clip in corpus.clips]
     decisive = [recipe.summary(), audio, corpus.labels, processes.size]
     fingerprint = hashlib.sha256(json.dumps(decisive).encode()).hexdigest()
@@ -104,8 +110,11 @@ def _fit_parts(
     with torch.no_grad(), exact_arithmetic(), worker_threads(like.device), torch_threads(not divides), bar as tracked:
         for index, (trainer, stft) in enumerate(recipe.trainers):
             saved = None if checkpoint is None else Checkpoints(Path(checkpoint), index, fingerprint, processes)
-            training = Training(run.seed + index, like, run.budget_bytes(like.device), processes, saved, tracked.tick)
-            parts.append(trainer.fit(corpus, stft.at(run.sample_rate), run.sample_rate, training))
+            budget, logs = run.budget_bytes(like.device), None if processes.rank else run.tensorboard
+            with closing(History(f"score/{index}.{trainer.kind}", logs)) as history:
+                training = Training(run.seed + index, like, budget, processes, saved, tracked.tick, history)
+                part = trainer.fit(corpus, stft.at(run.sample_rate), run.sample_rate, training)
+            parts.append((part, history.stored()))
     return parts
 
 

@@ -15,6 +15,7 @@ from torchsep.kernels.constants import uploaded
 from torchsep.kernels.parallel import spread_lazily
 from torchsep.kernels.planes import FLOOR, above_silence, frame_levels
 from torchsep.kernels.signal.stft import Stft
+from torchsep.kernels.spectral import gsmm
 from torchsep.models import ar
 from torchsep.models.codebooks.codebook import Codebook, Kind, Scale, on_scale
 from torchsep.models.dictionary import Dictionary, first_bases
@@ -25,11 +26,12 @@ from torchsep.training import loop
 from torchsep.training.checkpoints import Tensors
 from torchsep.training.corpus import Clip, Corpus, cut
 from torchsep.training.frames import Bundle, Frames, bundles, joined, spectra
-from torchsep.training.loop import FrameBatch, Learner
+from torchsep.training.loop import FrameBatch, Learner, scored
 from torchsep.training.trainer import Training
 
 # With free gains, a frame this far under the file's level would pass for a loud one.
 QUIET = 1e-3
+SCORED_EVERY = 16
 
 
 @dataclass(frozen=True)
@@ -118,8 +120,10 @@ class GmmLearner(CodebookLearner):
         return {"weights": model.weights, "spectra": model.spectra}
 
     def gather(self, batch: FrameBatch, parameters: Tensors) -> tuple[Tensors, None]:
-        seen, responsibilities = self.model(parameters["weights"], parameters["spectra"]).statistics(batch.features)
-        return seen._asdict() | ({} if self.model.scaled else {"pairs": batch.pairs(responsibilities.mT)}), None
+        power, scaled = batch.features, self.model.scaled
+        shares, energies, scores = gsmm.clean_statistics(power, parameters["weights"], parameters["spectra"], scaled)
+        sums = {"counts": shares.sum(-1), "energies": energies} | scored(scores, power.shape[-1])
+        return sums | ({} if scaled else {"pairs": batch.pairs(shares.mT)}), None
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
         seen = Statistics(sums["counts"], sums["energies"])
@@ -169,8 +173,8 @@ class ArLearner(CodebookLearner):
 
     def gather(self, batch: FrameBatch, parameters: Tensors) -> tuple[Tensors, None]:
         frames, errors = batch.features, lpc.spectral_errors if batch.features.is_cuda else lpc.prediction_errors
-        counts, sums, _ = ar.cell_sums(frames, errors(frames, parameters["polynomials"].to(frames)))
-        return {"counts": counts, "frames": sums}, None
+        counts, sums, distortion = ar.cell_sums(frames, errors(frames, parameters["polynomials"].to(frames)))
+        return {"counts": counts, "frames": sums} | scored(-len(frames) * distortion, len(frames)), None
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
         counts, frames, old = sums["counts"], sums["frames"], parameters["polynomials"].to(sums["frames"])
@@ -217,7 +221,11 @@ class NmfLearner(CodebookLearner):
     def gather(self, batch: FrameBatch, parameters: Tensors) -> tuple[Tensors, Tensor]:
         assert batch.memory is not None
         (numerator, denominator), activations = self._model(parameters).statistics(batch.features, batch.memory)
-        return {"numerator": numerator, "denominator": denominator}, activations
+        # The cost of every frame would take as long as the update.
+        some = slice(None, None, SCORED_EVERY) if self.lags == 1 else slice(None)
+        model = dictionary.reconstruct(activations[some], parameters["bases"])
+        costs = dictionary.divergence(batch.features[some], model, self.cost)
+        return {"numerator": numerator, "denominator": denominator} | scored(-costs), activations
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
         return {"bases": self._model(parameters).updated(sums["numerator"], sums["denominator"]).bases}

@@ -40,6 +40,7 @@ CPU_PLANE_VALUES, PLANE_SHARE = 1 << 21, 1 / 32
 # A checkpoint makes the host wait for a GPU, whose iterations may take milliseconds.
 GPU_CHECKPOINT_SECONDS = 10
 REMEDY = "set a smaller memory_mb or model.states"
+SCORE, POINTS, HISTORY = "score", "points", "history"
 log = logging.getLogger(__name__)
 
 
@@ -87,11 +88,16 @@ class Learner(Trainer):
 
     @abstractmethod
     def gather(self, batch: FrameBatch, parameters: Tensors) -> tuple[Tensors, Tensor | None]:
-        """One batch's statistics, and its new memory."""
+        """One batch's statistics, with those of `scored` for the curve, and its new memory."""
 
     @abstractmethod
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
         """The next parameters."""
+
+
+def scored(values: Tensor, points: int = 1) -> Tensors:
+    """Statistics for the mean of these log-likelihoods, each of which is a sum over that many points."""
+    return {SCORE: values.sum().view(1), POINTS: values.new_full((1,), values.numel() * points)}
 
 
 class Reservoir:
@@ -141,7 +147,10 @@ def iterate(
     processes: Processes,
     idle: bool = False,
 ) -> Tensors:
-    """One pass over this process's batches, and the update that all agree on. An `idle` one's count for nothing."""
+    """One pass over this process's batches, and the update that all agree on. An `idle` one's count for nothing.
+
+    Under SCORE, the result also has that of the given parameters.
+    """
     sums: Tensors = {}
     given = (batch._replace(memory=memories[index]) if len(memories) else batch for index, batch in enumerate(batches))
     for index, (statistics, memory) in enumerate(spread_lazily(partial(_gather, learner, parameters), given)):
@@ -152,8 +161,9 @@ def iterate(
             sums[name] = sums[name].add_(value) if index else (value if value.is_cuda else value.double()).contiguous()
     if idle:
         sums = {name: torch.zeros_like(value) for name, value in sums.items()}
-    like = next(iter(parameters.values()))
-    return {name: value.to(like) for name, value in learner.update(parameters, processes.add_up(sums)).items()}
+    like, sums = next(iter(parameters.values())), processes.add_up(sums)
+    score = {SCORE: sums.pop(SCORE) / sums.pop(POINTS)}
+    return {name: value.to(like) for name, value in learner.update(parameters, sums).items()} | score
 
 
 def _gather(learner: Learner, parameters: Tensors, batch: FrameBatch) -> tuple[Tensors, Tensor | None]:
@@ -174,6 +184,7 @@ def fit(learner: Learner, reading: Iterable[Frames], training: Training) -> Tens
     """The parameters, on the CPU, from the frames of this process's share of the corpus. Each iteration ticks."""
     processes, checkpoints, sample = training.processes, training.checkpoints, Reservoir(training.seed)
     done, parameters = checkpoints.latest() if checkpoints else (0, {})
+    training.history.resume(parameters.pop(HISTORY, None))
     if done:
         log.info("resuming after iteration %d of %d", done, learner.iterations)
 
@@ -213,8 +224,9 @@ def fit(learner: Learner, reading: Iterable[Frames], training: Training) -> Tens
             if iteration > done:
                 batches = (FrameBatch(features, None, links) for features, links in zip(stored, follows, strict=True))
                 parameters = iterate(learner, parameters, batches, memories, processes, idle)
+                training.history.add(parameters.pop(SCORE))
                 if checkpoints and saving(iteration):
-                    checkpoints.save(iteration, parameters, memories)
+                    checkpoints.save(iteration, parameters | {HISTORY: training.history.scores()}, memories)
             training.tick()
     return _moved(parameters, torch.device("cpu"))
 

@@ -27,6 +27,7 @@ class TrainOptions(CommonOptions):
 
     sample_rate: int = option(16_000, low=1000, high=192_000)
     memory_mb: float | Literal["auto"] = option("auto", low=0, high=MOST_VALUE)
+    tensorboard: str | None = None
 
     def budget_bytes(self, device: torch.device) -> float:
         """For the spectra that stay on the device."""

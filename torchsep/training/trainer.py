@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchsep.runtime.options import Options
 from torchsep.runtime.plugins import Registry
 from torchsep.training.checkpoints import Checkpoints
 from torchsep.training.corpus import Clip, Corpus
+from torchsep.training.history import History
 from torchsep.training.processes import Processes
 
 TRAINERS = Registry[type["Trainer"]]("trainer")
@@ -26,6 +27,7 @@ class Training:
         seed: For its random numbers.
         like: An empty tensor with the device and the precision to work in.
         tick: To call after each of its `Trainer.steps`.
+        history: Its `add` takes the score after each iteration, such as the log-likelihood, for `Model.histories`.
     """
 
     seed: int
@@ -34,6 +36,7 @@ class Training:
     processes: Processes
     checkpoints: Checkpoints | None
     tick: Callable[[], None]
+    history: History = field(default_factory=History)
 
 
 @dataclass(frozen=True)

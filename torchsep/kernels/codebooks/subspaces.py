@@ -39,3 +39,10 @@ def grouped(distances: Tensor, masses: Tensor, groups: int) -> Tensor:
         kept, gone = (one_hot(index, count).to(distances).unsqueeze(-1) for index in (pair // count, pair % count))
         members = members + (kept - gone) * (gone.mT @ members)
     return members.take_along_dim(members.amax(-1).topk(groups).indices.unsqueeze(-1), -2)
+
+
+def from_low_to_high(members: Tensor, spectra: Tensor) -> Tensor:
+    """The groups (..., group, component) in the order of their mean frequency, from powers (..., component, freq)."""
+    profiles = members @ spectra
+    bins = torch.arange(profiles.shape[-1], dtype=profiles.dtype, device=profiles.device)
+    return members.take_along_dim((profiles @ bins / (profiles.sum(-1) + FLOOR)).argsort(-1).unsqueeze(-1), -2)

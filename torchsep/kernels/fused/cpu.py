@@ -332,11 +332,11 @@ def expect_blocked(
 @form
 def clean_statistics(
     power: Tensor, weights: Tensor, spectra: Tensor, scaled: bool, chosen: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    batch = Batch((power, 2), (weights, 1), (spectra, 2), (chosen, 1))
-    outputs = batch.new(power.shape[-2], spectra.shape[-2]), batch.new(*spectra.shape[-2:])
+) -> tuple[Tensor, Tensor, Tensor]:
+    batch, frames = Batch((power, 2), (weights, 1), (spectra, 2), (chosen, 1)), power.shape[-2]
+    outputs = batch.new(frames, spectra.shape[-2]), batch.new(*spectra.shape[-2:]), batch.new(frames)
     _call("clean_statistics", batch, outputs, scaled)
-    return outputs[0].mT, outputs[1]
+    return outputs[0].mT, outputs[1], outputs[2]
 
 
 @form

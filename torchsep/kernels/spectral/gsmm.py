@@ -105,11 +105,11 @@ def expect_clean(power: Tensor, weights: Tensor, spectra: Tensor, scaled: bool) 
 @fusable
 def clean_statistics(
     power: Tensor, weights: Tensor, spectra: Tensor, scaled: bool, chosen: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """The responsibilities, times `chosen` (..., frame), and each state's sum of responsibility * P / g."""
-    responsibilities, gains, _ = expect_clean(power, weights, spectra, scaled)
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The responsibilities times `chosen` (..., frame), each state's sum of those times P / g, and the likelihood."""
+    responsibilities, gains, log_likelihood = expect_clean(power, weights, spectra, scaled)
     responsibilities = responsibilities if chosen is None else responsibilities * chosen.unsqueeze(-2)
-    return responsibilities, (responsibilities / gains) @ power
+    return responsibilities, (responsibilities / gains) @ power, log_likelihood
 
 
 def maximise(spectra: Tensor, gains: Tensor, expected: Expectation) -> tuple[Tensor, Tensor]:

@@ -114,9 +114,9 @@ def levelled(energy: Tensor, books: Sequence[Codebook], sources: int) -> tuple[T
     return level, energy.div_(level)
 
 
-def at_models_rate(mixture: Mixture) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """The waveform at its models' rate without its offset, and the way back for images, which then sum to it."""
-    waveform, rates = mixture.waveform, (mixture.sample_rate, mixture.models[0].sample_rate)
+def at_models_rate(mixture: Mixture, model: Model) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """The waveform at a model's rate without its offset, and the way back for images, which then sum to it."""
+    waveform, rates = mixture.waveform, (mixture.sample_rate, model.sample_rate)
 
     def back(images: Tensor) -> Tensor:
         images = resample(images, rates[1], rates[0], waveform.shape[-1])

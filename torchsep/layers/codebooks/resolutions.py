@@ -97,7 +97,7 @@ class GmmWaveletLayer(FactorialLayer):
         return ("gmm-wavelet",)
 
     def band(self, mixture: Mixture, books: list[Codebook]) -> Band:
-        waveform, back = at_models_rate(mixture)
+        waveform, back = at_models_rate(mixture, mixture.models[0])
         packets = Packets.of(books[0].stft.hop, mixture.models[0].sample_rate)
         coefficients = packets.analyse(waveform)
         books = [book.for_band(len(packets.widths), waveform) for book in books]

@@ -16,7 +16,7 @@ from torchsep.models.gmm import GMM, GSMM
 from torchsep.models.parts import PARTS, Part
 from torchsep.runtime.options import MOST_VALUE, Options, option
 
-Kind = Literal["gmm", "gsmm", "ar", "nmf", "log-gmm", "ica", "gmm-wavelet"]
+Kind = Literal["gmm", "gsmm", "ar", "nmf", "log-gmm", "ica", "gmm-wavelet", "dct", "nmf-mel", "nmf-sones"]
 Scale = Literal["power", "magnitude"]
 BY_FREQUENCY = {"spectra", "mean_power", "log_variances"}
 
@@ -26,10 +26,11 @@ class Codebook(Options, Part):
     """One part of a trained `Model`. Levels are those of audio at unit power, under a window of unit energy.
 
     Attributes:
-        kind: "gmm", "gsmm", "ar", "nmf", "log-gmm", "ica" or "gmm-wavelet".
+        kind: "gmm", "gsmm", "ar", "nmf", "log-gmm", "ica", "gmm-wavelet", "dct", "nmf-mel" or "nmf-sones".
         stft: Its `length`, `hop` and `window`, in samples at the model's rate.
         spectra: (state, freq); for NMF (state, lag, freq), on its `scale` of "power" or "magnitude". For "log-gmm"
-            they are geometric means, for "ica" those of its functions, and for "gmm-wavelet" by wavelet band.
+            they are geometric means, for "ica" those of its functions, and for "dct" each coefficient's variances.
+            "gmm-wavelet", "nmf-mel" and "nmf-sones" have bands of their own in place of frequencies.
         floor: The power that was added to every point in training.
         log_variances: (state, freq), of a "log-gmm".
         functions: (state, sample), the basis functions of an "ica", each with one of `exponents` (state,).
@@ -53,17 +54,20 @@ class Codebook(Options, Part):
     @classmethod
     def restored(cls, settings: dict[str, Any], tensors: dict[str, Tensor], sample_rate: int) -> Self:
         book = super().restored(settings, tensors, sample_rate)
-        bins = len(Packets.of(book.stft.hop, sample_rate).widths) if book.kind == "gmm-wavelet" else book.stft.bins
+        bands = max(2, *book.mean_power.shape)
+        bins = {"dct": book.stft.length, "nmf-mel": bands, "nmf-sones": bands}.get(book.kind, book.stft.bins)
+        if book.kind == "gmm-wavelet":
+            bins = len(Packets.of(book.stft.hop, sample_rate).widths)
         required = {"log-gmm": (book.log_variances, book.transitions), "ica": (book.functions, book.exponents)}
         lacks = any(tensor is None for tensor in required.get(book.kind, ()))
-        if lacks or book.spectra.shape[-1:] != (bins,) or book.spectra.ndim != 2 + (book.kind == "nmf"):
+        if lacks or book.spectra.shape[-1:] != (bins,) or book.spectra.ndim != 2 + book.kind.startswith("nmf"):
             raise ValueError("its spectra do not fit its settings")
         return book
 
     @property
     def model(self) -> GMM | AR | Dictionary:
         """The codebook as a model, to score or decode other audio with, or to start a fit from."""
-        if self.kind == "nmf":
+        if self.kind.startswith("nmf"):
             return Dictionary(self.spectra, self.cost, self.sparsity)
         if self.lsf is not None:
             return AR(self.weights, self.spectra, self.lsf)
@@ -86,7 +90,7 @@ class Codebook(Options, Part):
 
     def bases(self, scale: Scale) -> Tensor:
         """Any kind of codebook as NMF bases (..., state, lag, freq) of power or magnitude."""
-        bases = self.spectra if self.kind == "nmf" else self.spectra.unsqueeze(-2)
+        bases = self.spectra if self.kind.startswith("nmf") else self.spectra.unsqueeze(-2)
         if scale == self.scale:
             return bases
         return bases.sqrt() if scale == "magnitude" else bases.square().clamp_min(FLOOR**2)

@@ -24,6 +24,7 @@ from torchsep.runtime.errors import ConfigError
 from torchsep.runtime.options import count_option, option
 from torchsep.training.checkpoints import Tensors
 from torchsep.training.corpus import Clip, Corpus
+from torchsep.training.loop import HISTORY
 from torchsep.training.network import muon, songs, speech, tracks
 from torchsep.training.network.excerpts import Excerpts
 from torchsep.training.network.loss import Example, loss, make_example
@@ -114,6 +115,7 @@ def fit_mask_net(
     remixes, batch = (math.ceil(count / processes.size) for count in (learner.remixes, learner.batch))
     steps, (_, mix, seconds) = math.ceil(remixes * learner.crops / batch), SCENES[learner.scenes]
     done, saved = checkpoints.latest() if checkpoints else (0, {})
+    training.history.resume(saved.pop(HISTORY, None))
     weights = {name: value for name, value in saved.items() if "/" not in name}
     weights = weights or {name: x.to(like) for name, x in first_weights(learner, design, training.seed).items()}
     state = {name: saved[name] for name in saved.keys() - weights} or muon.first_state(weights)
@@ -134,9 +136,10 @@ def fit_mask_net(
                 muon.step(weights, gradients, state, rate, count, learner.bfloat16)
                 network.load_state_dict(weights)
                 errors.append(error)
-            log.debug("iteration %d: a loss of %.2f dB", iteration + 1, torch.stack(errors).mean())
+            training.history.add(-(mean := torch.stack(errors).mean()))
+            log.debug("iteration %d: a loss of %.2f dB", iteration + 1, mean)
             if checkpoints:
-                checkpoints.save(iteration + 1, weights | state, Store(0))
+                checkpoints.save(iteration + 1, weights | state | {HISTORY: training.history.scores()}, Store(0))
         training.tick()
     return {name: value.float().cpu() for name, value in weights.items()}
 

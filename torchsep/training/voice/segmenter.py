@@ -28,7 +28,7 @@ from torchsep.training import loop
 from torchsep.training.checkpoints import Tensors
 from torchsep.training.corpus import Clip, Corpus
 from torchsep.training.frames import Frames
-from torchsep.training.loop import FrameBatch, Learner
+from torchsep.training.loop import FrameBatch, Learner, scored
 from torchsep.training.trainer import Training
 
 VOICE_NAMES, MUSIC_NAMES = ("voice", "vocals"), ("music", *ACCOMPANIMENTS)
@@ -133,9 +133,10 @@ class SegmenterLearner(Learner):
 
     def gather(self, batch: FrameBatch, parameters: Tensors) -> tuple[Tensors, None]:
         values, vocal = batch.features[:, :-1], batch.features[:, -1:]
-        responsibilities, _ = gaussians.expect(values, *(parameters[name] for name in PARAMETERS))
-        sums = gaussians.moments(values, responsibilities * torch.stack([vocal, 1 - vocal]))
-        return dict(zip(("counts", "sums", "squares"), sums, strict=True)), None
+        responsibilities, scores = gaussians.expect(values, *(parameters[name] for name in PARAMETERS))
+        classes = torch.stack([vocal, 1 - vocal])
+        sums, own = gaussians.moments(values, responsibilities * classes), (scores * classes.squeeze(-1)).sum(0)
+        return dict(zip(("counts", "sums", "squares"), sums, strict=True)) | scored(own, values.shape[-1]), None
 
     def update(self, parameters: Tensors, sums: Tensors) -> Tensors:
         return dict(zip(PARAMETERS, gaussians.maximise(**sums), strict=True))

@@ -141,7 +141,8 @@ inline void clean_statistics(const Call& call) {
                               load(priors + at) - (scaled ? log(gain) * static_cast<float>(bins) : fit));
                         store(frame_pulls + at, gain);
                     }
-                    to_responsibilities(log_joint, states);
+                    call.arrays[6][item][t] =
+                        to_responsibilities(log_joint, states) - static_cast<float>(bins * (scaled + LOG_PI));
                     along(states, [&](Index at, auto part) INLINED {
                         const Vec share = load(log_joint + at) * (chosen ? chosen[t] : 1);
                         part.store(responsibilities + t * states + at, share);

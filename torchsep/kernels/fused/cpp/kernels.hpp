@@ -49,7 +49,7 @@ const Kernels& kernels() {
          ">slope[bsf] >weights[bs] >spectra[bsf] scaled temperature",
          gsmm},
         {"clean_statistics",
-         "power[btf] weights[bs] spectra[bsf] chosen[bt]? >responsibilities[bts] >energies[bsf] scaled",
+         "power[btf] weights[bs] spectra[bsf] chosen[bt]? >responsibilities[bts] >energies[bsf] >scores[bt] scaled",
          clean_statistics},
         {"centre_products", "centres[brf] points[bpf] >products[brp]", centre_products},
         {"member_sums", "members[brp] points[bpf] >sums[brf]", member_sums},

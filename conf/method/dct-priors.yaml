@@ -1,0 +1,3 @@
+needs: dct models
+good_for: comparison; Beierholm's priors on DCT coefficients
+layers: [dct-priors]

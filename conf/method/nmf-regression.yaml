@@ -1,0 +1,3 @@
+needs: an nmf-regression model
+good_for: comparison; Schmidt and Olsson's regression on sparse activations
+layers: [nmf-regression]

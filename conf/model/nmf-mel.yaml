@@ -1,0 +1,1 @@
+codebooks: [{kind: nmf-mel}]

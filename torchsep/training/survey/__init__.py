@@ -1,0 +1,1 @@
+"""Trainers for the systems of Rapaport 2011's survey."""
