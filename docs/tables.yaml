@@ -198,8 +198,19 @@ rapaport-setting-claims:
   experiments: [rapaport-setting]
 rapaport-survey:
   experiments: [rapaport-survey]
-  columns: *instruments
+  columns: {speech and piano: {kind: piano}, speech and drums: {kind: drums}, its own kind: {kind: [duo, registers, talkers, ear]}}
   rows:
+    untouched:
+    harmonic-structures:
+    spectral-clustering:
+    emd-ica:
+    hrtf-bases:
+    dct-priors:
+    gmm-risk:
+    gmm-discriminant:
+    nmf-mel:
+    nmf-regression:
+    nmf-sones:
     max-hmm:
     max-hmm-soft:
     ica-bases:

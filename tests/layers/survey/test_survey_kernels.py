@@ -47,7 +47,7 @@ def test_the_laplacians_mixture_has_its_variance_and_nears_its_density():
     np.testing.assert_allclose(stats.norm.pdf(x, scale=variances**0.5).mean(0), wanted, rtol=0.03)
 
 
-@pytest.mark.parametrize("costs", [risk.Costs(1, 1, 0), risk.Costs(5, 2, 0.1), risk.Costs(3, 8, 0.1)])
+@pytest.mark.parametrize("costs", [risk.Costs(1, 1, 0), risk.Costs(0.7, 2, 0.1), risk.Costs(0.9, 8, 0.1)])
 def test_no_decision_and_no_mask_has_less_risk(costs):
     power, posterior, total = uniform(12, 3), torch.softmax(12 * uniform(12, 4), -1), uniform(4, 3)
     present, wiener = torch.tensor([0.0, 0, 1, 1]).double(), uniform(4, 3, seed=1) / 2
@@ -61,6 +61,7 @@ def test_no_decision_and_no_mask_has_less_risk(costs):
             error += there * w * (1 - w) * total[state].numpy()
             cost = 1 if decision == there else costs.miss if there else costs.false_alarm
             risks[decision] += cost * float(posterior[frame, state]) * error
+        risks[0, grid[:, 0].round(6) != costs.residue] = np.inf
         called.add(best := risks.min(1).sum(-1).argmin())
         np.testing.assert_allclose(found[frame], grid[risks[best].argmin(0), 0], atol=5e-4)
     if costs == (1, 1, 0):

@@ -96,13 +96,13 @@ def test_dct_priors_recover_known_variances_and_the_likelihood_of_the_gains_rise
 
 def test_a_higher_cost_of_missing_keeps_more_of_a_quiet_source():
     def kept(miss):
-        settings = [f"gmm-risk.miss={miss}", "gmm-risk.temperature=100", "gmm-risk.absence=0.5"]
+        settings = [f"gmm-risk.miss={miss}", "gmm-risk.temperature=100", "gmm-risk.residue=0"]
         found = torchsep.separate(
             0.05 * IMAGES[0] + IMAGES[1], RATE, "gmm-risk", models=models("gmm-risk"), overrides=settings
         )
         return float(found.images[0].norm())
 
-    assert kept(100) > 1.1 * kept(1)
+    assert kept(1) > 1.1 * kept(0.1)
 
 
 @pytest.mark.parametrize("kind", TOGETHER)

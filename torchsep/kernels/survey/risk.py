@@ -4,7 +4,7 @@
 
 In each frame a source is present or absent. Its squared error costs `miss` times as much if it is wrongly called
 absent, and `false_alarm` times as much if it is wrongly called present. While it is absent, the aim is not silence
-but the mixture times `residue`.
+but the mixture times `residue`, which is also the estimate where it is called absent.
 """
 
 from typing import NamedTuple
@@ -32,11 +32,10 @@ def least_risk(
     there, gone = sounding.sum(-1, keepdim=True), (posterior - sounding).sum(-1, keepdim=True)
     mean, squares, variance = (sounding @ table for table in (wiener, wiener.square(), wiener * (1 - wiener) * total))
 
-    def decided(if_present: float, if_absent: float) -> tuple[Tensor, Tensor]:
-        mask = (if_present * mean + if_absent * costs.residue * gone) / (if_present * there + if_absent * gone + FLOOR)
-        error = (squares - 2 * mask * mean + mask.square() * there) * power + variance
-        risk = if_present * error + if_absent * gone * (mask - costs.residue).square() * power
-        return mask, risk.sum(-1, keepdim=True)
+    def error(mask: Tensor | float) -> Tensor:
+        return (squares - 2 * mask * mean + mask**2 * there) * power + variance
 
-    (kept, risk_of_keeping), (dropped, risk_of_dropping) = decided(1, costs.false_alarm), decided(costs.miss, 1)
-    return torch.where(risk_of_keeping <= risk_of_dropping, kept, dropped)
+    against = costs.false_alarm * gone
+    kept = (mean + against * costs.residue) / (there + against + FLOOR)
+    risk_of_keeping = (error(kept) + against * (kept - costs.residue).square() * power).sum(-1, keepdim=True)
+    return torch.where(risk_of_keeping <= costs.miss * error(costs.residue).sum(-1, keepdim=True), kept, costs.residue)

@@ -73,8 +73,8 @@ class GmmRiskLayer(Decoder):
     kind = "gmm-risk"
     learns_rest = False
 
-    miss: float = option(4.0, "The cost of an error where a source is wrongly called absent", low=1, high=1e3)
-    false_alarm: float = option(2.0, "And where it is wrongly called present", low=1, high=1e3)
+    miss: float = option(0.9, "The cost of an error if a source is missed; at 1 it never is dropped", low=0, high=1)
+    false_alarm: float = option(2.0, "The cost of an error if it is wrongly called present", low=1, high=1e3)
     residue: float = option(0.05, "The gain that is aimed at while it is absent", low=0, high=1)
     absence: float = option(0.1, "The prior probability of that", low=1e-6, high=0.999)
     temperature: float = option(8.0, "Divides the log-likelihoods", low=1, high=MOST_VALUE)
