@@ -244,3 +244,11 @@ def meeting(seconds=(8, 6, 4), channels=2, snr_db=30, seed=0):
 @functools.cache
 def podcast(seconds=(6, 4), seed=0):
     return at_the_tests_rate(meetings.close_up(conversation(seconds, seed), 0.2, 1.0, 0.3, seed))
+
+
+def assert_level_and_batch_do_not_matter(separate, stereo):
+    batch = np.stack([1e-4 * stereo, stereo[:, ::-1] + 0.1, 0 * stereo])
+    together = separate(batch, RATE).images.numpy()
+    np.testing.assert_allclose(together.sum(1), batch, atol=1e-9)
+    np.testing.assert_allclose(together[0] * 1e4, separate(stereo, RATE).images, atol=1e-5)
+    np.testing.assert_allclose(together[1], separate(batch[1], RATE).images, atol=1e-5)

@@ -32,7 +32,7 @@ def write_band_remixes(tracks: Sequence[Path], voices: Sequence[Wave], folder: P
             levels = 10 ** (rng.normal(0, 4, len(stems)) / 20)
             music = levels @ np.stack([np.resize(stem[start:], samples) for stem in stems.values()])
             if remix % 2 or len(lead) <= start or (voice := np.resize(lead[start:], samples)).std() <= 0.3 * lead.std():
-                voice = voices[rng.integers(len(voices))][: 2 * samples // 3]
+                voice = voices[int(rng.integers(len(voices)))][: 2 * samples // 3]
                 voice = np.roll(np.pad(voice, (0, samples - len(voice))), rng.integers(samples))
             if music.std() > 0:
                 (song := folder / f"band-{number:03}-{remix}").mkdir(parents=True)

@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from helpers import RATE, band, pan, sdr, solo
+from helpers import RATE, assert_level_and_batch_do_not_matter, band, pan, sdr, solo
 from scipy import stats
 from scipy.signal import resample_poly
 from scipy.special import logsumexp
@@ -197,12 +197,7 @@ def test_level_does_not_matter_and_a_batch_equals_its_items(method):
     separate = functools.partial(
         torchsep.separate, method=method, models=models(MODELS[method]), overrides=["dtype=float64"]
     )
-    stereo = band(pan(30, 60), 2).sum(0)
-    batch = np.stack([1e-4 * stereo, stereo[:, ::-1] + 0.1, 0 * stereo])
-    together = separate(batch, RATE).images.numpy()
-    np.testing.assert_allclose(together.sum(1), batch, atol=1e-9)
-    np.testing.assert_allclose(together[0] * 1e4, separate(stereo, RATE).images, atol=1e-5)
-    np.testing.assert_allclose(together[1], separate(batch[1], RATE).images, atol=1e-5)
+    assert_level_and_batch_do_not_matter(separate, band(pan(30, 60), 2).sum(0))
 
 
 @pytest.mark.parametrize("method", [method for method, kind in MODELS.items() if kind])

@@ -7,7 +7,18 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from helpers import RATE, assert_rises, band, duet, pan, sdr, solo, trained_together, write_corpus
+from helpers import (
+    RATE,
+    assert_level_and_batch_do_not_matter,
+    assert_rises,
+    band,
+    duet,
+    pan,
+    sdr,
+    solo,
+    trained_together,
+    write_corpus,
+)
 from scipy import signal, stats
 
 import torchsep
@@ -36,12 +47,7 @@ def models(method):
 @pytest.mark.parametrize("method", [*BLIND, *TOGETHER, *KINDS])
 def test_level_does_not_matter_and_a_batch_equals_its_items(method):
     separate = functools.partial(torchsep.separate, method=method, models=models(method), overrides=["dtype=float64"])
-    stereo = band(pan(30, 60), 0.6).sum(0)
-    batch = np.stack([1e-4 * stereo, stereo[:, ::-1] + 0.1, 0 * stereo])
-    together = separate(batch, RATE).images.numpy()
-    np.testing.assert_allclose(together.sum(1), batch, atol=1e-9)
-    np.testing.assert_allclose(together[0] * 1e4, separate(stereo, RATE).images, atol=1e-5)
-    np.testing.assert_allclose(together[1], separate(batch[1], RATE).images, atol=1e-5)
+    assert_level_and_batch_do_not_matter(separate, band(pan(30, 60), 0.6).sum(0))
 
 
 @pytest.mark.parametrize("method", [*TOGETHER, "dct-priors", "nmf-mel", "nmf-sones"])

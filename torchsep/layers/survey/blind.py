@@ -176,7 +176,8 @@ class EmdIcaLayer(SingleChannel):
 
     def _modes(self, waveform: Tensor, fitting: Fitting) -> Tensor:
         """(..., channel, mode, sample)"""
-        level, total = self.noise * waveform.square().mean((-2, -1), keepdim=True).sqrt(), 0
+        level = self.noise * waveform.square().mean((-2, -1), keepdim=True).sqrt()
+        total = waveform.new_zeros(())
         for _ in range(self.pairs):
             noise = level * (fitting.uniform(waveform.shape[-1], like=waveform) - 0.5) * math.sqrt(12)
             total = total + emd.modes(torch.stack([waveform + noise, waveform - noise]), self.modes, self.sifts).sum(0)
