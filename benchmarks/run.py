@@ -33,6 +33,7 @@ SCRIPTS = {
     "codebooks": ".",
     "voice": "songs/anabelle_lee",
     "songs": "produced",
+    "bands": "bands",
     "speech": "noisy",
     "museval_speed": "produced",
     "refine": ".",

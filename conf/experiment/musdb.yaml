@@ -4,3 +4,4 @@ mixtures: 150
 setup: {kind: test}
 rows:
   voice:
+  four-stems:

@@ -13,7 +13,7 @@ from torchsep.runtime import plugins
 
 # The methods that most people need, in the order in which they are listed.
 MAIN_METHODS = (
-    *("auto", "voice", "speech", "panned", "meeting", "close-mics"),
+    *("auto", "voice", "four-stems", "speech", "panned", "meeting", "close-mics"),
     *("room", "array", "codebooks", "refine", "hpss"),
 )
 

@@ -6,7 +6,7 @@ import yaml
 
 COUNTING_FILE = "counting.yaml"
 # The model of each shipped network.
-NETWORKS = {"song": "mask-net", "speech": "speech-net"}
+NETWORKS = {"song": "mask-net", "band": "band-net", "speech": "speech-net"}
 
 
 def model_file(name: str) -> Path:

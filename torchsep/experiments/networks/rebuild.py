@@ -34,14 +34,17 @@ class Stage(NamedTuple):
     iterations: int
     start: str | None = None  # the stage whose network it goes on from
     learning_rate: float = 0.008
+    crops: int = 5
 
 
 SONGS = Material("songs", song_corpus.build, validation.on_songs)
 SPEECH = Material("speech", speech_corpus.build, validation.on_speech)
 STAGES = {
-    "speech-1": Stage(SPEECH, "speech", 170),
-    "speech": Stage(SPEECH, "speech", 26, "speech-1", 0.002),
-    "song": Stage(SONGS, "mask-net", 110),
+    "speech-1": Stage(SPEECH, "speech", 170, crops=3),
+    "speech-2": Stage(SPEECH, "speech", 26, "speech-1", 0.002, crops=3),
+    "speech": Stage(SPEECH, "speech", 170, "speech-2", 0.005, crops=4),
+    "band": Stage(SONGS, "four-stems", 110),
+    "song": Stage(SONGS, "mask-net", 45, "band", 0.004),
 }
 
 
@@ -50,7 +53,7 @@ def trained(name: str, data: Path, work: Path, overrides: Sequence[str]) -> Path
     stage, path = STAGES[name], work / f"{name}.safetensors"
     stage.material.build(data, corpus := work / stage.material.folder)
     if not path.exists():
-        settings = [f"model.iterations={stage.iterations}", f"model.learning_rate={stage.learning_rate}"]
+        settings = [f"model.{key}={getattr(stage, key)}" for key in ("iterations", "learning_rate", "crops")]
         if stage.start:  # with another seed, so that it hears new scenes
             before = trained(stage.start, data, work, overrides)
             settings += [f"model.start='{before}'", f"seed={list(STAGES).index(name)}"]

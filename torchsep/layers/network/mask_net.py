@@ -30,7 +30,7 @@ class MaskNetLayer(Layer):
     needs = Needs(estimate=False, trained=("mask-net",), activity=True, stft=False, block_seconds=15, stereo_top=True)
 
     overlap: float = option(0.15, "Of its 8 s excerpts; more is slower and cleaner", low=0.02, high=0.9)
-    network: Literal["song", "speech"] = option("song", "The shipped one to use, unless you give your own")
+    network: Literal["song", "band", "speech"] = option("song", "The shipped one to use, unless you give your own")
 
     @property
     def default_models(self) -> Mapping[str, Path]:  # type: ignore[override]

@@ -25,7 +25,11 @@ EXCERPT_SECONDS = 8
 WHOLE_BAND_RATE = 48_000
 # Far above any network that we would train. They keep a faulty file from taking all the memory.
 MOST_WINDOW_MS, MOST_WIDTH, MOST_DEPTH, MOST_STEMS = 256, 64, 16, 64
-METHODS: dict[tuple[str, ...], str] = {("voice", "music"): "voice", ("voice", "background"): "speech"}
+METHODS: dict[tuple[str, ...], str] = {
+    ("voice", "music"): "voice",
+    ("voice", "drums", "bass", "other"): "four-stems",
+    ("voice", "background"): "speech",
+}
 
 
 @dataclass(frozen=True, eq=False)

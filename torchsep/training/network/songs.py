@@ -16,6 +16,8 @@ SECONDS = 8
 # The shares of the remixes that have no voice, that have no band, that are mono, and that pass through MP3.
 INSTRUMENTAL, UNACCOMPANIED, MONO, MP3 = 0.08, 0.03, 0.2, 0.06
 INSTRUMENTAL_WITH_LEAD = 0.35
+# The share that is in the stereo of the 1960s, with each part hard to one side.
+HARD_PANNED = 0.08
 # The chances that a stem comes from another song than the rest, and that one which the song lacks is added.
 SWAPPED, ADDED = 0.25, 0.6
 # The voice against the band, in decibels: the mean and the deviation.
@@ -48,9 +50,13 @@ def remix(studio: Studio, stems: int) -> TrainingScene:
 
     joined = sorted({stem for bus in buses if len(bus.tracks[0].stems) > 1 for stem in bus.tracks[0].stems})
     spectra = room.new_zeros(stems, 2, studio.bins)
-    for bus, level in zip(buses, levels.tolist(), strict=True):
-        stem = bus.tracks[0].stems[0]
-        spectra[joined[0] if stem in joined else stem].add_(_produce(studio, bus, room), alpha=level)
+    side = rng.choice([-1, 1]) * rng.uniform(0.6, 1) * studio.chance(HARD_PANNED)
+    for bus, level, sings in zip(buses, levels.tolist(), sung, strict=True):
+        stem, spectrum = bus.tracks[0].stems[0], _produce(studio, bus, room)
+        if side:
+            pan = side * (1 if sings else rng.choice([-1, 0, 1], p=[0.7, 0.15, 0.15]))
+            spectrum = spectrum.lerp(placed(spectrum.mean(0, keepdim=True), 1, pan), rng.uniform(0.75, 1))
+        spectra[joined[0] if stem in joined else stem].add_(spectrum, alpha=level)
     return _master(studio, spectra, joined[0] if stems - 1 in joined else stems - 1)._replace(joined=tuple(joined))
 
 

@@ -1,0 +1,89 @@
+"""A band's four stems: `four-stems` beside doing nothing and a chain of other methods, and its time and memory."""
+
+import harness  # isort: skip
+
+import logging
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+import yaml
+from scipy.signal import butter, sosfiltfilt
+from torch import Tensor
+
+from torchsep.config.catalogue import builtin_file
+from torchsep.io.reading import read_audio
+from torchsep.kernels.planes import power
+from torchsep.kernels.signal.stft import Stft
+from torchsep.metrics.ratios import image_sdr
+
+RATE, STEMS, BASS_HZ = 44_100, ("voice", "drums", "bass", "other"), 200
+
+
+def separated(mixture: Tensor, method: str | Path) -> Tensor:
+    return harness.separate(mixture, RATE, method).images.cpu()
+
+
+def ideal_mask(truth: Tensor) -> Tensor:
+    stft = Stft(4096, 1024, "hann")
+    powers = power(spectra := stft.analyse(truth)) + 1e-20
+    return stft.synthesise(spectra.sum(0) * powers / powers.sum(0), truth.shape[-1])
+
+
+def chain(mixture: Tensor) -> Tensor:
+    """`voice`, then `hpss` on the music, then a low-pass filter for the bass."""
+    voice, music = separated(mixture, "voice")
+    harmonic, drums = separated(music, "hpss")
+    bass = torch.from_numpy(sosfiltfilt(butter(4, BASS_HZ, fs=RATE, output="sos"), harmonic).astype(np.float32))
+    return torch.stack([voice, drums, bass, harmonic - bass])
+
+
+def quality(songs: list[Tensor], scratch: Path) -> Iterator[bool]:
+    network = builtin_file("method", "four-stems")["layers"][0]
+    (scratch / "network.yaml").write_text(yaml.safe_dump({"layers": [network]}))
+    estimators = {
+        "a quarter of the mixture": lambda truth: truth.mean(0, keepdim=True).expand_as(truth),
+        "ideal Wiener mask": ideal_mask,
+        "voice, hpss and a low-pass filter": lambda truth: chain(truth.sum(0)),
+        "the network alone": lambda truth: separated(truth.sum(0), scratch / "network.yaml"),
+        "four-stems": lambda truth: separated(truth.sum(0), "four-stems"),
+    }
+    scores = {name: np.array([image_sdr(x, estimate(x)) for x in songs]) for name, estimate in estimators.items()}
+    rows = {name: [*(f"{x:.1f}" for x in sdr.mean(0)), harness.mean_of(sdr.mean(1))] for name, sdr in scores.items()}
+    harness.table("bands", ["estimate", *STEMS, "mean"], rows)
+    gain = (scores["four-stems"] - scores["voice, hpss and a low-pass filter"]).mean()
+    yield harness.verdict("four stems: dB over the chain of other methods", gain, at_least=0.5)
+
+
+def command(songs: list[Tensor], lengths: list[float], scratch: Path) -> Iterator[bool]:
+    loop, rows = torch.cat([song.sum(0) / song.sum(0).abs().max() for song in songs], -1).T.numpy(), {}
+    for minutes in lengths:
+        harness.write_looped(scratch / "band.wav", loop, RATE, minutes)
+        peak, seconds = harness.run_command("separate", scratch / "band.wav", "method=four-stems", "-o", scratch)
+        rows[f"{minutes:g} minutes"] = f"{seconds:.0f}", f"{60 * minutes / seconds:.1f}", peak
+        yield harness.verdict(f"{minutes:g} minutes of a band: times real time", 60 * minutes / seconds, at_least=10)
+        yield harness.verdict(f"{minutes:g} minutes of a band: peak GB", peak, at_most=2)
+    harness.table("band-command", ["length", "seconds", "times real time", "peak (GB)"], rows)
+
+
+def main() -> int:
+    parser = harness.parser(__doc__)
+    parser.add_argument("songs", type=Path, help=f"folders that each hold {', '.join(STEMS)} as FLAC, 44.1 kHz stereo")
+    parser.add_argument("--minutes", nargs="*", type=float, default=[4, 30])
+    arguments = parser.parse_args()
+    logging.disable(logging.WARNING)
+    songs = [
+        torch.from_numpy(np.stack([read_audio(folder / f"{name}.flac")[0] for name in STEMS])).float()
+        for folder in sorted(arguments.songs.iterdir())
+    ]
+    print(harness.describe_machine())
+    with tempfile.TemporaryDirectory() as scratch:
+        met = [*quality(songs, Path(scratch)), *command(songs, arguments.minutes, Path(scratch))]
+    return 0 if all(met) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
