@@ -212,13 +212,13 @@ class Command:
             lines.append(f"{folder / LABELS_NAME}  when {when}; correct it in Audacity and pass it as --labels")
         lines += [f"{folder / name}  {words}" for name, words in remixes.items()]
         lines += [str(folder / REPORT_NAME)] * arguments.report
-        return [first + (f" ({plan.heard})" if plan.heard else ""), *map(str.strip, lines)]
+        return [first + (f" ({plan.guess.words})" if plan.guess.words else ""), *map(str.strip, lines)]
 
     def _given(self, source: Input, rough: list[Path]) -> dict[str, Any]:
         """The arguments of `Request.checked`. It adds to the source's lines how the tables were read."""
         given = {"n_sources": self.arguments.sources, "models": self.models, "estimates": rough or None}
         given |= {"microphones": bool(source.joined), "part": self.part, "mono": self.arguments.mono}
-        given["wanted"] = wanted_stems(self.arguments)
+        given |= {"wanted": wanted_stems(self.arguments), "speakers": () if source.joined else source.speakers}
         if has_own_channels(self.settings):
             given |= {"mono": True, "names": None if self.labels else distinct(map(file_name, source.channel_names))}
         if self.mixing:

@@ -23,8 +23,8 @@ from torchsep.io.atomic import replacing
 from torchsep.io.reading import read_audio
 from torchsep.kernels.signal.resampling import resample
 from torchsep.models.spatial.counting import FULL_SECONDS, Clusterings
-from torchsep.models.spatial.panning import all_votes
-from torchsep.models.spatial.scene import classify
+from torchsep.models.spatial.onsets import count_delays
+from torchsep.models.spatial.scene import MAX_COUNT
 from torchsep.pretrained import COUNTING_FILE
 
 SCENES, COUNTS, MUSIC_SHARE = 480, (1, 2, 2, 3, 3, 3, 4, 4, 4, 5), 0.15
@@ -59,7 +59,7 @@ def play(seed: int, speech: list[Path], music: list[Path]) -> tuple[Wave, int]:
 def measure(mixture: Wave, count: int) -> Scene:
     """The features of each count from 2 to one too many."""
     waveform = torch.from_numpy(mixture / mixture.std()).float()
-    clusterings = Clusterings(waveform, RATE, classify(waveform, RATE, lambda: all_votes(waveform, RATE)).sources)
+    clusterings = Clusterings(waveform, RATE, min(count_delays(waveform, RATE), MAX_COUNT))
     return {"count": count, "channels": len(mixture), "features": list(map(clusterings.features, range(2, count + 2)))}
 
 

@@ -29,6 +29,12 @@ def is_believable(speakers: Speakers, brightness: Sequence[float]) -> bool:
     return "LFE" in speakers and brightness[speakers.index("LFE")] <= DULL * max(brightness)
 
 
+def usual_layout(brightness: Sequence[float]) -> Speakers:
+    """5.1 or 7.1 for channels that come with no layout, if that is believable; otherwise none."""
+    speakers = ("FL", "FR", "FC", "LFE", "BL", "BR", "SL", "SR")[: len(brightness)]
+    return speakers if len(brightness) in (6, 8) and is_believable(speakers, brightness) else ()
+
+
 def mask_of(speakers: Speakers | None) -> int:
     return sum(1 << bit for bit, name in enumerate(NAMES) if name in (speakers or ()))
 

@@ -37,6 +37,7 @@ class Mixture:
         labelled: The names whose activity the caller gave.
         held: The `Learned.positions` of the run on excerpts, which a layer keeps to or starts from. A block in which a
             source is silent would otherwise hand that source's stem to another.
+        centre: In surround sound, the channel of the centre loudspeaker.
     """
 
     waveform: Tensor
@@ -54,6 +55,7 @@ class Mixture:
     estimates: Tensor | None = None  # the caller's stems (..., source, channel, sample)
     removed: Mapping[Role, Tensor] = field(default_factory=dict)  # what was taken out of the waveform, in its shape
     held: Mapping[Hashable, Tensor] = field(default_factory=dict)
+    centre: int | None = None
 
     @property
     def sources(self) -> int:

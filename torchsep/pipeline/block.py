@@ -117,6 +117,7 @@ def _mixture(plan: Plan, items: slice, waveform: Tensor, estimates: Tensor | Non
         trained=plan.stack.trained,
         labelled=frozenset(plan.request.spans),
         estimates=estimates,
+        centre=plan.request.centre,
     )
 
 

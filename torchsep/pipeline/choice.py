@@ -13,7 +13,7 @@ from torchsep.layers.chain import listed
 from torchsep.models.network.weights import METHODS
 from torchsep.models.trained import Model
 from torchsep.pipeline import inputs
-from torchsep.pipeline.listening import Guess, listen
+from torchsep.pipeline.listening import BY_SOUND, Guess, listen, listen_by_sound
 from torchsep.pipeline.recorders import warn_if_out_of_step
 from torchsep.pipeline.request import Request
 from torchsep.pipeline.stack import Stack, plan_stack
@@ -41,7 +41,7 @@ class Choice(NamedTuple):
     method: Method
     stack: Stack
     sources: Sources
-    heard: str | None  # what `auto` took the audio for and how to overrule that, if it had to listen
+    guess: Guess = Guess(None)
 
 
 def choose(request: Request, settings: Settings, survey: Survey) -> Choice:
@@ -66,23 +66,27 @@ def choose(request: Request, settings: Settings, survey: Survey) -> Choice:
 
 def _with_method(request: Request, method: Method, survey: Survey) -> Choice:
     stack = plan_stack(method, request)
-    return Choice(method, stack, _check_needs(request, method, stack, survey), None)
+    return Choice(method, stack, _check_needs(request, method, stack, survey))
 
 
 def _choose_auto(request: Request, settings: Settings, survey: Survey) -> Choice:
     if name := _pick_by_arguments(request):
         return _with_method(request, settings.picked(name), survey)
-    if asked := _asked(request):
-        _check_spatial(request)
-    name, heard, settled = listen(request, survey, asked, settings.suits) if request.mixing is None else Guess(None)
-    if heard:
-        log.info("%s", heard)
-    if name:
-        choice = _with_method(replace(request, sources=settled or request.sources), settings.picked(name), survey)
-        return choice._replace(sources=choice.sources._replace(room=survey.scene.room), heard=heard)
+    if _wants_a_voice(request):
+        asked, guess = None, listen_by_sound(survey, settings.suits)
+    else:
+        if asked := _asked(request):
+            _check_spatial(request)
+        guess = listen(request, survey, asked, settings.suits) if request.mixing is None else Guess(None)
+    if guess.words:
+        log.info("%s", guess.words)
+    if guess.method:
+        settled = replace(request, sources=guess.sources or request.sources)
+        choice = _with_method(settled, settings.picked(guess.method), survey)
+        return choice._replace(sources=choice.sources._replace(room=guess.room), guess=guess)
     sources = _count(request, asked, survey, verify=request.mixing is None)
     method = settings.picked(_pick_by_positions(request, sources.number, sources.room))
-    return Choice(method, plan_stack(method, request), sources, heard)
+    return Choice(method, plan_stack(method, request), sources, guess)
 
 
 def _asked(request: Request, taken: Collection[str] = ()) -> int | None:
@@ -127,21 +131,40 @@ def _pick_by_arguments(request: Request) -> str | None:
         if not (method := model.parts[0].method_for(model.stems)):
             raise ConfigError(f"auto knows no method for {model.name}, which is a {model.parts[0].kind}; set method=")
         return method
-    if request.wanted and not (request.models or request.names_in_spans() or request.mixing is not None):
-        for stems, method in METHODS.items():
-            if all(stem_meant(name, stems) for name in request.wanted):
-                return method
+    if (giving := _giving_the_wanted(request)) and not {*BY_SOUND.values()} <= {*giving}:
+        return giving[0]
     two_stems = request.mixing is None and request.sources in (None, 2)
     if request.spans and (not request.spans_name_sources or (two_stems and request.spans.keys() <= {"voice", "music"})):
         return "voice"
     if request.models:
         return _pick_decoder(request.models) if request.mixing is None else "lgm-priors"
-    if request.spans or not two_stems:
-        return None
-    if request.recording.channels == 1 and request.channels:
-        log.warning("%s (mono saved as stereo), so it is split into voice and music", _faults(request))
-    silent = request.sources is None and not request.recording.loudness.any()
-    return "voice" if request.recording.channels == 1 or silent else None
+    silent = not (request.spans or request.recording.loudness.any())
+    return "voice" if silent and two_stems and (request.sources is None or request.recording.channels == 1) else None
+
+
+def _giving_the_wanted(request: Request) -> list[str]:
+    """The networks' methods that have all the stems which the caller named."""
+    if not request.wanted or request.models or request.names_in_spans() or request.mixing is not None:
+        return []
+    return [method for stems, method in METHODS.items() if all(stem_meant(name, stems) for name in request.wanted)]
+
+
+def _wants_a_voice(request: Request) -> bool:
+    """Whether positions are not asked for or not there, so that only the sound decides."""
+    if _giving_the_wanted(request):
+        return True
+    if request.spans or request.mixing is not None or request.sources not in (None, 2):
+        return False
+    if request.recording.channels > 1:
+        return request.centre is not None and request.sources is None
+    if request.channels:
+        log.warning("%s (mono saved as stereo), so it is separated by its sound alone", _faults(request))
+    if request.sources:
+        log.warning(
+            "one channel has no positions, so a voice is parted from the rest; "
+            "to tell talkers or instruments apart, give a --model of each, from `torchsep train`"
+        )
+    return True
 
 
 def _check_needs(request: Request, method: Method, stack: Stack, survey: Survey) -> Sources:

@@ -16,6 +16,7 @@ from torchsep.models.spatial.rank_one import RankOne
 from torchsep.pipeline import inputs
 from torchsep.pipeline.choice import Sources, choose
 from torchsep.pipeline.estimates import warn_if_unrelated
+from torchsep.pipeline.listening import Guess
 from torchsep.pipeline.naming import Naming, name_stems
 from torchsep.pipeline.recording import Recording
 from torchsep.pipeline.request import Request
@@ -39,7 +40,7 @@ class Plan:
     sources: Sources
     naming: Naming
     turns: list[dict[str, Spans]]  # every source's spans in each item, if the stack needs them
-    heard: str | None  # what `auto` took the audio for
+    guess: Guess  # what `auto` took the audio for
     device: torch.device
     rate: float  # at which the stack works
     positions: Spatial | None  # None if the first layer finds them
@@ -88,7 +89,7 @@ class Plan:
 def make_plan(request: Request, settings: Settings, survey: Survey) -> Plan:
     if settings.method and not request.estimates:
         check_opening(settings.method)
-    method, stack, sources, heard = choose(request, settings, survey)
+    method, stack, sources, guess = choose(request, settings, survey)
     naming, opening = name_stems(request, method, stack, sources.number), _opening(method, stack)
 
     by_sound = _goes_by_sound(request, method, stack, survey)
@@ -109,7 +110,7 @@ def make_plan(request: Request, settings: Settings, survey: Survey) -> Plan:
     )
     values = request.recording.channels * most * len(blocks.ranges[0]) * rate / request.recording.rate
     batches = _batches(request.recording, blocks, values, settings.device)
-    chosen = request, method, stack, sources, naming, turns, heard
+    chosen = request, method, stack, sources, naming, turns, guess
     return Plan(*chosen, settings.device, rate, positions, ordered, blocks, *batches)
 
 
@@ -141,7 +142,7 @@ def _goes_by_sound(request: Request, method: Method, stack: Stack, survey: Surve
         raise ConfigError(f"method {method.name} uses positions that its first layer does not find; give the mixing")
     if not request.estimates or stack.chain.last or request.recording.channels == 1:
         return True
-    return bool((request.recording.width < inputs.MONO_WIDTH).any()) or not survey.scene.is_panned
+    return bool((request.recording.width < inputs.MONO_WIDTH).any()) or not survey.is_panned
 
 
 def _batches(recording: Recording, blocks: Blocks, values: float, device: torch.device) -> tuple[list[slice], int]:
@@ -159,7 +160,7 @@ def _positions(
         inputs.check_response_bins(matrix.shape[-1], stft.bins)
         return RankOne(resample(unit_columns(matrix), stft.bins)).like(survey.like)
     if request.estimates:
-        return RankOne(survey.gains_of_stems()) if survey.scene.is_panned else survey.covariances_of_stems(stft, rate)
+        return RankOne(survey.gains_of_stems()) if survey.is_panned else survey.covariances_of_stems(stft, rate)
     return None if opening.positions == "found" else RankOne(panning.gains_from(survey.votes, sources))
 
 

@@ -125,8 +125,8 @@ class Recording:
         wanted = {index for row in picks for index in row}
 
         def piece(pair: tuple[int, Tensor]) -> tuple[int, Tensor]:
-            faded = resample(_faded(pair[1] - self.offset.to(pair[1]), self.rate), self.rate, rate)
-            return pair[0], faded.reshape(-1, *faded.shape[-2:])
+            low = resample(faded(pair[1] - self.offset.to(pair[1]), self.rate), self.rate, rate)
+            return pair[0], low.reshape(-1, *low.shape[-2:])
 
         chosen = (pair for pair in zip(range(max(wanted) + 1), self.read(), strict=False) if pair[0] in wanted)
         pieces = dict(spread_lazily(piece, chosen))
@@ -224,7 +224,7 @@ def measure(read: Reader, rate: float) -> Recording:
     return Recording(read, rate, (*total.shape[:-1], samples), total / samples, levels, spectrum, products)
 
 
-def _faded(piece: Tensor, rate: float) -> Tensor:
+def faded(piece: Tensor, rate: float) -> Tensor:
     """A cut would click, and a click sounds like a source of its own."""
     position = torch.arange(piece.shape[-1], dtype=piece.dtype, device=piece.device) + 0.5
     edge = position.minimum(piece.shape[-1] - position) / (FADE_SECONDS * rate)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsep.io.speakers import Speakers, usual_layout
 from torchsep.models.activity import Spans
 from torchsep.models.trained import Model
 from torchsep.pipeline import inputs
@@ -35,6 +36,7 @@ class Request:
     spans_name_sources: bool  # false if the spans can only label a stem that the method names
     mono: bool  # whether each stem is to be one enhanced channel
     wanted: tuple[str, ...]  # the stems that the caller names, and so expects
+    speakers: Speakers  # those that the channels are for, if they are surround sound
 
     @staticmethod
     def checked(
@@ -52,6 +54,7 @@ class Request:
         mixing_of_each: Iterable[Any] | None = None,
         mono: bool = False,
         wanted: Iterable[str] = (),
+        speakers: Speakers | None = None,
     ) -> "Request":
         if not (name_sources := vocal_spans is None):
             if spans is not None:
@@ -88,6 +91,9 @@ class Request:
             name_sources,
             bool(mono),
             tuple(wanted),
+            usual_layout(recording.brightness.reshape(-1, recording.channels).mean(0).tolist())
+            if speakers is None
+            else speakers,
         )
 
     def with_dead_channels(self) -> "Request":
@@ -99,6 +105,13 @@ class Request:
     def names_in_spans(self, taken: Collection[str] = ()) -> list[str]:
         """What the spans call the sources. Names that are `taken` are of other stems."""
         return [name for name in self.spans if self.spans_name_sources and name not in taken]
+
+    @property
+    def centre(self) -> int | None:
+        """Which of the channels that count is a surround mix's centre."""
+        kept = self.channels.kept if self.channels else range(self.whole.channels)
+        live = [self.speakers[index] for index in kept] if self.speakers else []
+        return live.index("FC") if "FC" in live and len(live) > 1 else None
 
     @property
     def per_frequency(self) -> bool:

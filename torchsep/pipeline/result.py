@@ -42,6 +42,7 @@ class Findings:
     reported: list[str] = field(repr=False)
     vocal_spans: Spans | list[Spans] | None = field(repr=False)
     vocal_scores: Tensor | None = field(repr=False)
+    heard: dict[str, float] | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,6 +69,8 @@ class Separation(Findings):
         reported: The names whose spans were given, or found by a layer. The others' are measured by their stems' level.
         vocal_spans: The `spans` of "voice" if they are reported, and otherwise None.
         vocal_scores: The same view of its `activity`.
+        heard: If `auto` had to listen, the probabilities of "song", "talk", "room", "close microphones" and
+            "panned mix"; for a batch, their means.
         models: What each layer fitted, under the keys of `log_likelihoods` and in its units: a model of
             `torchsep.models` with the axes (..., source), or a tuple with one for each source. For a recording in
             blocks, those of the first block.
@@ -146,6 +149,7 @@ def _findings(plan: Plan, items: slice, results: Sequence[BlockResult], held: Le
         spans=named if batched else named[0],
         activity={name: activity[name] for name in plan.names},
         reported=[name for name in plan.names if name in reported],
+        heard=plan.guess.probabilities,
         **released.views_of_the_voice(spans, activity, reported, batched),
     )
 

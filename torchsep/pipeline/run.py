@@ -15,9 +15,10 @@ from torchsep.kernels.fused.building import builds
 from torchsep.kernels.parallel import in_batches
 from torchsep.layers.base import Learned
 from torchsep.layers.stack import StackCache
+from torchsep.models.listening.classifier import ROOM
 from torchsep.pipeline.batching import separate_blocks
 from torchsep.pipeline.block import BlockResult, learn_positions, read_blocks
-from torchsep.pipeline.listening import hears_places
+from torchsep.pipeline.listening import heard_as
 from torchsep.pipeline.plan import Plan, make_plan
 from torchsep.pipeline.recording import Recording, read_recording
 from torchsep.pipeline.request import Request
@@ -112,7 +113,7 @@ def hears_a_room(recording: Recording, settings: Settings, microphones: bool) ->
     """Whether `auto` would separate it by where its sources stand in one."""
     with torch.no_grad(), worker_threads(settings.device), exact_arithmetic():
         survey = Survey(Request.checked(recording, microphones=microphones), settings)
-        return survey.recording.channels > 1 and survey.scene.room and hears_places(survey)
+        return survey.recording.channels > 1 and heard_as(survey) == ROOM
 
 
 def _stems(separated: Iterator[tuple[Tensor, BlockResult]], results: list[BlockResult]) -> Iterator[Tensor]:

@@ -10,12 +10,14 @@ from torchsep.config.method import Settings
 from torchsep.kernels.parallel import lazy
 from torchsep.kernels.signal.stft import Stft
 from torchsep.models.activity import Spans
-from torchsep.models.spatial import close, panning
+from torchsep.models.listening.classifier import CLOSE, PANNED, ROOM
+from torchsep.models.spatial import panning
 from torchsep.models.spatial.counting import count_probabilities
 from torchsep.models.spatial.full_rank import FullRank, of_images
-from torchsep.models.spatial.scene import MAX_COUNT, Scene, classify
+from torchsep.models.spatial.scene import MAX_COUNT, Scene, find_scene
 from torchsep.models.spatial.turns import Turns
 from torchsep.pipeline import bands
+from torchsep.pipeline.hearing import Hearing
 from torchsep.pipeline.recording import unit_level
 from torchsep.pipeline.request import Request
 from torchsep.pipeline.turns import seconds_of_each, turns_of_items
@@ -54,10 +56,17 @@ class Survey:
         # Given responses hold for their own window only, which another rate would not keep.
         band_hz = None if request.per_frequency else settings.run.band_hz
         self.rate = bands.modelled_rate(self.recording, band_hz)
+        self.hearing = Hearing(self.recording, self.like)
 
     @lazy
     def scene(self) -> Scene:
-        return classify(self.excerpt, self.rate, lambda: self.votes, self.microphones)
+        rooms = [delayed or self.microphones for delayed in self.hearing.delayed]
+        return find_scene(self.excerpt, self.rate, rooms, lambda: self.votes)
+
+    @property
+    def is_panned(self) -> bool:
+        """Whether some item is a mix in which each source has a pan of its own, and none is a room."""
+        return any(self.hearing.is_likeliest(PANNED)) and not (self.microphones or any(self.hearing.delayed))
 
     @lazy
     def count(self) -> Count:
@@ -75,8 +84,8 @@ class Survey:
             if self.recording.seconds <= COUNTING_SECONDS
             else self._cut(COUNTING_SECONDS, self.rate).waveform
         )
-        items = zip(excerpt.reshape(-1, *excerpt.shape[-2:]), scene.items, strict=True)
-        each = (count_probabilities(row, self.rate, item.sources, MAX_COUNT, counting_weights()) for row, item in items)
+        items = zip(excerpt.reshape(-1, *excerpt.shape[-2:]), scene.each, strict=True)
+        each = (count_probabilities(row, self.rate, sources, MAX_COUNT, counting_weights()) for row, sources in items)
         probabilities = max(each, key=Tensor.argmax)
         best, second = (probabilities.topk(2).indices + 1).tolist()
         if best > self.recording.channels and self.close_microphones:  # the others are echoes
@@ -86,7 +95,7 @@ class Survey:
     @lazy
     def close_microphones(self) -> bool:
         """Whether each channel is a microphone close to a source of its own."""
-        return self.scene.room and close.are_close(self.excerpt, self.rate)
+        return self.scene.room and all(self.hearing.is_likeliest(CLOSE, (ROOM, CLOSE, PANNED)))
 
     @lazy
     def turns(self) -> list[Turns]:
@@ -116,10 +125,6 @@ class Survey:
         if self._seconds(POSITION_SECONDS) >= self.recording.seconds and rate == self.rate:
             return self._excerpt
         return self._cut(POSITION_SECONDS, rate)
-
-    def short_excerpt(self, seconds: int, rate: float) -> Tensor:
-        """(..., channel, sample) at unit level, of this length whatever the number of channels."""
-        return unit_level(self.recording.excerpt(seconds, rate))[0].to(self.like)
 
     def gains_of_stems(self) -> Tensor:
         """The mixture's directions (..., channel, source, 1) that are nearest to those of the estimates."""

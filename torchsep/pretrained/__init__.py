@@ -4,7 +4,7 @@ from pathlib import Path
 
 import yaml
 
-COUNTING_FILE = "counting.yaml"
+COUNTING_FILE, LISTENING = "counting.yaml", "listening"
 # The model of each shipped network.
 NETWORKS = {"song": "mask-net", "band": "band-net", "speech": "speech-net"}
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -9,11 +10,12 @@ from torchsep.layers.base import Layer, Outcome, Separated
 from torchsep.layers.chain import listed
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs
+from torchsep.layers.network import channels
 from torchsep.layers.voice.base import VoiceLayer, one_sided
 from torchsep.layers.voice.stems import with_the_rest
 from torchsep.models.network.weights import MaskNetWeights
 from torchsep.models.spatial.estimate import Estimate
-from torchsep.models.voice.stems import VOICE_AND_MUSIC
+from torchsep.models.voice.stems import VOICE, VOICE_AND_MUSIC
 from torchsep.pretrained import NETWORKS, model_file
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
@@ -43,7 +45,14 @@ class MaskNetLayer(Layer):
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
         network = mixture.trained[self.kind].part(MaskNetWeights)
-        stems = network.separate(mixture.waveform, mixture.sample_rate, self.overlap)
+        separate = partial(network.separate, sample_rate=mixture.sample_rate, overlap=self.overlap)
+        if mixture.centre is not None:
+            voice = mixture.names.index(VOICE) if VOICE in mixture.names[:-1] else None
+            stems = channels.centre_apart(separate, mixture.waveform, mixture.centre, voice)
+        elif mixture.waveform.shape[-2] == 2:
+            stems = channels.in_step(separate, mixture.waveform, mixture.sample_rate)
+        else:
+            stems = separate(mixture.waveform)
         fitting.tick()
         return with_the_rest(mixture, stems)
 

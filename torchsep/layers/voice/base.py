@@ -47,10 +47,6 @@ def one_sided(result: Separated) -> str | None:
             "to split the instruments, see `torchsep methods`"
         )
     if music < NO_MUSIC * voice:
-        by = (
-            "by position, give --sources"
-            if result.channels > 1
-            else "in one channel, which has no positions, give a --model of each"
-        )
-        return f"there is little or no music, so the voice stem is nearly the whole input; to tell talkers apart {by}"
+        apart = ", and method=meeting tells talkers in a room apart" * (result.channels > 1)
+        return f"there is little or no music, so the voice is nearly the whole input; method=speech cleans talk{apart}"
     return None

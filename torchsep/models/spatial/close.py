@@ -11,8 +11,6 @@ from torchsep.kernels.signal.stft import Stft
 BAND_HZ, WINDOW_MS = (50, 3000), 128
 # A channel's lead over another is the level difference that this share of its sound exceeds.
 LEADING = 0.1
-# Microphones are close to sources of their own if, over whole frames, each pair's leads add up to this many decibels.
-SWING_DB = 20
 # Two sources are never heard apart if their leads add up to less, and their microphones' spectrograms are this alike.
 TOGETHER_DB, ALIKE = 17, 0.93
 NO_LEAK_DB = 100
@@ -20,11 +18,11 @@ NO_LEAK_DB = 100
 LEAK_BINS = 9
 
 
-def are_close(waveform: Tensor, sample_rate: float) -> bool:
-    """Whether every channel of (..., channel, sample) is at times much louder than any other, whatever their gains."""
+def swing(waveform: Tensor, sample_rate: float) -> Tensor:
+    """The least decibels by which the balance of two channels of (channel, sample) swings over whole frames."""
     frames = _leads(_levels(waveform, sample_rate).mean(-1))
     same = torch.eye(waveform.shape[-2], dtype=torch.bool, device=waveform.device)
-    return bool(((frames + frames.mT > SWING_DB) | same).all())
+    return (frames + frames.mT).masked_fill(same, torch.inf).min()
 
 
 def leads(waveform: Tensor, sample_rate: float) -> Tensor:

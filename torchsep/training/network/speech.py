@@ -28,17 +28,14 @@ BALANCE = (6.0, 6.5)
 def noisy_speech(studio: Studio, stems: int) -> TrainingScene:
     """One channel. A talker's reverberation is part of the speech."""
     rng, kind = studio.rng, studio.rng.random()
-    speech = _talker(studio, entering=0.3)
+    speech = talker(studio, entering=0.3)
     if studio.chance(0.08):
-        speech += gain(rng.uniform(-5, 0)) * _talker(studio, entering=1)
+        speech += gain(rng.uniform(-5, 0)) * talker(studio, entering=1)
     if studio.chance(0.2):
         speech *= 1 + gain(rng.uniform(-18, 0)) * studio.tail(1, 0.12, 0.8)
-    noises = [
-        at_unit_spectrum(make(studio)) * gain(rng.uniform(-15, 0) if index else 0)
-        for index, make in enumerate(rng.choice([*NOISES], rng.choice([1, 2, 2, 3]), p=[*NOISES.values()]))  # type: ignore[arg-type]
-    ]
+    noise = background(studio)
     balance = rng.uniform(22, 45) if kind < QUIET else max(rng.normal(*BALANCE), -8)
-    both = torch.stack([speech, at_unit_spectrum(add_up(noises)) * gain(-balance)])
+    both = torch.stack([speech, noise * gain(-balance)])
     if studio.chance(0.3):  # a vehicle or a building, which can be far stronger than all that is heard
         both[NOISE] += _rumble(studio) * gain(rng.uniform(-12, 8) - balance)
     if studio.chance(0.3):  # even a clean recording has a little
@@ -51,13 +48,23 @@ def noisy_speech(studio: Studio, stems: int) -> TrainingScene:
     return TrainingScene(waveforms.sum(0), waveforms)
 
 
+def background(studio: Studio) -> Tensor:
+    """The spectrum (1, freq) of up to three noises, at unit power."""
+    rng = studio.rng
+    noises = [
+        at_unit_spectrum(make(studio)) * gain(rng.uniform(-15, 0) if index else 0)
+        for index, make in enumerate(rng.choice([*NOISES], rng.choice([1, 2, 2, 3]), p=[*NOISES.values()]))  # type: ignore[arg-type]
+    ]
+    return at_unit_spectrum(add_up(noises))
+
+
 def _read(studio: Studio, stem: int, semitones: float) -> Tensor:
     place = studio.excerpts.draw(stem, studio.seconds, studio.rng)
     waveform = studio.read(studio.excerpts.takes[place.take][0], place, semitones)
     return at_unit_power(waveform[studio.rng.integers(len(waveform))][None], 0.05)
 
 
-def _talker(studio: Studio, entering: float) -> Tensor:
+def talker(studio: Studio, entering: float) -> Tensor:
     rng = studio.rng
     waveform = _read(studio, SPEECH, rng.uniform(-3, 2.5))
     waveform = waveform - waveform.mean()

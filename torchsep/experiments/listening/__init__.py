@@ -1,0 +1,1 @@
+"""The recipe of the classifier that tells `auto` what a recording is."""

@@ -1,0 +1,1 @@
+"""What a recording is: features of its sound and of its positions, and a small classifier over them."""

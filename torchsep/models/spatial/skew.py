@@ -1,0 +1,48 @@
+"""One channel of a stereo mix that is late as a whole, as a skewed tape or a faulty converter leaves it."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.kernels.planes import FLOOR
+from torchsep.kernels.signal.stft import Stft, fast_length
+
+# It is sought up to MOST_SECONDS, under this window, in the band up to TOP_HZ, and at this many steps to a sample.
+MOST_SECONDS, WINDOW_MS, TOP_HZ, STEPS = 0.05, 256, 8000, 16
+
+
+class Skew(NamedTuple):
+    samples: Tensor  # (...), by which the second channel is late
+    agreement: Tensor  # (...), of the points' phases with that delay, up to 1; negative if a channel is inverted
+    at_zero: Tensor  # (...), the same with no delay
+
+
+def find_skew(pair: Tensor, sample_rate: float) -> Skew:
+    """The highest peak of the correlation of (..., 2, sample), in which loud points count only a little more."""
+    stft = Stft.lasting(WINDOW_MS, sample_rate, 0.5, "hann")
+    first, second = stft.analyse(pair)[..., : round(TOP_HZ * WINDOW_MS / 1000)].unbind(-3)
+    cross = first.conj() * second
+    sizes = cross.abs() + FLOOR
+    weights = sizes.sqrt().sqrt()
+    pooled = (cross * (weights / sizes)).sum(-2) / weights.sum((-2, -1)).unsqueeze(-1)
+    size, reach = STEPS * stft.length, STEPS * round(MOST_SECONDS * sample_rate)
+    values = torch.fft.irfft(pooled, size, norm="forward") / 2
+    values = torch.cat([values[..., -reach - 1 :], values[..., : reach + 2]], -1)
+    index = values[..., 1:-1].abs().argmax(-1, keepdim=True)
+    before, peak, after = (values.gather(-1, index + shift).squeeze(-1) for shift in range(3))
+    # The top of the parabola through those three.
+    between = (after - before) * peak.sign() / (2 * (2 * peak - before - after).abs() + FLOOR)
+    return Skew((index.squeeze(-1) - reach + between) / STEPS, peak, values[..., reach + 1])
+
+
+def advanced(pair: Tensor, samples: Tensor, margin: int) -> Tensor:
+    """(..., 2, sample) with the second channel earlier by `samples` (...), which are fewer than `margin`."""
+    length = pair.shape[-1]
+    size = fast_length(length + margin)
+    turns = torch.arange(size // 2 + 1, dtype=pair.dtype, device=pair.device) * (2 * math.pi / size)
+    shift = torch.polar(torch.ones_like(turns), turns * samples.unsqueeze(-1))
+    second = torch.fft.irfft(torch.fft.rfft(pad(pair[..., 1, :], (0, size - length))) * shift, size)
+    return torch.stack([pair[..., 0, :], second[..., :length]], -2)
