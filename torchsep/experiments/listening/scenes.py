@@ -59,7 +59,8 @@ class _Stage(Studio):
     material: Material
 
     def song(self) -> tuple[Tensor, bool]:
-        makers = {self._produced: 0.45, self._released: 0.2, self._dry: 0.22, self._talk_over_music: 0.13}
+        makers = {self._produced: 0.33, self._released: 0.2, self._dry: 0.18, self._on_two_tracks: 0.16}
+        makers[self._talk_over_music] = 0.13
         mix = at_unit_power(self.rng.choice([*makers], p=[*makers.values()])())  # type: ignore[arg-type]
         if self.chance(0.12):  # a spoken introduction
             first = round(self.samples * self.rng.uniform(0.15, 0.4))
@@ -99,10 +100,9 @@ class _Stage(Studio):
     def panned(self) -> tuple[Tensor, bool]:
         """Each source has a pan of its own. Talkers before coincident microphones count too."""
         rng, count, talking = self.rng, self.rng.choice([2, 3, 3, 3, 4, 4, 5, 6]), self.chance(0.35)
-        sources, width = (self._conversation if talking else self._players)(count), rng.uniform(0.25, 1)
-        pans = rng.permutation(np.linspace(-width, width, count)) + rng.uniform(
-            -0.6, 0.6, count
-        ) * width / count * self.chance(0.6)
+        sources, width = (self._conversation if talking else self._players)(count), rng.uniform(0.25, 1.15)
+        pans = rng.permutation(np.linspace(-width, width, count))
+        pans += rng.uniform(-0.6, 0.6, count) * width / count * self.chance(0.6)
         angles = torch.from_numpy((pans.clip(-1, 1) + 1) * np.pi / 4).float()
         gains = torch.stack([angles.cos(), angles.sin()])
         if self.chance(0.12):
@@ -129,15 +129,25 @@ class _Stage(Studio):
         return self.waveform(torch.stack([part.expand(2, -1) for part in parts]).sum(0))
 
     def _dry(self) -> Tensor:
-        """A singer and a band that were only levelled and panned, or put on two tracks as in the 1960s."""
-        rng, twin = self.rng, self.chance(0.3)
-        side, mix = rng.choice([-1, 1]) * rng.uniform(0.6, 1), torch.zeros(2, self.samples)
+        """A singer and a band that were only levelled and panned."""
+        rng, mix = self.rng, torch.zeros(2, self.samples)
         for stem in (VOICE, DRUMS, BASS, *[OTHER] * rng.integers(1, 3)):
             moved = self.chance(0.85 if stem == OTHER else 0.12)
-            pan = (side if stem == VOICE else -side) if twin else rng.uniform(-0.9, 0.9) * moved
-            part = self._part(stem, stereo=not twin and not moved and self.chance(0.5))
-            mix += placed(part, 1, pan) * gain(rng.normal(2 if stem == VOICE else 0, 3))
-        return mix.lerp(self._produced(), rng.uniform(0, 0.2) * twin)
+            part = self._part(stem, stereo=not moved and self.chance(0.5))
+            mix += placed(part, 1, rng.uniform(-0.9, 0.9) * moved) * gain(rng.normal(2 if stem == VOICE else 0, 3))
+        return mix
+
+    def _on_two_tracks(self) -> Tensor:
+        """As in the 1960s: the voice to one side, and the band opposite or all around."""
+        rng, side = self.rng, self.rng.choice([-1, 1])
+        while not (stems := songs.remix(self, 4).stems).square().mean((1, 2))[:2].min() > 1e-3 * stems.square().mean():
+            pass
+        parts = torch.stack([at_unit_power(stems[VOICE]) * gain(rng.normal(0, 3)), at_unit_power(stems[1:].sum(0))])
+        pans, kept = np.minimum(rng.uniform(0.5, 1.3, 2), 1) * [side, -side], rng.uniform(0, 0.3) * self.chance(0.5)
+        voice, band = (
+            placed(x.mean(0, keepdim=True), 1, pan).lerp(x, kept) for x, pan in zip(parts, pans, strict=True)
+        )
+        return voice + (band if self.chance(0.65) else parts[1])
 
     def _talk_over_music(self) -> Tensor:
         music = at_unit_power(songs.remix(self, 4).stems[1:].sum(0) + placed(self._part(OTHER, True), 1, 0))
@@ -162,7 +172,7 @@ class _Stage(Studio):
         """(source, sample): instruments of one kind or of any, and seldom a singer."""
         stems = self.rng.choice([DRUMS, BASS, OTHER], count, p=[0.25, 0.15, 0.6])
         stems[1:] = stems[0] if self.chance(0.35) else stems[1:]
-        stems[0] = VOICE if self.chance(0.12) else stems[0]
+        stems[0] = VOICE if self.chance(0.08) else stems[0]
         return torch.cat([self._part(stem) * gain(self.rng.normal(0, 2)) for stem in stems])
 
     def _talking(self) -> Studio:

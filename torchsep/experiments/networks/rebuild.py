@@ -44,8 +44,8 @@ STAGES = {
     "speech-2": Stage(SPEECH, "speech", 26, "speech-1", 0.002, crops=3),
     "speech": Stage(SPEECH, "speech", 170, "speech-2", 0.005, crops=4),
     "band-1": Stage(SONGS, "four-stems", 55),
-    "band": Stage(SONGS, "four-stems", 45, "band-1", 0.005),
-    "song": Stage(SONGS, "mask-net", 45, "band-1", 0.005),
+    "band": Stage(SONGS, "four-stems", 90, "band-1", 0.006),
+    "song": Stage(SONGS, "mask-net", 90, "band", 0.005),
 }
 
 

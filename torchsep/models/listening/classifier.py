@@ -20,7 +20,7 @@ from torchsep.pretrained import LISTENING, NETWORKS, model_file
 CLASSES = SONG, TALK, ROOM, CLOSE, PANNED = ("song", "talk", "room", "close microphones", "panned mix")
 # It hears this many seconds, at up to this rate.
 SECONDS, RATE = 10, 16_000
-HEARD_THROUGH, OVERLAP = ("song", "speech"), 0.05
+HEARD_THROUGH, OVERLAP = ("band", "speech"), 0.05
 # A feature counts as no further than this many deviations from its mean.
 FURTHEST = 4
 
@@ -40,8 +40,8 @@ class Features(NamedTuple):
         signal = downmix(waveform)
         signal = signal / signal.square().mean().sqrt().clamp_min(1e-6)
         networks = {name: load_default(model_file(NETWORKS[name])).part(MaskNetWeights) for name in HEARD_THROUGH}
-        voices = {name: x.separate(signal[None], sample_rate, OVERLAP)[0, 0].cpu() for name, x in networks.items()}
-        return self._replace(sound=sound_features(signal.cpu(), voices, sample_rate))
+        stems = {name: x.separate(signal[None], sample_rate, OVERLAP)[:, 0].cpu() for name, x in networks.items()}
+        return self._replace(sound=sound_features(signal.cpu(), stems, sample_rate))
 
 
 class Opinion(NamedTuple):

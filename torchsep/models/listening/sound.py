@@ -21,10 +21,11 @@ LAGS = (3, 8, 45)
 SYLLABLES_HZ, BEAT_FRAMES = (2.5, 8), (8, 70)
 
 
-def sound_features(signal: Tensor, voices: Mapping[str, Tensor], sample_rate: float) -> dict[str, float]:
-    """Of one channel (sample,) at unit level, given each network's voice in it."""
-    stft = Stft.lasting(WINDOW_MS, sample_rate, 0.75, "hann")
-    parts = {"all": signal, **voices} | {f"all but {name}": signal - voice for name, voice in voices.items()}
+def sound_features(signal: Tensor, stems: Mapping[str, Tensor], sample_rate: float) -> dict[str, float]:
+    """Of one channel (sample,) at unit level, given each network's (stem, sample), of which the first is a voice."""
+    stft, voices = Stft.lasting(WINDOW_MS, sample_rate, 0.75, "hann"), {name: x[0] for name, x in stems.items()}
+    parts = {"all": signal} | {f"all but {name}": signal - voice for name, voice in voices.items()}
+    parts |= {f"{name} {index}": stem for name, own in stems.items() for index, stem in enumerate(own)}
     powers = {name: power(stft.analyse(part)) for name, part in parts.items()}
     found = {"voices agree": log_odds(math.prod(normalize(x, dim=0) for x in voices.values()).sum(), 1e-2)}  # type: ignore[attr-defined]
     for name, part in powers.items():
