@@ -16,7 +16,7 @@ MONO = song(0, seconds=4, pause=0.3)
 
 def choice(audio, rate=RATE, **given):
     plan = plan_of(audio, rate, **given)
-    return plan.method.name, len(plan.names), plan.heard
+    return plan.method.name, len(plan.names), plan.guess.words
 
 
 def through_mp3(audio, rate):
@@ -107,8 +107,9 @@ def test_a_second_of_a_song_is_separated():
 @pytest.mark.parametrize("name", ["test/speech/libri_m_307-127535-0000", "songs/mdb_Country1/voice"])
 def test_speech_alone_and_an_unaccompanied_singer_stay_in_the_voice_and_it_says_so(name, data, caplog):
     audio, rate = soundfile.read(data / f"{name}.flac", frames=160_000)
-    assert torchsep.separate(audio, rate).images[1].var() < 0.03 * audio.var()
+    assert torchsep.separate(audio, rate, "voice").images[1].var() < 0.03 * audio.var()
     assert "little or no music" in caplog.text
+    assert torchsep.separate(audio, rate).images[1].var() < 0.03 * audio.var()
 
 
 def test_a_whole_electronic_song_with_a_broad_centre_is_not_a_panned_mix(data):

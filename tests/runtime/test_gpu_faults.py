@@ -119,7 +119,7 @@ def test_mask_network_training_retries_in_smaller_blocks_and_learns_the_same(sho
     batch = loss.Example(*map(torch.stack, zip(*examples, strict=True)))
 
     def step():
-        return trainer.learn(network, batch, 0.2, Mock(processes=Processes(CPU), like=scenes))
+        return trainer.learn(network, batch, 0.2, 0.02, Mock(processes=Processes(CPU), like=scenes))
 
     with torch.no_grad():
         wanted = step()

@@ -133,13 +133,23 @@ def _pick_by_arguments(request: Request) -> str | None:
         return method
     if (giving := _giving_the_wanted(request)) and not {*BY_SOUND.values()} <= {*giving}:
         return giving[0]
-    two_stems = request.mixing is None and request.sources in (None, 2)
-    if request.spans and (not request.spans_name_sources or (two_stems and request.spans.keys() <= {"voice", "music"})):
-        return "voice"
+    silent = not request.recording.loudness.any()
+    if _labels_a_voice(request):
+        return "voice" if request.models or silent or "music" in request.spans else None
     if request.models:
         return _pick_decoder(request.models) if request.mixing is None else "lgm-priors"
-    silent = not (request.spans or request.recording.loudness.any())
-    return "voice" if silent and two_stems and (request.sources is None or request.recording.channels == 1) else None
+    if silent and not request.spans and _allows_two_stems(request):
+        return "voice" if request.sources is None or request.recording.channels == 1 else None
+    return None
+
+
+def _allows_two_stems(request: Request) -> bool:
+    return request.mixing is None and request.sources in (None, 2)
+
+
+def _labels_a_voice(request: Request) -> bool:
+    named_so = _allows_two_stems(request) and request.spans.keys() <= {"voice", "music"}
+    return bool(request.spans) and (named_so or not request.spans_name_sources)
 
 
 def _giving_the_wanted(request: Request) -> list[str]:
@@ -151,9 +161,9 @@ def _giving_the_wanted(request: Request) -> list[str]:
 
 def _wants_a_voice(request: Request) -> bool:
     """Whether positions are not asked for or not there, so that only the sound decides."""
-    if _giving_the_wanted(request):
+    if _giving_the_wanted(request) or _labels_a_voice(request):
         return True
-    if request.spans or request.mixing is not None or request.sources not in (None, 2):
+    if request.spans or not _allows_two_stems(request):
         return False
     if request.recording.channels > 1:
         return request.centre is not None and request.sources is None

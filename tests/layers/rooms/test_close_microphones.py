@@ -61,8 +61,8 @@ def test_what_has_no_microphone_for_each_source_is_refused(channels, given, mess
 
 
 def test_auto_points_to_close_mics_and_not_on_an_array():
-    assert "method=close-mics" in plan_of(podcast()[1], RATE).heard
-    assert "close-mics" not in plan_of(meeting()[1], RATE).heard
+    assert "method=close-mics" in plan_of(podcast()[1], RATE).guess.words
+    assert "close-mics" not in plan_of(meeting()[1], RATE).guess.words
 
 
 @pytest.mark.parametrize("flags", [[], ["--join"], ["--in-step"]])

@@ -6,14 +6,17 @@ import numpy as np
 import pytest
 import scipy.signal
 import soundfile
-import torch
 from helpers import RATE, assert_rises, band, pan, sdr, talk, talkers
 
 import torchsep
 from torchsep import ConfigError, InputError
 from torchsep.cli.main import main
-from torchsep.models.spatial.panning import all_votes
-from torchsep.models.spatial.scene import Scene, classify, prominent_peaks
+from torchsep.config.method import Settings
+from torchsep.models.spatial.onsets import prominent_peaks
+from torchsep.models.spatial.scene import Scene
+from torchsep.pipeline.recording import read_recording
+from torchsep.pipeline.request import Request
+from torchsep.pipeline.survey import Survey
 
 
 def separate(images, method="auto", *overrides, **given):
@@ -23,8 +26,7 @@ def separate(images, method="auto", *overrides, **given):
 
 
 def scene(images):
-    waveform = torch.tensor(images.sum(0) / images.sum(0).std()).float()
-    return classify(waveform, RATE, lambda: all_votes(waveform, RATE))
+    return Survey(Request.checked(read_recording(images.sum(0), RATE)), Settings.checked("auto", (), "cpu")).scene
 
 
 @pytest.mark.parametrize("spacing", [0.08, 1.0])

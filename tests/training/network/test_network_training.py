@@ -69,8 +69,8 @@ def test_the_loss_is_the_error_of_the_filtered_spectra(cues, joined):
     )
     errors = torch.stack([errors[0], errors[1] + errors[2]]) if joined else errors
     errors, whole = (x[..., : grid.bins].abs().square().sum((-3, -2, -1)) for x in (errors, turned.spectrum))
-    expected = 10 * (errors / whole + loss.ERROR_FLOOR).log10().mean()
-    torch.testing.assert_close(loss.loss(found, batch, grid, 0)[0], expected)
+    expected = 10 * (errors / whole + 0.003).log10().mean()
+    torch.testing.assert_close(loss.loss(found, batch, grid, 0, 0.003)[0], expected)
 
 
 def test_the_compressed_loss_is_the_error_of_compressed_spectra(monkeypatch):
@@ -86,10 +86,10 @@ def test_the_compressed_loss_is_the_error_of_compressed_spectra(monkeypatch):
     spectra = masks.filtered(turned.spectrum[None], found, 0, grid)[0], turned.analyse(stems)[0], turned.spectrum
     ours, truth, whole = (torch.polar(x.abs() ** loss.COMPRESSION, x.angle())[..., : grid.bins] for x in spectra)
     squares = (ours.abs() - truth.abs()).square().lerp((ours - truth).abs().square(), loss.PHASE_SHARE)
-    expected = 10 * (squares.sum() / whole.abs().square().sum() + loss.ERROR_FLOOR).log10()
+    expected = 10 * (squares.sum() / whole.abs().square().sum() + 0.02).log10()
     first = {term: x[:, :1] for term, x in found.items()}
     torch.testing.assert_close(
-        loss.loss(first, batch._replace(sums=batch.sums[..., :1]), grid, 1)[0], expected, atol=1e-3, rtol=0
+        loss.loss(first, batch._replace(sums=batch.sums[..., :1]), grid, 1, 0.02)[0], expected, atol=1e-3, rtol=0
     )
 
 

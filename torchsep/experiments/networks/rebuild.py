@@ -34,18 +34,18 @@ class Stage(NamedTuple):
     iterations: int
     start: str | None = None  # the stage whose network it goes on from
     learning_rate: float = 0.008
-    crops: int = 5
+    crops: int = 3
+    batch: int = 3
 
 
 SONGS = Material("songs", song_corpus.build, validation.on_songs)
 SPEECH = Material("speech", speech_corpus.build, validation.on_speech)
 STAGES = {
-    "speech-1": Stage(SPEECH, "speech", 170, crops=3),
-    "speech-2": Stage(SPEECH, "speech", 26, "speech-1", 0.002, crops=3),
+    "speech-1": Stage(SPEECH, "speech", 170),
+    "speech-2": Stage(SPEECH, "speech", 26, "speech-1", 0.002),
     "speech": Stage(SPEECH, "speech", 170, "speech-2", 0.005, crops=4),
-    "band-1": Stage(SONGS, "four-stems", 55),
-    "band": Stage(SONGS, "four-stems", 90, "band-1", 0.006),
-    "song": Stage(SONGS, "mask-net", 90, "band", 0.005),
+    "band": Stage(SONGS, "four-stems", 150, batch=2),
+    "song": Stage(SONGS, "mask-net", 240, batch=2),
 }
 
 
@@ -54,7 +54,7 @@ def trained(name: str, data: Path, work: Path, overrides: Sequence[str]) -> Path
     stage, path = STAGES[name], work / f"{name}.safetensors"
     stage.material.build(data, corpus := work / stage.material.folder)
     if not path.exists():
-        settings = [f"model.{key}={getattr(stage, key)}" for key in ("iterations", "learning_rate", "crops")]
+        settings = [f"model.{key}={getattr(stage, key)}" for key in ("iterations", "learning_rate", "crops", "batch")]
         if stage.start:  # with another seed, so that it hears new scenes
             before = trained(stage.start, data, work, overrides)
             settings += [f"model.start='{before}'", f"seed={list(STAGES).index(name)}"]

@@ -14,8 +14,6 @@ from torchsep.models.network.unet import Design
 from torchsep.models.spatial.mid_side import MidSide
 from torchsep.training.network.studio import TrainingScene
 
-# An error this far under the mixture is as good as none, so that solos and silent stems do not swamp the rest.
-ERROR_FLOOR = 0.003
 # The second error is of magnitudes to the power COMPRESSION, in which quiet points count for more, as they do to the
 # ear. PHASE_SHARE of it is of complex values. Powers under LEAST_POWER are silence.
 COMPRESSION, PHASE_SHARE, LEAST_POWER = 0.3, 0.3, 1e-7
@@ -51,15 +49,18 @@ def make_example(scene: TrainingScene, design: Design, sample_rate: int) -> Exam
     )
 
 
-def loss(found: masks.Masks, batch: Example, grid: Grid, compressed_share: float) -> Tensor:
-    """(item,), in decibels: the mean over the stems of |estimate - truth|^2 against the mixture's energy."""
+def loss(found: masks.Masks, batch: Example, grid: Grid, compressed_share: float, floor: float) -> Tensor:
+    """(item,), in decibels: the mean over the stems of |estimate - truth|^2 against the mixture's energy.
+
+    An error under `floor` is as good as none, so that solos and silent stems do not swamp the rest.
+    """
     found = {term: (batch.sums @ x.flatten(-2)).unflatten(-1, x.shape[-2:]) for term, x in found.items()}
     (mid, side, in_phase), (truth, *products) = batch.powers.unbind(1), batch.moments.unbind(1)
     estimate, mixture = masks.energy(found, mid, side, in_phase), mid + side
     shared = add_up(mask * product for mask, product in zip(found.values(), products, strict=True))
 
     def decibels(errors: Tensor, whole: Tensor) -> Tensor:
-        return 10 * (errors.sum(-1) / (whole.sum(-1) + FLOOR) + ERROR_FLOOR).log10()
+        return 10 * (errors.sum(-1) / (whole.sum(-1) + FLOOR) + floor).log10()
 
     widths = grid.widths(mid)
     errors = decibels((estimate - 2 * shared + truth).sum(-2) * widths, mixture.sum(-2) * widths)

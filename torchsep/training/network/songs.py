@@ -12,10 +12,15 @@ from torchsep.training.network.excerpts import Place
 from torchsep.training.network.studio import Studio, TrainingScene, at_unit_power, at_unit_spectrum, gain, placed
 from torchsep.training.network.tracks import StemFile
 
-SECONDS = 8
+# A crop is long enough to hold the words around a held note.
+SECONDS, CROP_FRAMES = 8, 160
+# With a lower floor for the error, keeping the voice out of instrumentals counts for more than finding it in songs.
+ERROR_FLOOR = 0.02
 # The shares of the remixes that have no voice, that have no band, that are mono, and that pass through MP3.
 INSTRUMENTAL, UNACCOMPANIED, MONO, MP3 = 0.08, 0.03, 0.2, 0.06
-INSTRUMENTAL_WITH_LEAD = 0.35
+# A band with a lead instrument is more often an instrumental. Under a singer the lead mostly rests, and a network that
+# hears too many such leads gives them the singer's held notes.
+INSTRUMENTAL_WITH_LEAD, LEAD_RESTS = 0.18, 0.9
 # The share that is in the stereo of the 1960s, with each part hard to one side.
 HARD_PANNED = 0.08
 # The chances that a stem comes from another song than the rest, and that one which the song lacks is added.
@@ -42,7 +47,10 @@ def remix(studio: Studio, stems: int) -> TrainingScene:
     sung = [bus.tracks[0].kind == "voice" for bus in buses]
     led = any(bus.tracks[0].kind == "lead" for bus in buses)
     if kind < (INSTRUMENTAL_WITH_LEAD if led else INSTRUMENTAL) and not all(sung):
-        buses, sung = [bus for bus, sings in zip(buses, sung, strict=True) if not sings], [False] * sung.count(False)
+        buses = [bus for bus in buses if bus.tracks[0].kind != "voice"]
+    elif any(sung) and len(buses) > 2 and studio.chance(LEAD_RESTS):
+        buses = [bus for bus in buses if bus.tracks[0].kind != "lead"]
+    sung = [bus.tracks[0].kind == "voice" for bus in buses]
     levels = np.array([gain(LEVELS.get(bus.tracks[0].kind, 0) + rng.normal(0, 3.5)) for bus in buses])
     levels /= np.linalg.norm(levels * np.logical_not(sung)) or 1
     levels *= gain(rng.uniform(-60, -15)) if kind > 1 - UNACCOMPANIED else 1

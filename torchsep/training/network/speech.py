@@ -17,7 +17,7 @@ from torchsep.training.network.studio import (
     stretched,
 )
 
-SECONDS = 4
+SECONDS, CROP_FRAMES, ERROR_FLOOR = 4, 96, 0.003
 SPEECH, NOISE = 0, 1
 # The shares of the scenes that have no noise, very little, and no speech.
 CLEAN, QUIET, SILENT = 0.04, 0.08, 0.02

@@ -2,11 +2,11 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -28,20 +28,28 @@ from torchsep.training.loop import HISTORY
 from torchsep.training.network import muon, songs, speech, tracks
 from torchsep.training.network.excerpts import Excerpts
 from torchsep.training.network.loss import Example, loss, make_example
-from torchsep.training.network.studio import Studio
+from torchsep.training.network.studio import Studio, TrainingScene
 from torchsep.training.processes import Processes
 from torchsep.training.store import Store
 from torchsep.training.trainer import Trainer, Training
 
-CROP_FRAMES = 96
 WARM_UP_SHARE, DECAY_SHARE, MAX_GRADIENT = 0.02, 0.75, 5.0
-# How the files are sorted, how a scene is mixed from them, and how long it lasts.
-SCENES = {
-    "songs": (tracks.find_songs, songs.remix, songs.SECONDS),
-    "speech": (tracks.find_speech, speech.noisy_speech, speech.SECONDS),
-}
 
 log = logging.getLogger(__name__)
+
+
+class Scenes(NamedTuple):
+    sort: Callable[[Sequence[Clip], tuple[str, ...]], list[tracks.Take]]
+    mix: Callable[[Studio, int], TrainingScene]
+    seconds: int
+    crop_frames: int
+    error_floor: float
+
+
+SCENES = {
+    "songs": Scenes(tracks.find_songs, songs.remix, songs.SECONDS, songs.CROP_FRAMES, songs.ERROR_FLOOR),
+    "speech": Scenes(tracks.find_speech, speech.noisy_speech, speech.SECONDS, speech.CROP_FRAMES, speech.ERROR_FLOOR),
+}
 
 
 @dataclass(frozen=True)
@@ -63,7 +71,7 @@ class MaskNetLearner(Trainer):
     crops: int = count_option(3)
     batch: int = count_option(3)
     learning_rate: float = option(0.008, low=0, high=1)
-    compressed_share: float = option(0.2, low=0, high=1)
+    compressed_share: float = option(0.05, low=0, high=1)
     bfloat16: bool = False
 
     def __post_init__(self) -> None:
@@ -91,7 +99,7 @@ class MaskNetLearner(Trainer):
         return Design(grid, self.cues, len(self.stems), self.width, self.depth, self.complex_masks)
 
     def arrange(self, clips: Sequence[Clip]) -> Corpus:
-        takes = SCENES[self.scenes][0](clips, self.stems)
+        takes = SCENES[self.scenes].sort(clips, self.stems)
         listed = [track for take in takes for track in take]
         # A song's mixture is passed over on purpose, while a file that is neither speech nor noise is a mistake.
         used = clips if self.scenes == "songs" else [track.clip for track in listed]
@@ -113,7 +121,7 @@ def fit_mask_net(
     """The weights, on the CPU. Every process makes its share of the scenes and of each batch."""
     processes, checkpoints, like = training.processes, training.checkpoints, training.like
     remixes, batch = (math.ceil(count / processes.size) for count in (learner.remixes, learner.batch))
-    steps, (_, mix, seconds) = math.ceil(remixes * learner.crops / batch), SCENES[learner.scenes]
+    steps, (_, mix, seconds, frames, floor) = math.ceil(remixes * learner.crops / batch), SCENES[learner.scenes]
     done, saved = checkpoints.latest() if checkpoints else (0, {})
     training.history.resume(saved.pop(HISTORY, None))
     weights = {name: value for name, value in saved.items() if "/" not in name}
@@ -131,8 +139,9 @@ def fit_mask_net(
             for count, chosen in enumerate(np.resize(order, (steps, batch)), iteration * steps + 1):
                 progress = (count - 0.5) / (learner.iterations * steps)
                 rate = learner.learning_rate * min(1, progress / WARM_UP_SHARE, (1 - progress) / DECAY_SHARE)
-                crops = Example(*map(torch.stack, zip(*(_crop(examples[index], rng) for index in chosen), strict=True)))
-                error, gradients = learn(network, crops, learner.compressed_share, training)
+                crops = [_crop(examples[index], frames, rng) for index in chosen]
+                stacked = Example(*map(torch.stack, zip(*crops, strict=True)))
+                error, gradients = learn(network, stacked, learner.compressed_share, floor, training)
                 muon.step(weights, gradients, state, rate, count, learner.bfloat16)
                 network.load_state_dict(weights)
                 errors.append(error)
@@ -144,7 +153,9 @@ def fit_mask_net(
     return {name: value.float().cpu() for name, value in weights.items()}
 
 
-def learn(network: MaskNet, batch: Example, compressed_share: float, training: Training) -> tuple[Tensor, Tensors]:
+def learn(
+    network: MaskNet, batch: Example, compressed_share: float, floor: float, training: Training
+) -> tuple[Tensor, Tensors]:
     """This process's mean loss, and the clipped gradient of all processes."""
     weights, processes = dict(network.named_parameters()), training.processes
 
@@ -153,7 +164,8 @@ def learn(network: MaskNet, batch: Example, compressed_share: float, training: T
         for items in parts:
             part = Example(*(values[items] for values in batch))
             with torch.enable_grad():
-                error = loss(network(part.cues), part, network.design.grid, compressed_share).sum() / len(batch.cues)
+                each = loss(network(part.cues), part, network.design.grid, compressed_share, floor)
+                error = each.sum() / len(batch.cues)
                 slopes = torch.autograd.grad(error, list(weights.values()))
             errors.append(error.detach())
             gradients.append(torch.cat([x.flatten() for x in slopes]).to(training.like))
@@ -184,7 +196,7 @@ def first_weights(learner: MaskNetLearner, design: Design, seed: int) -> Tensors
     return weights
 
 
-def _crop(whole: Example, rng: np.random.Generator) -> Example:
+def _crop(whole: Example, most: int, rng: np.random.Generator) -> Example:
     frames = whole.powers.shape[-2] // SUBFRAMES
-    length = min(CROP_FRAMES, frames)
+    length = min(most, frames)
     return whole.crop(int(rng.integers(frames - length + 1)), length)
