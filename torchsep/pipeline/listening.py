@@ -71,7 +71,7 @@ def listen_by_sound(survey: Survey, suits: Callable[[str], bool]) -> Guess:
 def listen(request: Request, survey: Survey, asked: int | None, suits: Callable[[str], bool]) -> Guess:
     """With a count that was `asked` for, it goes by positions.
 
-    Newer methods are picked only if the caller's overrides suit them, so that those of `room` and `voice` keep working.
+    The caller's overrides outrank what is heard: a method that they do not suit gives way to one that they do.
     """
     if asked is not None:
         if _is_meeting(request, survey, asked) and suits("meeting"):
@@ -80,6 +80,9 @@ def listen(request: Request, survey: Survey, asked: int | None, suits: Callable[
             return Guess("talker", room=True)
         return Guess(None, _in_a_room(survey))
     kind, heard = heard_as(survey), survey.hearing.probabilities
+    if kind in BY_SOUND and not any(map(suits, BY_SOUND.values())):
+        placed = ROOM if survey.scene.room else PANNED
+        kind = placed if suits(NAMES[placed][1]) else kind
     if kind in BY_SOUND:
         method = BY_SOUND[kind if suits(BY_SOUND[kind]) else SONG]
         return Guess(

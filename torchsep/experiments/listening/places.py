@@ -28,7 +28,7 @@ def before_arrays(count: int, rng: Generator) -> list[Wave]:
             )
         else:
             room = Room.random(microphones, rng.uniform(0.15, 0.8), int(rng.integers(2**31)))
-            bank.append(np.stack([room.response(*place, n)[:, :TAPS] for n, place in enumerate(places)]))
+            bank.append(np.stack([room.response(x[0], x[1], n)[:, :TAPS] for n, x in enumerate(places)]))
     return [x / np.linalg.norm(x, axis=(1, 2), keepdims=True) for x in bank]
 
 

@@ -33,7 +33,7 @@ from torchsep.training.network.excerpts import Excerpts
 from torchsep.training.processes import Processes
 from torchsep.training.store import Store
 
-SCENES, SCENES_PER_ROOM, MEMORY_BYTES = {TRAIN: 2400, HELD_OUT: 400}, 24, 2 << 30
+SCENES, SCENES_PER_ROOM, MEMORY_BYTES = {TRAIN: 3000, HELD_OUT: 400}, 24, 2 << 30
 # Noise on the standardised features stands for all that real recordings differ in from these scenes.
 HIDDEN, STEPS, RATE_OF_LEARNING, DECAY, NOISE = 48, 1500, 0.01, 0.1, 0.6
 
@@ -72,7 +72,7 @@ def measured(folder: Path, part: str, scenes: int, material: Callable[[], Materi
 
 def fit(examples: Sequence[Example]) -> Classifier:
     """Each scene with positions also counts without its sound, as `auto` first hears it."""
-    tensors, generator = {}, torch.Generator().manual_seed(0)
+    tensors, generator = dict[str, torch.Tensor](), torch.Generator().manual_seed(0)
     for name in ("positions", "sound"):
         values = torch.tensor([[*found.values()] for x in examples if (found := getattr(x.features, name))])
         tensors |= {f"{name}.mean": values.mean(0), f"{name}.deviation": values.std(0).clamp_min(1e-3)}

@@ -11,14 +11,17 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchsep.experiments.arrays import Wave
+from torchsep.experiments.listening import toys
 from torchsep.kernels.signal.resampling import resample
 from torchsep.models.listening.classifier import CLASSES, RATE, SECONDS
 from torchsep.models.spatial.skew import advanced
 from torchsep.training.network import songs, speech
 from torchsep.training.network.excerpts import Excerpts, Place
-from torchsep.training.network.studio import Studio, at_unit_power, gain, placed
+from torchsep.training.network.studio import Studio, at_unit_power, at_unit_spectrum, gain, placed
 
 SHARES = (0.36, 0.18, 0.22, 0.07, 0.17)
+# The share of the scenes with positions whose sources are toy signals.
+TOYS = 0.15
 VOICE, DRUMS, BASS, OTHER = range(4)
 
 
@@ -59,9 +62,13 @@ class _Stage(Studio):
     material: Material
 
     def song(self) -> tuple[Tensor, bool]:
-        makers = {self._produced: 0.33, self._released: 0.2, self._dry: 0.18, self._on_two_tracks: 0.16}
-        makers[self._talk_over_music] = 0.13
+        makers = {self._produced: 0.3, self._released: 0.2, self._dry: 0.15, self._on_two_tracks: 0.16}
+        makers |= {self._talk_over_music: 0.13, self._toy_song: 0.06}
         mix = at_unit_power(self.rng.choice([*makers], p=[*makers.values()])())  # type: ignore[arg-type]
+        if self.chance(0.2):  # a part before spaced microphones, or one that was widened by a delay
+            part = self._part(self.rng.choice([DRUMS, OTHER, OTHER]))
+            widened = torch.cat([part, part.roll(round(self.between(1e-4, 2e-2) * RATE))])
+            mix += (widened if self.chance(0.5) else self._in_a_room(part, True)) * gain(self.rng.uniform(-10, 2))
         if self.chance(0.12):  # a spoken introduction
             first = round(self.samples * self.rng.uniform(0.15, 0.4))
             mix[:, :first] = self._talker()[:first] * gain(self.rng.uniform(-10, 0))
@@ -78,7 +85,7 @@ class _Stage(Studio):
     def talk(self) -> tuple[Tensor, bool]:
         """In stereo, everyone has one pan, before noise that is wide."""
         rng = self.rng
-        said = self._conversation(rng.choice([1, 1, 1, 2, 3])).sum(0, keepdim=True)
+        said = self._conversation(rng.choice([1, 1, 1, 2, 3]), toy_voices=False).sum(0, keepdim=True)
         if self.chance(0.3):
             said = self.waveform(self.spectrum(said) * (1 + gain(rng.uniform(-15, 3)) * self.tail(1, 0.15, 0.9)))
         level = gain(-rng.uniform(20, 45) if self.chance(0.25) else -rng.uniform(-4, 20))
@@ -93,6 +100,8 @@ class _Stage(Studio):
         return self._in_a_room(self._players(max(count, 2)) if self.chance(0.2) else self._conversation(count)), True
 
     def close(self) -> tuple[Tensor, bool]:
+        if self.chance(0.2):
+            return self._call(), True
         responses = self.material.close[self.rng.integers(len(self.material.close))]
         sources = (self._players if self.chance(0.25) else self._conversation)(len(responses))
         return self._through(sources, responses).sum(0), True
@@ -113,6 +122,21 @@ class _Stage(Studio):
             mix += wet * gain(rng.uniform(-25, -6 if talking else -18))
         return mix, False
 
+    def _call(self) -> Tensor:
+        """A microphone that also hears the far end from a loudspeaker, and the far end's own track."""
+        near, far = self._conversation(2)
+        room = self.rng.random() + self.tail(1, 0.1, 0.6)
+        echo = self.waveform(self.spectrum(far.roll(round(self.between(0.005, 0.2) * RATE))[None]) * room)[0]
+        return torch.stack([near + echo * gain(self.rng.uniform(-22, -3)), far])[self.rng.permutation(2)]
+
+    def _toy_song(self) -> Tensor:
+        voice, *band = (self._sound(x) for x in toys.song(self.seconds, self.rng))
+        dry = voice * gain(self.rng.normal(3, 3)) + sum(placed(x, 1, self.rng.uniform(-0.4, 0.4)) for x in band)
+        return self.waveform(self.spectrum(dry) * (1 + gain(self.rng.uniform(-16, -6)) * self.tail(2, 0.3, 1.5)))
+
+    def _sound(self, wave: Wave) -> Tensor:
+        return at_unit_power(torch.from_numpy(wave).float()[None])
+
     def _produced(self) -> Tensor:
         while not (scene := songs.remix(self, 4)).stems[1:].square().mean() > 0.02 * scene.stems[0].square().mean():
             pass
@@ -121,7 +145,7 @@ class _Stage(Studio):
     def _released(self) -> Tensor:
         """A real song, as its tracks add up."""
         real = [n for n, take in enumerate(self.excerpts.takes) if take[0].clip.samples > 90 * take[0].clip.rate]
-        take = self.excerpts.takes[number := self.rng.choice(real)]
+        take = self.excerpts.takes[number := self.rng.choice(real or [0])]
         if {track.stems for track in take} == {(VOICE,)}:
             return self._produced()
         place = Place(number, self.rng.uniform(0.1, 0.8) * take[0].clip.samples / take[0].clip.rate)
@@ -170,6 +194,8 @@ class _Stage(Studio):
 
     def _players(self, count: int) -> Tensor:
         """(source, sample): instruments of one kind or of any, and seldom a singer."""
+        if count <= 4 and self.chance(TOYS):
+            return torch.cat([self._sound(x) for x in toys.players(self.seconds, self.rng)[:count]])
         stems = self.rng.choice([DRUMS, BASS, OTHER], count, p=[0.25, 0.15, 0.6])
         stems[1:] = stems[0] if self.chance(0.35) else stems[1:]
         stems[0] = VOICE if self.chance(0.08) else stems[0]
@@ -182,11 +208,17 @@ class _Stage(Studio):
         return self.waveform(speech.talker(self._talking(), entering=0))[0]
 
     def _noise(self) -> Tensor:
-        return at_unit_power(self.waveform(speech.background(self._talking()))[0])
+        noise = speech.background(self._talking())
+        if self.chance(0.12):  # a radio across the room is part of the noise, and no music that was laid under the talk
+            radio = self.spectrum(self._released().mean(0, keepdim=True)) * self.tail(1, 0.3, 0.9)
+            noise = noise + at_unit_spectrum(radio * self.response(self.tone(5, 120))) * gain(self.rng.uniform(-10, 0))
+        return at_unit_power(self.waveform(noise)[0])
 
-    def _conversation(self, count: int) -> Tensor:
+    def _conversation(self, count: int, toy_voices: bool = True) -> Tensor:
         """(talker, sample): all at once, or in turns."""
-        voices = torch.stack([self._talker() * gain(self.rng.normal(0, 2)) for _ in range(count)])
+        toy = toy_voices and self.chance(TOYS)
+        dry = [self._sound(toys.bursts(self.seconds, self.rng))[0] if toy else self._talker() for _ in range(count)]
+        voices = torch.stack([voice * gain(self.rng.normal(0, 2)) for voice in dry])
         if self.chance(0.5):
             return voices
         who = self.rng.permutation(np.arange(turns := max(count, self.seconds // 2)) % count)

@@ -11,14 +11,15 @@ from torchsep.models.spatial import skew
 
 # From (..., channel, sample) to stems (..., stem, channel, sample).
 Separate = Callable[[Tensor], Tensor]
-# A channel is moved if the phases then agree at least this well, and this many times as well as before.
-LEAST_AGREEMENT, LEAST_GAIN = 0.2, 1.02
+# A channel is moved if the phases then agree at least this well, unless a part with this share of that is in step.
+LEAST_AGREEMENT, SHARE_IN_STEP = 0.2, 0.15
 
 
 def in_step(separate: Separate, pair: Tensor, sample_rate: float) -> Tensor:
     """With a channel that is late as a whole moved up to the other, and back again in the stems."""
     found, margin = skew.find_skew(pair, sample_rate), math.ceil(skew.MOST_SECONDS * sample_rate) + 1
-    late = found.samples * (found.agreement.abs() > (LEAST_GAIN * found.at_zero.abs()).clamp_min(LEAST_AGREEMENT))
+    partly = found.peak_at_zero & (found.at_zero.abs() > SHARE_IN_STEP * found.agreement.abs())
+    late = found.samples * ((found.agreement.abs() > LEAST_AGREEMENT) & ~partly)
     return skew.advanced(separate(skew.advanced(pair, late, margin)), -late.unsqueeze(-1), margin)
 
 

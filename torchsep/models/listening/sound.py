@@ -27,7 +27,7 @@ def sound_features(signal: Tensor, stems: Mapping[str, Tensor], sample_rate: flo
     parts = {"all": signal} | {f"all but {name}": signal - voice for name, voice in voices.items()}
     parts |= {f"{name} {index}": stem for name, own in stems.items() for index, stem in enumerate(own)}
     powers = {name: power(stft.analyse(part)) for name, part in parts.items()}
-    found = {"voices agree": log_odds(math.prod(normalize(x, dim=0) for x in voices.values()).sum(), 1e-2)}  # type: ignore[attr-defined]
+    found = {"voices agree": log_odds(normalize(torch.stack([*voices.values()])).prod(0).sum(), 1e-2)}
     for name, part in powers.items():
         own = _character(part, sample_rate / stft.length)
         if name != "all":

@@ -12,12 +12,15 @@ from torchsep.kernels.signal.stft import Stft, fast_length
 
 # It is sought up to MOST_SECONDS, under this window, in the band up to TOP_HZ, and at this many steps to a sample.
 MOST_SECONDS, WINDOW_MS, TOP_HZ, STEPS = 0.05, 256, 8000, 16
+# A value is a peak if it is higher than those this far to either side.
+PEAK_SECONDS = 4e-5
 
 
 class Skew(NamedTuple):
     samples: Tensor  # (...), by which the second channel is late
     agreement: Tensor  # (...), of the points' phases with that delay, up to 1; negative if a channel is inverted
     at_zero: Tensor  # (...), the same with no delay
+    peak_at_zero: Tensor  # (...), whether that is a peak too, as it is if some part of the mix is in step
 
 
 def find_skew(pair: Tensor, sample_rate: float) -> Skew:
@@ -35,7 +38,9 @@ def find_skew(pair: Tensor, sample_rate: float) -> Skew:
     before, peak, after = (values.gather(-1, index + shift).squeeze(-1) for shift in range(3))
     # The top of the parabola through those three.
     between = (after - before) * peak.sign() / (2 * (2 * peak - before - after).abs() + FLOOR)
-    return Skew((index.squeeze(-1) - reach + between) / STEPS, peak, values[..., reach + 1])
+    at_zero, apart = values[..., reach + 1], round(STEPS * PEAK_SECONDS * sample_rate)
+    beside = values[..., reach + 1 - apart].abs().maximum(values[..., reach + 1 + apart].abs())
+    return Skew((index.squeeze(-1) - reach + between) / STEPS, peak, at_zero, at_zero.abs() >= beside)
 
 
 def advanced(pair: Tensor, samples: Tensor, margin: int) -> Tensor:
@@ -45,4 +50,5 @@ def advanced(pair: Tensor, samples: Tensor, margin: int) -> Tensor:
     turns = torch.arange(size // 2 + 1, dtype=pair.dtype, device=pair.device) * (2 * math.pi / size)
     shift = torch.polar(torch.ones_like(turns), turns * samples.unsqueeze(-1))
     second = torch.fft.irfft(torch.fft.rfft(pad(pair[..., 1, :], (0, size - length))) * shift, size)
-    return torch.stack([pair[..., 0, :], second[..., :length]], -2)
+    second = torch.where(samples.unsqueeze(-1) == 0, pair[..., 1, :], second[..., :length])
+    return torch.stack([pair[..., 0, :], second], -2)
