@@ -100,6 +100,13 @@ def test_only_voice_outranks_what_was_heard(sounds):
     assert plan_of(sounds.song.sum(0), RATE, wanted=["vocals"]).method.name == "voice"
 
 
+def test_overrides_outrank_what_was_heard(sounds):
+    song = sounds.song.sum(0)
+    assert plan_of(song, RATE, overrides=["leave.reduction_db=10"]).method.name == "speech"
+    assert plan_of(song[:1], RATE, overrides=["leave.reduction_db=10"]).method.name == "speech"
+    assert plan_of(sounds.talker, RATE, overrides=["melody.iterations=2"]).method.name == "voice"
+
+
 def test_two_talkers_in_one_channel_are_not_told_to_give_the_count_again(sounds, caplog):
     torchsep.separate(sounds.talker + sounds.another, RATE, n_sources=2)
     assert "one channel has no positions" in caplog.text

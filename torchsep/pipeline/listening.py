@@ -61,6 +61,8 @@ def listen_by_sound(survey: Survey, suits: Callable[[str], bool]) -> Guess:
     """Between a song and talk, for audio without positions, or for a caller who wants a voice."""
     if not suits(BY_SOUND[TALK]):  # the overrides are meant for the method of songs
         return Guess(BY_SOUND[SONG])
+    if not suits(BY_SOUND[SONG]):
+        return Guess(BY_SOUND[TALK])
     heard = survey.hearing.probabilities
     # Most rooms hold talk, and most panned mixes music.
     chances = {SONG: heard[SONG] + heard[PANNED], TALK: heard[TALK] + heard[ROOM] + heard[CLOSE]}
@@ -80,14 +82,15 @@ def listen(request: Request, survey: Survey, asked: int | None, suits: Callable[
             return Guess("talker", room=True)
         return Guess(None, _in_a_room(survey))
     kind, heard = heard_as(survey), survey.hearing.probabilities
-    if kind in BY_SOUND and not any(map(suits, BY_SOUND.values())):
-        placed = ROOM if survey.scene.room else PANNED
-        kind = placed if suits(NAMES[placed][1]) else kind
+    if not suits(NAMES[kind][1]):
+        if method := next(filter(suits, BY_SOUND.values()), None):
+            return Guess(method, probabilities=heard)
+        if kind in BY_SOUND:
+            placed = suits(NAMES[ROOM if survey.scene.room else PANNED][1])
+            return Guess(None if placed else BY_SOUND[SONG], probabilities=heard)
     if kind in BY_SOUND:
-        method = BY_SOUND[kind if suits(BY_SOUND[kind]) else SONG]
-        return Guess(
-            method, _words(kind, heard, survey, "to separate it by position, give --sources"), None, False, heard
-        )
+        words = _words(kind, heard, survey, "to separate it by position, give --sources")
+        return Guess(BY_SOUND[kind], words, probabilities=heard)
     if _is_meeting(request, survey, None) and suits("meeting"):
         return Guess("meeting", _in_a_room(survey, "heard a conversation", COUNT_WORDS), None, True, heard)
     if survey.count.sources > 1:
