@@ -34,6 +34,7 @@ SCRIPTS = {
     "voice": "songs/anabelle_lee",
     "songs": "produced",
     "bands": "bands",
+    "listening": ".",
     "speech": "noisy",
     "museval_speed": "produced",
     "refine": ".",

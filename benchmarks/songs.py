@@ -75,7 +75,7 @@ def time_command(songs: list[list[torch.Tensor]], lengths: list[float], scratch:
     harness.table("song-command", ["length", "seconds", "times real time", "peak (GB)"], rows)
     return [
         harness.verdict(f"a song of {lengths[0]:g} minutes: times real time", runs[0][1], at_least=10),
-        harness.verdict(f"a song of {lengths[-1]:g} minutes: times real time", runs[-1][1], at_least=20),
+        harness.verdict(f"a song of {lengths[-1]:g} minutes: times real time", runs[-1][1], at_least=25),
         harness.verdict("songs: peak GB", max(peak for peak, _ in runs), at_most=2),
         harness.verdict("songs: growth of the peak", runs[-1][0] / runs[-2][0], at_most=1.1),
     ]

@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import noisereduce
 import numpy as np
@@ -21,8 +22,8 @@ RATE, FULL_RATE = 16_000, 44_100
 Pairs = list[list[np.ndarray]]
 
 
-def ours(noisy: np.ndarray, rate: int, *overrides: str) -> np.ndarray:
-    return harness.separate(noisy, rate, "speech", overrides=overrides).images[0, 0].cpu().numpy()
+def ours(noisy: np.ndarray, rate: int, *overrides: str, method: Any = "speech") -> np.ndarray:
+    return harness.separate(noisy, rate, method, overrides=overrides).images[0, 0].cpu().numpy()
 
 
 ENHANCERS = {
@@ -31,6 +32,7 @@ ENHANCERS = {
     "noisereduce, stationary": partial(noisereduce.reduce_noise, stationary=True),
     "speech": ours,
     "speech, leave.reduction_db=20": lambda noisy, rate: ours(noisy, rate, "leave.reduction_db=20"),
+    "speech, then nmf": partial(ours, method=[{"layer": "mask-net", "network": "speech"}, "nmf"]),
 }
 
 

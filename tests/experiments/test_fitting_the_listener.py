@@ -16,7 +16,7 @@ def examples(count, seed):
     for kind in rng.integers(len(CLASSES), size=count):
         positions = np.eye(4)[max(kind - 1, 0)] + rng.normal(0, 0.1, 4)
         features = Features(2.3, dict(enumerate(positions.tolist())), {"beat": rng.normal(kind == 0, 0.1)})
-        yield rebuild.Example(features, CLASSES[kind], kind in (2, 3))
+        yield rebuild.Labelled(features, CLASSES[kind], kind in (2, 3))
 
 
 def test_the_fit_recovers_the_classes_and_doubts_without_the_sound(monkeypatch):

@@ -64,6 +64,13 @@ def of_many_kinds(name, folder):
     return torchsep.train(solo(name, 1), recipe, sample_rate=RATE)
 
 
+def survey_models(entries, folder):
+    """For the stacks that need kinds of model which no stored file has."""
+    if entries.startswith("dct-priors"):
+        return [of_many_kinds(name, folder) for name in ("piano", "drums")]
+    return trained_together(entries) if entries in ("gmm-discriminant", "nmf-regression") else None
+
+
 @pytest.fixture
 def on_both(monkeypatch, tmp_path):
     """Runs a stack on a batch. Returns the CPU's stems, the card's, the card, and where the stack waited."""
@@ -81,10 +88,7 @@ def on_both(monkeypatch, tmp_path):
         audio = torch.from_numpy(heard).unflatten(-1, (2, -1)).movedim(-2, 0)
         # Equal models would fit every source equally well, and rounding would decide their order.
         models = [trained(name) for name in ("piano", "drums", "flute")] if "priors" in entries else [model] * count
-        if entries.startswith("dct-priors"):
-            models = [of_many_kinds(name, tmp_path) for name in ("piano", "drums")]
-        elif entries in ("gmm-discriminant", "nmf-regression"):
-            models = trained_together(entries)
+        models = survey_models(entries, tmp_path) or models
         given = {"models": models or None, "n_sources": max(count, 2), "overrides": ["dtype=float64"]}
         wanted, waits = torchsep.separate(audio, RATE, stack, device="cpu", **given).images, Counter()
 

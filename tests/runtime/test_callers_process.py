@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from gpu.test_layers_on_a_card import STACKS, shortened
+from gpu.test_layers_on_a_card import STACKS, shortened, survey_models
 from gpu.test_training_on_a_card import NETWORKS, SMALL, TINY, assert_near, folders  # noqa: F401
 from helpers import RATE, STORED, meeting, produced, song, talk
 from media import mux, noise
@@ -36,11 +36,12 @@ def assert_same_stems(audio, method="auto", **given):
 
 
 @pytest.mark.parametrize("stack", STACKS, ids=lambda stack: stack[2][:40])
-def test_every_layer_gives_the_same_stems_under_other_defaults(stack):
+def test_every_layer_gives_the_same_stems_under_other_defaults(stack, tmp_path):
     channels, count, entries = stack
     model = STORED / f"version-{3 if entries.startswith(('max-hmm', 'nmf-loudness')) else 1}.safetensors"
     audio = talk(channels=max(channels, 2), seconds=1).sum(0)[:channels]
-    assert_same_stems(audio, shortened(entries), models=[model] * count or None, n_sources=max(count, 2))
+    models = survey_models(entries, tmp_path) or [model] * count or None
+    assert_same_stems(audio, shortened(entries), models=models, n_sources=max(count, 2))
 
 
 @pytest.mark.parametrize(

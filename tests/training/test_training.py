@@ -67,6 +67,7 @@ def test_the_fit_never_worsens_and_known_spectra_are_recovered(kind):
             score = gsmm.expect_clean(power, parameters["weights"], parameters["spectra"], kind == "gsmm")[2]
         history.append(score.sum())
         parameters = loop.iterate(learner, parameters, [loop.FrameBatch(features)], memories, Processes(power.device))
+        del parameters[loop.SCORE]
     assert_rises(torch.stack(history))
     book = learner.codebook(parameters, Stft(64, 32), power.mean(0))
     found = book.spectra.reshape(3, -1).numpy()

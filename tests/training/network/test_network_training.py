@@ -105,7 +105,7 @@ def test_muon_keeps_the_singular_vectors_and_evens_the_values(shape):
 def test_a_network_of_four_stems_names_them_and_beats_equal_shares(musdb, tmp_path):
     model, truth = torchsep.train(musdb, "four-stems", overrides=BRIEF), write_band(tmp_path / "song", 3)
     result = torchsep.separate(truth.sum(0), RATE, models=[model])
-    assert (result.method, result.names) == ("mask-net", ["voice", "drums", "bass", "other"])
+    assert (result.method, result.names) == ("four-stems", ["voice", "drums", "bass", "other"])
     np.testing.assert_allclose(result.images.sum(0), truth.sum(0), atol=1e-5)
     assert (sdr(truth, result.images) > sdr(truth, truth.sum(0) / 4)).all()
 

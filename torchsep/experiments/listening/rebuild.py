@@ -18,7 +18,7 @@ import torch
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
 from torchsep.experiments.listening import places
-from torchsep.experiments.listening.scenes import Material, play
+from torchsep.experiments.listening.scenes import Sounds, play
 from torchsep.experiments.networks import song_corpus, speech_corpus
 from torchsep.experiments.networks.folders import HELD_OUT, TRAIN
 from torchsep.experiments.summary import Table
@@ -38,13 +38,13 @@ SCENES, SCENES_PER_ROOM, MEMORY_BYTES = {TRAIN: 3000, HELD_OUT: 400}, 24, 2 << 3
 HIDDEN, STEPS, RATE_OF_LEARNING, DECAY, NOISE = 48, 1500, 0.01, 0.1, 0.6
 
 
-class Example(NamedTuple):
+class Labelled(NamedTuple):
     features: Features
     kind: str
     delayed: bool
 
 
-def gather(work: Path, part: str, scenes: int, store: Store) -> Material:
+def gather(work: Path, part: str, scenes: int, store: Store) -> Sounds:
     def clips(folder: Path) -> list[Clip]:
         files = [path for path in audio_files([folder], nested=True) if path.parent.name != "music"]
         return measure_all(files, Processes(torch.device("cpu")))
@@ -53,10 +53,10 @@ def gather(work: Path, part: str, scenes: int, store: Store) -> Material:
     songs = tracks.find_songs(clips(work / "songs" / part), ("voice", "drums", "bass", "other"))
     speech = tracks.find_speech(clips(work / "speech" / part), ("voice", "background"))
     excerpts = (Excerpts(takes, store, lambda: None) for takes in (songs, speech))
-    return Material(*excerpts, places.before_arrays(rooms, rng), places.at_close_microphones(rooms // 3 + 1, rng))  # type: ignore[call-arg, arg-type]
+    return Sounds(*excerpts, places.before_arrays(rooms, rng), places.at_close_microphones(rooms // 3 + 1, rng))  # type: ignore[call-arg, arg-type]
 
 
-def measured(folder: Path, part: str, scenes: int, material: Callable[[], Material]) -> list[Example]:
+def measured(folder: Path, part: str, scenes: int, material: Callable[[], Sounds]) -> list[Labelled]:
     paths = [folder / f"{part}-{seed}.json" for seed in range(scenes)]
     sounds = None
     for seed, path in enumerate(paths):
@@ -67,10 +67,10 @@ def measured(folder: Path, part: str, scenes: int, material: Callable[[], Materi
                 features = Features.of_positions(waveform, rate).with_sound(waveform, rate)
                 file.write(json.dumps([features, *labels]).encode())
     stored = (json.loads(path.read_text("utf-8")) for path in paths)
-    return [Example(Features(*features), *labels) for features, *labels in stored]
+    return [Labelled(Features(*features), *labels) for features, *labels in stored]
 
 
-def fit(examples: Sequence[Example]) -> Classifier:
+def fit(examples: Sequence[Labelled]) -> Classifier:
     """Each scene with positions also counts without its sound, as `auto` first hears it."""
     tensors, generator = dict[str, torch.Tensor](), torch.Generator().manual_seed(0)
     for name in ("positions", "sound"):
@@ -104,7 +104,7 @@ def fit(examples: Sequence[Example]) -> Classifier:
     return Classifier({name: tensor.detach() for name, tensor in tensors.items()})
 
 
-def confusion(classifier: Classifier, examples: Sequence[Example]) -> Table:
+def confusion(classifier: Classifier, examples: Sequence[Labelled]) -> Table:
     counts = Counter((x.kind, least_harmful(classifier(x.features).probabilities)) for x in examples)
     rows = {truth: [str(counts[truth, choice]) for choice in CLASSES] for truth in CLASSES}
     return Table("held-out scenes", ["it is", *(f"taken for {kind}" for kind in CLASSES)], rows)

@@ -25,21 +25,21 @@ TOYS = 0.15
 VOICE, DRUMS, BASS, OTHER = range(4)
 
 
-class Material(NamedTuple):
+class Sounds(NamedTuple):
     songs: Excerpts  # with the stems above
     speech: Excerpts  # speech, and noise that is no music
     arrays: list[Wave]  # responses (source, channel, tap)
     close: list[Wave]
 
 
-class Sample(NamedTuple):
+class Played(NamedTuple):
     waveform: Tensor  # (channel, sample) at unit level
     rate: int
     kind: str  # one of CLASSES
     delayed: bool  # whether its sources reach the channels at different times
 
 
-def play(material: Material, rng: Generator) -> Sample:
+def play(material: Sounds, rng: Generator) -> Played:
     kind, seconds = CLASSES[rng.choice(len(CLASSES), p=SHARES)], int(rng.choice([SECONDS] * 5 + [2, 3, 4, 5, 7]))
     stage = _Stage(material.songs, RATE, max(seconds, 4), rng, torch.empty(0), material)
     make = dict(zip(CLASSES, (stage.song, stage.talk, stage.room, stage.close, stage.panned), strict=True))[kind]
@@ -52,14 +52,14 @@ def play(material: Material, rng: Generator) -> Sample:
     if len(waveform) < 3 and stage.chance(0.25):
         waveform = _at_a_low_bit_rate(waveform, rng)
     rate = 8000 if stage.chance(0.2) else RATE
-    return Sample(at_unit_power(resample(waveform - waveform.mean(-1, keepdim=True), RATE, rate)), rate, kind, delayed)
+    return Played(at_unit_power(resample(waveform - waveform.mean(-1, keepdim=True), RATE, rate)), rate, kind, delayed)
 
 
 @dataclass(frozen=True)
 class _Stage(Studio):
     """Each class's method returns (channel, sample), and whether it has delays."""
 
-    material: Material
+    material: Sounds
 
     def song(self) -> tuple[Tensor, bool]:
         makers = {self._produced: 0.3, self._released: 0.2, self._dry: 0.15, self._on_two_tracks: 0.16}

@@ -17,7 +17,7 @@ from torchsep.layers.codebooks.bases import BasesLayer
 from torchsep.layers.codebooks.decoder import SingleChannel
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs
-from torchsep.layers.survey.heard import Heard, check_stems
+from torchsep.layers.survey.heard import Perceived, check_stems
 from torchsep.models.codebooks.codebook import Codebook, on_scale
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.models.survey import Regression
@@ -89,7 +89,7 @@ class NmfMelLayer(BasesLayer):
         if len(sizes := {book.spectra.shape[-1] for book in books}) > 1:
             raise ConfigError("the models do not fit together: their bands differ; train them with one model.bands")
         stft, bands = books[0].stft if self.overlap is None else books[0].stft.scaled(1, self.overlap), sizes.pop()
-        heard = Heard.of(mixture, mixture.models[0], stft)
+        heard = Perceived.of(mixture, mixture.models[0], stft)
         # Each source had unit power in training.
         power = self.front_end.features(len(books) * heard.power, heard.hertz, bands).square()
         books = [book.for_band(bands, power) for book in books]
@@ -122,7 +122,7 @@ class NmfRegressionLayer(SingleChannel):
     def separate(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> tuple[Tensor, Learned]:
         part = (model := mixture.trained[self.kind]).part(Regression)
         check_stems(model, len(part.weights))
-        heard = Heard.of(mixture, model, part.stft)
+        heard = Perceived.of(mixture, model, part.stft)
         magnitudes = hearing.mel_magnitudes(heard.power, heard.hertz, part.bases.shape[-1])
         regressors = regression.regressors(magnitudes, uploaded(part.bases, magnitudes), part.sparsity, part.reach)
         predicted = regressors.unsqueeze(-3) @ uploaded(part.weights, magnitudes)

@@ -17,7 +17,7 @@ from torchsep.layers.codebooks.band import Band, at_models_rate, pick_codebooks
 from torchsep.layers.codebooks.decoder import Decoder, Decoding, SingleChannel, check_all_modelled
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs
-from torchsep.layers.survey.heard import Heard, at_unit_level, check_stems
+from torchsep.layers.survey.heard import Perceived, at_unit_level, check_stems
 from torchsep.models.codebooks.codebook import Codebook
 from torchsep.models.spatial.estimate import Estimate
 from torchsep.models.survey import MaskedStates
@@ -111,7 +111,7 @@ class GmmDiscriminantLayer(SingleChannel):
     def separate(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> tuple[Tensor, Learned]:
         part = (model := mixture.trained[self.kind]).part(MaskedStates)
         check_stems(model, len(part.masks))
-        heard = Heard.of(mixture, model, part.stft)
+        heard = Perceived.of(mixture, model, part.stft)
         weights, spectra, tables = (uploaded(table, heard.power) for table in (part.weights, part.spectra, part.masks))
         blocks = JointStates([weights], [spectra], part.temperature).posteriors(heard.power + max(part.floor, FLOOR))
         return heard.images(torch.cat([posterior.unsqueeze(-3) @ tables for _, posterior, _ in blocks], -2)), Learned()

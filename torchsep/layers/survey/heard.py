@@ -20,16 +20,16 @@ def at_unit_level(power: Tensor) -> Tensor:
     return power / (power.mean(-1, keepdim=True).sum(-2, keepdim=True) / heard).clamp_min(FLOOR**2)
 
 
-class Heard(NamedTuple):
+class Perceived(NamedTuple):
     power: Tensor  # (..., frame, freq)
     hertz: Tensor
     images: Callable[[Tensor], Tensor]  # from masks (..., source, frame, freq)
 
     @staticmethod
-    def of(mixture: Mixture, model: Model, stft: Stft) -> "Heard":
+    def of(mixture: Mixture, model: Model, stft: Stft) -> "Perceived":
         waveform, back = at_models_rate(mixture, model)
         spectrum = stft.analyse(waveform)
-        return Heard(
+        return Perceived(
             at_unit_level(summed_power(spectrum.unbind(-3))),
             frequencies(stft, model.sample_rate, waveform),
             lambda masks: back(masked_images(waveform, stft, spectrum, masks)),

@@ -57,7 +57,7 @@ class Classifier:
 
     def inputs(self, features: Features) -> Tensor:
         """Each group is standardised, and has one more input that says whether it is there."""
-        parts = [torch.tensor([features.length - math.log(SECONDS)], device="cpu")]
+        parts = [self.tensors["sound.mean"].new_tensor([features.length - math.log(SECONDS)])]
         for name, found in (("positions", features.positions), ("sound", features.sound)):
             mean, deviation = self.tensors[f"{name}.mean"], self.tensors[f"{name}.deviation"]
             values = mean.new_tensor([*found.values()]) if found else mean
