@@ -1,6 +1,6 @@
 """Letting the classifier hear a recording: its positions first, and its sound only if those leave a doubt."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -32,9 +32,9 @@ class Hearing:
         """For each item, whether its sources reach the channels at different times."""
         return [opinion.delayed > 0.5 for opinion in self.by_positions]
 
-    def is_likeliest(self, kind: str, among: Sequence[str] = CLASSES) -> list[bool]:
+    def is_likeliest(self, kind: str) -> list[bool]:
         """For each item, by its positions alone."""
-        return [max(among, key=opinion.probabilities.__getitem__) == kind for opinion in self.by_positions]
+        return [max(CLASSES, key=opinion.probabilities.__getitem__) == kind for opinion in self.by_positions]
 
     @lazy
     def probabilities(self) -> dict[str, float]:

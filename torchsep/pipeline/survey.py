@@ -10,7 +10,7 @@ from torchsep.config.method import Settings
 from torchsep.kernels.parallel import lazy
 from torchsep.kernels.signal.stft import Stft
 from torchsep.models.activity import Spans
-from torchsep.models.listening.classifier import CLOSE, PANNED, ROOM
+from torchsep.models.listening.classifier import CLOSE, PANNED
 from torchsep.models.spatial import panning
 from torchsep.models.spatial.counting import count_probabilities
 from torchsep.models.spatial.full_rank import FullRank, of_images
@@ -31,6 +31,8 @@ FEW_CHANNELS, LEAST_SHARE = 4, 0.25
 COUNTING_SECONDS, LEAST_COUNTING_SECONDS = 30, 3
 # A count in a room is doubtful if its probability is under this.
 SURE = 0.7
+# Microphones that are far apart can seem close to a source each, and then the count would be cut to theirs.
+SURELY_CLOSE = 0.8
 # A count in a panned mix is doubtful if making its limits this many times stricter or laxer changes it.
 DOUBT = 1.5
 
@@ -95,7 +97,7 @@ class Survey:
     @lazy
     def close_microphones(self) -> bool:
         """Whether each channel is a microphone close to a source of its own."""
-        return self.scene.room and all(self.hearing.is_likeliest(CLOSE, (ROOM, CLOSE, PANNED)))
+        return self.scene.room and all(x.probabilities[CLOSE] > SURELY_CLOSE for x in self.hearing.by_positions)
 
     @lazy
     def turns(self) -> list[Turns]:
