@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-import yaml
 from scipy.signal import butter, sosfiltfilt
 from torch import Tensor
 
@@ -23,7 +22,7 @@ from torchsep.metrics.ratios import image_sdr
 RATE, STEMS, BASS_HZ = 44_100, ("voice", "drums", "bass", "other"), 200
 
 
-def separated(mixture: Tensor, method: str | Path) -> Tensor:
+def separated(mixture: Tensor, method: str | list[object]) -> Tensor:
     return harness.separate(mixture, RATE, method).images.cpu()
 
 
@@ -41,14 +40,13 @@ def chain(mixture: Tensor) -> Tensor:
     return torch.stack([voice, drums, bass, harmonic - bass])
 
 
-def quality(songs: list[Tensor], scratch: Path) -> Iterator[bool]:
+def quality(songs: list[Tensor]) -> Iterator[bool]:
     network = builtin_file("method", "four-stems")["layers"][0]
-    (scratch / "network.yaml").write_text(yaml.safe_dump({"layers": [network]}))
     estimators = {
         "a quarter of the mixture": lambda truth: truth.mean(0, keepdim=True).expand_as(truth),
         "ideal Wiener mask": ideal_mask,
         "voice, hpss and a low-pass filter": lambda truth: chain(truth.sum(0)),
-        "the network alone": lambda truth: separated(truth.sum(0), scratch / "network.yaml"),
+        "the network alone": lambda truth: separated(truth.sum(0), [network]),
         "four-stems": lambda truth: separated(truth.sum(0), "four-stems"),
     }
     scores = {name: np.array([image_sdr(x, estimate(x)) for x in songs]) for name, estimate in estimators.items()}
@@ -81,7 +79,7 @@ def main() -> int:
     ]
     print(harness.describe_machine())
     with tempfile.TemporaryDirectory() as scratch:
-        met = [*quality(songs, Path(scratch)), *command(songs, arguments.minutes, Path(scratch))]
+        met = [*quality(songs), *command(songs, arguments.minutes, Path(scratch))]
     return 0 if all(met) else 1
 
 

@@ -74,7 +74,9 @@ def test_stereo_that_is_mono_in_all_but_name_separates_as_mono_does(gains, noise
     truth = MONO * np.array(gains)[:, None]
     result = torchsep.separate(truth.sum(0) + noise, RATE)
     assert result.method == "voice"
-    assert sdr(truth, result.images)[0] > sdr(MONO, torchsep.separate(MONO.sum(0), RATE).images)[0] - 1
+    live = [np.argmax(np.abs(gains))]
+    mono = torchsep.separate((truth.sum(0) + noise)[live], RATE)
+    assert sdr(truth, result.images)[0] > sdr(truth[:, live], mono.images)[0] - 1
 
 
 def test_only_a_mixing_still_sends_such_stereo_by_position():
@@ -107,9 +109,16 @@ def test_a_second_of_a_song_is_separated():
 @pytest.mark.parametrize("name", ["test/speech/libri_m_307-127535-0000", "songs/mdb_Country1/voice"])
 def test_speech_alone_and_an_unaccompanied_singer_stay_in_the_voice_and_it_says_so(name, data, caplog):
     audio, rate = soundfile.read(data / f"{name}.flac", frames=160_000)
+    audio = np.fft.irfft(np.fft.rfft(audio) * (np.fft.rfftfreq(len(audio), 1 / rate) > 40))  # rumble is no voice
     assert torchsep.separate(audio, rate, "voice").images[1].var() < 0.03 * audio.var()
     assert "little or no music" in caplog.text
     assert torchsep.separate(audio, rate).images[1].var() < 0.03 * audio.var()
+
+
+def test_rumble_stays_out_of_the_voice():
+    rumble = 0.05 * np.sin(2 * np.pi * 25 * np.arange(MONO.shape[-1]) / RATE)
+    voice = torchsep.separate(MONO.sum(0) + rumble, RATE, "voice").images[0, 0].numpy()
+    assert abs(voice @ rumble) < 0.03 * (rumble @ rumble)
 
 
 def test_a_whole_electronic_song_with_a_broad_centre_is_not_a_panned_mix(data):

@@ -33,7 +33,7 @@ def test_a_high_rate_separates_as_well_as_16_khz(make, method, rate):
         torchsep.separate(x.sum(0), its_rate, method, n_sources=len(x))
         for x, its_rate in ((images, 16_000), (fine, rate))
     )
-    assert high.band_hz == 8000
+    assert high.band_hz == (rate / 2 if method == "voice" else 8000)
     np.testing.assert_allclose(high.images.sum(0).cpu(), fine.sum(0), atol=2e-6)
     assert sdr(fine, high.images).mean() > sdr(images, low.images).mean() - 0.5
     np.testing.assert_allclose(high.delays.cpu(), low.delays.cpu(), atol=1e-5)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from torchsep.experiments.default_models import write_credits
 from torchsep.experiments.networks import song_corpus, speech_corpus, validation
 from torchsep.experiments.networks.folders import HELD_OUT, TRAIN
+from torchsep.models.network.weights import MaskNetWeights
 from torchsep.models.trained import Model, load_model
 from torchsep.pretrained import NETWORKS
 from torchsep.training.api import train
@@ -36,6 +37,8 @@ class Stage(NamedTuple):
     learning_rate: float = 0.008
     crops: int = 3
     batch: int = 3
+    parts: tuple[str, ...] = (TRAIN,)
+    kept: float = 0  # the share of its first weights that it ends with, so that it forgets less (Wortsman et al. 2022)
 
 
 SONGS = Material("songs", song_corpus.build, validation.on_songs)
@@ -45,7 +48,8 @@ STAGES = {
     "speech-2": Stage(SPEECH, "speech", 26, "speech-1", 0.002),
     "speech": Stage(SPEECH, "speech", 170, "speech-2", 0.005, crops=4),
     "band": Stage(SONGS, "four-stems", 150, batch=2),
-    "song": Stage(SONGS, "mask-net", 240, batch=2),
+    "song-1": Stage(SONGS, "mask-net", 240, batch=2),
+    "song": Stage(SONGS, "mask-net", 32, "song-1", 0.0015, batch=2, parts=(TRAIN, song_corpus.BALLADS), kept=0.5),
 }
 
 
@@ -59,13 +63,23 @@ def trained(name: str, data: Path, work: Path, overrides: Sequence[str]) -> Path
             before = trained(stage.start, data, work, overrides)
             settings += [f"model.start='{before}'", f"seed={list(STAGES).index(name)}"]
         settings += [f"memory_mb={MEMORY_MB}", *overrides]
-        train(corpus / TRAIN, stage.model, overrides=settings, checkpoint=work / f"{name}.checkpoint").save(path)
+        folders = [corpus / part for part in stage.parts]
+        train(folders, stage.model, overrides=settings, checkpoint=work / f"{name}.checkpoint").save(path)
     return path
+
+
+def finished(name: str, data: Path, work: Path, overrides: Sequence[str]) -> Model:
+    stage, model = STAGES[name], load_model(trained(name, data, work, overrides))
+    if stage.start and stage.kept:
+        first = load_model(trained(stage.start, data, work, overrides)).part(MaskNetWeights).weights
+        weights = model.part(MaskNetWeights).weights
+        weights |= {key: value.lerp(first[key], stage.kept) for key, value in weights.items()}
+    return model
 
 
 def rebuild(data: Path, work: Path, output: Path, only: Sequence[str], overrides: Sequence[str] = ()) -> None:
     for name in only:
-        model, material = load_model(trained(name, data, work, overrides)), STAGES[name].material
+        model, material = finished(name, data, work, overrides), STAGES[name].material
         model.save(output / f"{NETWORKS[name]}.safetensors")
         for row, (score, untouched) in material.validate(model, work / material.folder / HELD_OUT).items():
             print(f"{name}, held out, {row}: SDR {score:.2f} dB, where doing nothing scores {untouched:.2f} dB")

@@ -1,5 +1,6 @@
 """Folders of songs' stems to train and validate on, from audio whose licence allows it."""
 
+import itertools
 import shutil
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -14,10 +15,13 @@ from torchsep.experiments.default_models import free_files
 from torchsep.experiments.networks import band, score, vocoder
 from torchsep.experiments.networks.folders import HELD_OUT, RATE, SPEECH_RATE, TRAIN, read, write
 from torchsep.experiments.networks.speech_corpus import split_talkers
+from torchsep.experiments.singer import sing
 from torchsep.runtime.errors import InputError
 
 SECONDS = 13
 SYNTHESISED, SINGER_VERSIONS = {TRAIN: 500, HELD_OUT: 12}, 16
+# Songs with long steady notes, which are the hardest to tell from an instrument's, and a few with a synthesised throat.
+BALLADS, BALLAD_SEEDS, SLOWNESS, FORMANT_SEEDS = "ballads", range(1000, 1110), 2.5, range(2000, 2030)
 HELD_OUT_SONGS = ("francium",)
 # Real singing is scarce, so each lead is also played this many semitones higher.
 LEAD_SHIFTS = (-4, -2, 2)
@@ -36,7 +40,7 @@ UNCREDITED = "Cavern"
 
 
 def build(data: Path, corpus: Path) -> None:
-    """Fill corpus/train and corpus/held-out. Folders that are there already are kept, so a build can resume."""
+    """Fill train/, ballads/ and held-out/ in `corpus`. Folders that are there are kept, so a build can resume."""
     missing = [name for name, path in PACKAGES.items() if not path.exists()]
     if missing := missing + ["fluidsynth"] * (not shutil.which("fluidsynth")):
         raise InputError(f"the corpus needs Debian's packages; run `apt-get install {' '.join(missing)}`")
@@ -57,6 +61,9 @@ def build(data: Path, corpus: Path) -> None:
                 seeds = range(first + index, first + count, len(talkers[part]))
                 tasks.append(pool.submit(_synthesise, path, seeds, data / "corpus", corpus / part))
             first += count
+        for seed, path in zip(BALLAD_SEEDS, itertools.cycle(talkers[TRAIN])):
+            tasks.append(pool.submit(_synthesise, path, [seed], data / "corpus", corpus / BALLADS, SLOWNESS))
+        tasks += [pool.submit(_formant_singer, seed, corpus / BALLADS / f"formants-{seed}") for seed in FORMANT_SEEDS]
         for task in tasks:
             task.result()
 
@@ -95,7 +102,12 @@ def _singer(path: Path, corpus: Path) -> None:
             write(folder, {"vocals": (replace(voice, pitch=voice.pitch + shift).synthesise()[None], SPEECH_RATE)})
 
 
-def _synthesise(speech: Path, seeds: Sequence[int], samples: Path, corpus: Path) -> None:
+def _formant_singer(seed: int, folder: Path) -> None:
+    if not folder.exists():
+        write(folder, {"vocals": (sing(SECONDS, SPEECH_RATE, seed, pause=0.3)[None], SPEECH_RATE)})
+
+
+def _synthesise(speech: Path, seeds: Sequence[int], samples: Path, corpus: Path, slowness: float = 1) -> None:
     folders = {seed: folder for seed in seeds if not (folder := corpus / f"synthesised-{seed:04}").exists()}
     if not folders:
         return
@@ -104,7 +116,7 @@ def _synthesise(speech: Path, seeds: Sequence[int], samples: Path, corpus: Path)
         rng = np.random.default_rng(seed)
         harmony, font = score.Harmony.draw(SECONDS, rng), list(FONTS.values())[rng.random() < 0.3]
         stems = band.play(harmony, score.arrange(harmony, rng), font, samples, SECONDS, RATE, rng)
-        voice = vocoder.sing(talker, harmony, SECONDS, rng)
+        voice = vocoder.sing(talker, harmony, SECONDS, rng, slowness)
         voice *= np.linalg.norm([stem.std() for stem in stems.values()]) * 10 ** (rng.normal(-2, 2) / 20) / voice.std()
         voice = voice[:1] if np.allclose(*voice) else voice
         write(folder, {name: (stem, RATE) for name, stem in stems.items()} | {"vocals": (voice, SPEECH_RATE)})

@@ -70,10 +70,13 @@ class Voice:
         return np.asarray(pyworld.synthesize(*map(np.ascontiguousarray, parts), self.rate, FRAME_MS))
 
 
-def sing(talker: Voice, harmony: Harmony, seconds: int, rng: Generator) -> Wave:
-    """A lead in the centre, and at times doubles or harmonies around it: (channel, sample)."""
+def sing(talker: Voice, harmony: Harmony, seconds: int, rng: Generator, slowness: float = 1) -> Wave:
+    """A lead in the centre, and at times doubles or harmonies around it: (channel, sample).
+
+    Its syllables and its notes last `slowness` times as long as usual.
+    """
     centre = float(np.clip(talker.usual_pitch + rng.uniform(3, 17), 48, 75))
-    words, degrees = _phrase(talker, harmony, centre, seconds * FRAMES_PER_SECOND, rng)
+    words, degrees = _phrase(talker, harmony, centre, seconds * FRAMES_PER_SECOND, slowness, rng)
     tract = np.exp(rng.normal(0.005 * (centre - talker.usual_pitch - 6), 0.05))
     lines = [(0, 0.0, 1.0)]
     if rng.random() < 0.35:
@@ -91,7 +94,9 @@ def sing(talker: Voice, harmony: Harmony, seconds: int, rng: Generator) -> Wave:
     return image
 
 
-def _phrase(talker: Voice, harmony: Harmony, centre: float, frames: int, rng: Generator) -> tuple[Voice, Wave]:
+def _phrase(
+    talker: Voice, harmony: Harmony, centre: float, frames: int, slowness: float, rng: Generator
+) -> tuple[Voice, Wave]:
     """The talker's syllables on the beat and at even levels, and the degree of the scale that each frame sings."""
     band = (talker.hertz > VOWEL_HZ[0]) & (talker.hertz < VOWEL_HZ[1])
     level = gaussian_filter1d(10 * np.log10((10 ** (talker.envelope[:, band] / 10)).mean(1)), 3)
@@ -99,7 +104,7 @@ def _phrase(talker: Voice, harmony: Harmony, centre: float, frames: int, rng: Ge
     peaks = peaks[talker.voiced[peaks] > 0]
     dips = [0, *(a + int(level[a:b].argmin()) for a, b in itertools.pairwise(peaks)), len(level)]
     beat = harmony.beat_seconds * FRAMES_PER_SECOND
-    pace, grid = rng.uniform(0.2, 0.6) * FRAMES_PER_SECOND, beat / (4 if beat > 110 else 2)
+    pace, grid = rng.uniform(0.2, 0.6) * slowness * FRAMES_PER_SECOND, beat / (4 if beat > 110 else 2)
     sources, gains, degrees = list[float](), list[float](), list[int]()
     syllable, degree = rng.integers(len(peaks)), harmony.degree_near(centre)
     while len(sources) < frames:
@@ -116,7 +121,7 @@ def _phrase(talker: Voice, harmony: Harmony, centre: float, frames: int, rng: Ge
             gains += (
                 0.8 * (level.max() - level[peak]) + np.linspace(rng.normal(0, 1.8), rng.normal(0, 1.8), length)
             ).tolist()
-            turns = np.sort(rng.integers(0, length, rng.poisson(length / 220)))
+            turns = np.sort(rng.integers(0, length, rng.poisson(length / 220 / slowness**1.5)))
             for held in np.diff([0, *turns, length]):
                 degree = harmony.step(degree, len(degrees) / beat, centre, rng)
                 degrees += [degree] * held

@@ -17,7 +17,7 @@ SECONDS, CROP_FRAMES = 8, 160
 # With a lower floor for the error, keeping the voice out of instrumentals counts for more than finding it in songs.
 ERROR_FLOOR = 0.02
 # The shares of the remixes that have no voice, that have no band, that are mono, and that pass through MP3.
-INSTRUMENTAL, UNACCOMPANIED, MONO, MP3 = 0.08, 0.03, 0.2, 0.06
+INSTRUMENTAL, UNACCOMPANIED, MONO, MP3 = 0.08, 0.06, 0.2, 0.06
 # A band with a lead instrument is more often an instrumental. Under a singer the lead mostly rests, and a network that
 # hears too many such leads gives them the singer's held notes.
 INSTRUMENTAL_WITH_LEAD, LEAD_RESTS = 0.18, 0.9
