@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from helpers import RATE, STORED, assert_rises, sdr, song
+from helpers import RATE, STORED, assert_rises, sdr, solo, song
 from scipy.signal import resample_poly
 
 import torchsep
@@ -163,16 +163,18 @@ def test_a_config_saved_by_the_first_release_runs_its_own_stack():
 
 
 def test_users_models_take_the_place_of_the_default_ones(tmp_path):
-    models = []
-    for name, stem in zip(("me", "my band"), SONG, strict=True):
+    # The defaults take a flute for music, so only the user's models can find this lead.
+    flute = np.resize(solo("flute", 0), SONG[0].shape)
+    truth, models = np.stack([flute * SONG[0].std() / flute.std(), SONG[1]]), []
+    for name, stem in zip(("me", "my band"), truth, strict=True):
         soundfile.write(tmp_path / f"{name}.wav", stem.T, RATE, "FLOAT")
         models.append(
             torchsep.train(tmp_path / f"{name}.wav", "song", overrides=["sample_rate=6000", "model.iterations=3"])
         )
     for method in ("voice", "voice-general"):
-        result = torchsep.separate(SONG.sum(0), RATE, method, models=models)
+        result, default = (torchsep.separate(truth.sum(0), RATE, method, models=own) for own in (models, None))
         assert result.names == ["voice", "music"]
-        assert sdr(SONG, result.images)[0] > sdr(SONG, run(method)[0].images)[0]
+        assert sdr(truth, result.images)[0] > sdr(truth, default.images)[0]
     assert torchsep.separate(SONG.sum(0), RATE, "mask-net", models=models).names == ["voice", "music"]
     with pytest.raises(ConfigError, match="a model of each of voice and music"):
         torchsep.separate(SONG.sum(0), RATE, "voice", models=models[:1])
