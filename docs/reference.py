@@ -34,7 +34,7 @@ INTERNAL = {
 }
 # These come first, so that others can refer to them.
 LEADING = ("separate", "train", "Fitted", "GMM", "GSMM", "NMF", "RankOne", "stft", "wiener_filter", "STFT", "Layer")
-FAMILIES = ("multichannel", "rooms", "codebooks", "voice")
+FAMILIES = ("multichannel", "rooms", "codebooks", "network", "voice", "survey")
 
 
 def pages() -> dict[str, str]:

@@ -108,8 +108,8 @@ def test_a_saved_config_runs_with_its_keys_and_todays_stack_answers_to_them(name
         torchsep.separate(audio, RATE, method, n_sources=sources) for method in (LAST / name / "config.yaml", name)
     )
     assert holds(saved.config["method"], yaml.safe_load((LAST / name / "config.yaml").read_text("utf-8"))["method"])
-    # Today's `array` has other settings, so there it is the stack that an override by index still runs.
-    overrides = ["method.layers.0.restarts=3"] * (name == "array")
+    # Today's `array` and `voice` have other settings, so there it is the stack that an override by index still runs.
+    overrides = {"array": ["method.layers.0.restarts=3"], "voice": ["method.layers.0.rank=20"]}.get(name, [])
     with warnings.catch_warnings(action="ignore"):
         released = torchsep.separate(audio, RATE, name, n_sources=sources, overrides=overrides) if overrides else today
     assert torch.equal(saved.images, released.images)

@@ -307,7 +307,7 @@ def test_musdb_scores_each_part_of_a_band(monkeypatch):
     truth = write_band(Path("MUSDB/test/Band - Song"), 0)
     settings = [f"sample_rate={RATE}", "model.width=1", "model.iterations=1", "model.remixes=2"]
     torchsep.train("MUSDB/test", "four-stems", overrides=settings).save("band.safetensors")
-    stems = torchsep.separate(truth.sum(0), RATE, models=["band.safetensors"]).images.numpy()
+    stems = torchsep.separate(truth.sum(0), RATE, "mask-net", models=["band.safetensors"]).images.numpy()
     seconds = [x.reshape(4, 2, -1, RATE).swapaxes(1, 2) for x in (truth, stems)]
     monkeypatch.setattr(MaskNetLayer, "default_models", {"mask-net": Path("band.safetensors").resolve()})
     assert main(["experiment", "experiment=musdb", "data=MUSDB", "method=mask-net"]) == 0
