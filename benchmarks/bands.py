@@ -57,14 +57,11 @@ def quality(songs: list[Tensor]) -> Iterator[bool]:
 
 
 def command(songs: list[Tensor], lengths: list[float], scratch: Path) -> Iterator[bool]:
-    loop, rows = torch.cat([song.sum(0) / song.sum(0).abs().max() for song in songs], -1).T.numpy(), {}
-    for minutes in lengths:
-        harness.write_looped(scratch / "band.wav", loop, RATE, minutes)
-        peak, seconds = harness.run_command("separate", scratch / "band.wav", "method=four-stems", "-o", scratch)
-        rows[f"{minutes:g} minutes"] = f"{seconds:.0f}", f"{60 * minutes / seconds:.1f}", peak
-        yield harness.verdict(f"{minutes:g} minutes of a band: times real time", 60 * minutes / seconds, at_least=10)
-        yield harness.verdict(f"{minutes:g} minutes of a band: peak GB", peak, at_most=2)
-    harness.table("band-command", ["length", "seconds", "times real time", "peak (GB)"], rows)
+    loop = torch.cat([song.sum(0) / song.sum(0).abs().max() for song in songs], -1).T.numpy()
+    runs = [harness.time_looped(scratch / "band.wav", loop, RATE, minutes, "method=four-stems") for minutes in lengths]
+    harness.table("band-command", *harness.timings(runs))
+    for run in runs:
+        yield from run.verdicts("a band", speed=10, peak=2)
 
 
 def main() -> int:

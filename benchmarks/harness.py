@@ -18,7 +18,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import soundfile
@@ -143,6 +143,36 @@ def run_command(*words: object) -> tuple[float, float]:
     command, start = [sys.executable, "-c", script, sys.executable, "-m", "torchsep", *map(str, words)], time.time()
     peak = int(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
     return peak * (1 if sys.platform == "darwin" else 1024) / 1e9, time.time() - start
+
+
+class Timed(NamedTuple):
+    minutes: float  # of audio
+    peak: float  # in gigabytes
+    seconds: float
+
+    @property
+    def speed(self) -> float:
+        """Times real time."""
+        return 60 * self.minutes / self.seconds
+
+    def verdicts(self, what: str, speed: float, peak: float) -> list[bool]:
+        what = f"{self.minutes:g} minutes of {what}"
+        return [
+            verdict(f"{what}: times real time", self.speed, at_least=speed),
+            verdict(f"{what}: peak GB", self.peak, at_most=peak),
+        ]
+
+
+def time_looped(path: Path, loop: np.ndarray, rate: int, minutes: float, *words: str) -> Timed:
+    """Write the loop to `path`, and separate it into the same folder."""
+    write_looped(path, loop, rate, minutes)
+    return Timed(minutes, *run_command("separate", path, *words, "-o", path.parent))
+
+
+def timings(runs: Iterable[Timed]) -> tuple[list[str], dict[str, list[float | str]]]:
+    """The header and the rows of a `table`."""
+    header = ["length", "seconds", "times real time", "peak (GB)"]
+    return header, {f"{run.minutes:g} minutes": [f"{run.seconds:.0f}", f"{run.speed:.1f}", run.peak] for run in runs}
 
 
 def verdict(what: str, measured: float, *, at_least: float = -np.inf, at_most: float = np.inf) -> bool:

@@ -65,19 +65,15 @@ def score(songs: list[list[torch.Tensor]], scratch: Path) -> None:
 
 def time_command(songs: list[list[torch.Tensor]], lengths: list[float], scratch: Path) -> list[bool]:
     loop, runs = torch.cat([sum(song) / sum(song).abs().max() for song in songs], -1).T.numpy(), []
-    rows = {}
     for minutes in lengths:
-        harness.write_looped(scratch / "song.wav", loop, RATE, minutes)
-        peak, seconds = harness.run_command("separate", scratch / "song.wav", "-o", scratch)
+        runs.append(harness.time_looped(scratch / "song.wav", loop, RATE, minutes))
         assert (scratch / "song/voice.wav").exists(), "auto did not hear a song"
-        rows[f"{minutes:g} minutes"] = f"{seconds:.0f}", f"{60 * minutes / seconds:.1f}", peak
-        runs.append((peak, 60 * minutes / seconds))
-    harness.table("song-command", ["length", "seconds", "times real time", "peak (GB)"], rows)
+    harness.table("song-command", *harness.timings(runs))
     return [
-        harness.verdict(f"a song of {lengths[0]:g} minutes: times real time", runs[0][1], at_least=10),
-        harness.verdict(f"a song of {lengths[-1]:g} minutes: times real time", runs[-1][1], at_least=25),
-        harness.verdict("songs: peak GB", max(peak for peak, _ in runs), at_most=2),
-        harness.verdict("songs: growth of the peak", runs[-1][0] / runs[-2][0], at_most=1.1),
+        harness.verdict(f"a song of {lengths[0]:g} minutes: times real time", runs[0].speed, at_least=10),
+        harness.verdict(f"a song of {lengths[-1]:g} minutes: times real time", runs[-1].speed, at_least=25),
+        harness.verdict("songs: peak GB", max(run.peak for run in runs), at_most=2),
+        harness.verdict("songs: growth of the peak", runs[-1].peak / runs[-2].peak, at_most=1.1),
     ]
 
 

@@ -61,14 +61,11 @@ def quality(pairs: Pairs) -> Iterator[bool]:
 
 
 def command(pairs: Pairs, lengths: list[float], scratch: Path) -> Iterator[bool]:
-    loop, rows = at_full_rate(pairs), {}
-    for minutes in lengths:
-        harness.write_looped(scratch / "talk.wav", loop[:, None], FULL_RATE, minutes)
-        peak, seconds = harness.run_command("separate", scratch / "talk.wav", "method=speech", "-o", scratch)
-        rows[f"{minutes:g} minutes"] = f"{seconds:.0f}", f"{60 * minutes / seconds:.1f}", peak
-        yield harness.verdict(f"{minutes:g} minutes of speech: times real time", 60 * minutes / seconds, at_least=40)
-        yield harness.verdict(f"{minutes:g} minutes of speech: peak GB", peak, at_most=2)
-    harness.table("speech-command", ["length", "seconds", "times real time", "peak (GB)"], rows)
+    loop = at_full_rate(pairs)[:, None]
+    runs = [harness.time_looped(scratch / "talk.wav", loop, FULL_RATE, minutes, "method=speech") for minutes in lengths]
+    harness.table("speech-command", *harness.timings(runs))
+    for run in runs:
+        yield from run.verdicts("speech", speed=40, peak=2)
 
 
 def main() -> int:

@@ -1,6 +1,5 @@
 """Showing a network the channels as it knows them: stereo in step, and a film's dialogue channel on its own."""
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -17,7 +16,7 @@ LEAST_AGREEMENT, SHARE_IN_STEP = 0.2, 0.15
 
 def in_step(separate: Separate, pair: Tensor, sample_rate: float) -> Tensor:
     """With a channel that is late as a whole moved up to the other, and back again in the stems."""
-    found, margin = skew.find_skew(pair, sample_rate), math.ceil(skew.MOST_SECONDS * sample_rate) + 1
+    found, margin = skew.find_skew(pair, sample_rate), skew.margin_at(sample_rate)
     partly = found.peak_at_zero & (found.at_zero.abs() > SHARE_IN_STEP * found.agreement.abs())
     late = found.samples * ((found.agreement.abs() > LEAST_AGREEMENT) & ~partly)
     return skew.advanced(separate(skew.advanced(pair, late, margin)), -late.unsqueeze(-1), margin)

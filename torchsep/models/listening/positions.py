@@ -28,7 +28,7 @@ def position_features(waveform: Tensor, sample_rate: float) -> dict[str, float]:
     """Of (channel, sample) at unit level. Most are of the first channel and the last."""
     pair, stft = waveform[[0, -1]], Stft.lasting(64, sample_rate)
     late = skew.find_skew(pair, sample_rate)
-    lined_up = skew.advanced(pair, late.samples, math.ceil(skew.MOST_SECONDS * sample_rate) + 1)
+    lined_up = skew.advanced(pair, late.samples, skew.margin_at(sample_rate))
     lined_up[1] *= 1 if late.agreement >= 0 else -1
     # A centimetre apart, microphones are nearly in phase. But the little that differs is not, as it is in a panned mix.
     rest = pair[1] - pair[0] * ((pair[0] @ pair[1]) / (pair[0] @ pair[0]).clamp_min(FLOOR))

@@ -43,6 +43,11 @@ def find_skew(pair: Tensor, sample_rate: float) -> Skew:
     return Skew((index.squeeze(-1) - reach + between) / STEPS, peak, at_zero, at_zero.abs() >= beside)
 
 
+def margin_at(sample_rate: float) -> int:
+    """More samples than any skew that is found."""
+    return math.ceil(MOST_SECONDS * sample_rate) + 1
+
+
 def advanced(pair: Tensor, samples: Tensor, margin: int) -> Tensor:
     """(..., 2, sample) with the second channel earlier by `samples` (...), which are fewer than `margin`."""
     length = pair.shape[-1]
