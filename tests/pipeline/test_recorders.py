@@ -153,10 +153,10 @@ def test_tracks_that_share_no_sound_are_joined_if_they_are_said_to_be_in_step(tm
     assert run("separate", *paths, "--in-step", "--sources", "2", "-o", str(tmp_path)) == 0
 
 
-def test_a_loudspeakers_echo_is_no_third_talker():
+@pytest.mark.parametrize(("late", "direct"), [(330, 0), (0, 2)], ids=["as recorded", "lined up"])
+def test_a_loudspeakers_echo_is_no_third_talker(late, direct):
     near, far = 0.05 * talkers(10, 3)[:2]
-    echo = np.convolve(
-        far, np.r_[np.zeros(330), 0.1 * np.random.default_rng(0).standard_normal(1500) * 0.997 ** np.arange(1500)]
-    )
+    tail = 0.1 * np.random.default_rng(0).standard_normal(1500) * 0.997 ** np.arange(1500)
+    echo = np.convolve(far, np.r_[np.zeros(late), direct + tail[0], tail[1:]])
     mic = near + 0.3 * np.tanh(10 * echo[: len(far)]) / 10
     assert plan_of(np.stack([mic, far]), RATE, microphones=True).sources.number == 2

@@ -10,7 +10,7 @@ from torchsep.config.method import Settings
 from torchsep.kernels.parallel import lazy
 from torchsep.kernels.signal.stft import Stft
 from torchsep.models.activity import Spans
-from torchsep.models.listening.classifier import CLOSE, PANNED
+from torchsep.models.listening.classifier import CLASSES, CLOSE, PANNED, ROOM
 from torchsep.models.spatial import panning
 from torchsep.models.spatial.counting import count_probabilities
 from torchsep.models.spatial.full_rank import FullRank, of_images
@@ -97,7 +97,11 @@ class Survey:
     @lazy
     def close_microphones(self) -> bool:
         """Whether each channel is a microphone close to a source of its own."""
-        return self.scene.room and all(x.probabilities[CLOSE] > SURELY_CLOSE for x in self.hearing.by_positions)
+        possible = (ROOM, CLOSE) if self.microphones else CLASSES
+        return self.scene.room and all(
+            chances[CLOSE] > SURELY_CLOSE * sum(chances[kind] for kind in possible)
+            for chances, _ in self.hearing.by_positions
+        )
 
     @lazy
     def turns(self) -> list[Turns]:

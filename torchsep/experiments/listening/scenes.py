@@ -100,7 +100,7 @@ class _Stage(Studio):
         return self._in_a_room(self._players(max(count, 2)) if self.chance(0.2) else self._conversation(count)), True
 
     def close(self) -> tuple[Tensor, bool]:
-        if self.chance(0.2):
+        if self.chance(0.35):
             return self._call(), True
         responses = self.material.close[self.rng.integers(len(self.material.close))]
         sources = (self._players if self.chance(0.25) else self._conversation)(len(responses))
@@ -125,8 +125,9 @@ class _Stage(Studio):
     def _call(self) -> Tensor:
         """A microphone that also hears the far end from a loudspeaker, and the far end's own track."""
         near, far = self._conversation(2)
-        room = self.rng.random() + self.tail(1, 0.1, 0.6)
-        echo = self.waveform(self.spectrum(far.roll(round(self.between(0.005, 0.2) * RATE))[None]) * room)[0]
+        room = 2 * self.rng.random() + self.tail(1, 0.1, 0.6)
+        late = self.between(0.005, 0.2) * self.chance(0.4)  # joining the tracks lines the echo up
+        echo = self.waveform(self.spectrum(far.roll(round(late * RATE))[None]) * room)[0]
         return torch.stack([near + echo * gain(self.rng.uniform(-22, -3)), far])[self.rng.permutation(2)]
 
     def _toy_song(self) -> Tensor:
