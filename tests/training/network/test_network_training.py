@@ -135,6 +135,17 @@ def test_a_network_goes_on_from_one_of_other_stems_but_not_of_another_design(mus
         torchsep.train(musdb, "mask-net", overrides=[*settings, "model.width=2"])
 
 
+def test_a_network_goes_on_with_fewer_cues_but_not_with_more(musdb, tmp_path):
+    (first := torchsep.train(musdb, "mask-net", overrides=[*TINY, "model.cues=[level,stereo,repetition]"])).save(
+        path := tmp_path / "first.safetensors"
+    )
+    settings = [*TINY, f"model.start='{path}'", "model.learning_rate=0"]
+    second = torchsep.train(musdb, "mask-net", overrides=[*settings, "model.cues=[repetition,stereo]"])
+    assert torch.equal(weights_of(second)["inlet.weight"], weights_of(first)["inlet.weight"][:, [7, 8, 3, 4, 5, 6]])
+    with pytest.raises(ConfigError, match="no other cues"):
+        torchsep.train(musdb, "mask-net", overrides=[*settings, "model.cues=[level,stereo,phases]"])
+
+
 def test_a_network_trained_on_a_users_songs_beats_half_the_mixture(musdb, tmp_path):
     path, truth = tmp_path / "mine.safetensors", write_band(tmp_path / "song", 3)
     truth = np.stack([truth[0], truth[1:].sum(0)])

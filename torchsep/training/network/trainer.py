@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsep.kernels.planes import add_up
 from torchsep.kernels.signal.stft import Stft
-from torchsep.models.network.cues import CueName
+from torchsep.models.network.cues import CUES, CueName
 from torchsep.models.network.grid import OVERLAP, STEP_MS, SUBFRAMES, Grid
 from torchsep.models.network.unet import Design, MaskNet
 from torchsep.models.network.weights import MOST_DEPTH, MOST_STEMS, MOST_WIDTH, MOST_WINDOW_MS, MaskNetWeights
@@ -178,21 +178,29 @@ def learn(
 
 
 def first_weights(learner: MaskNetLearner, design: Design, seed: int) -> Tensors:
-    """Random ones, or those of the network to `start` from. A stem that this lacks starts as the mean of its others."""
+    """Random ones, or those of the network to `start` from.
+
+    A stem that this lacks starts as the mean of its others, and a cue that only this has is left out.
+    """
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(seed)
         drawn = dict(MaskNet(design).state_dict())
     if not learner.start:
         return drawn
     model = load_model(learner.start)
-    weights = dict(model.part(MaskNetWeights).weights)
+    weights = dict((first := model.part(MaskNetWeights)).weights)
+    refusal = ConfigError(f"{learner.start} is of another design; give its width, depth and window, and no other cues")
+    if type(first) is not MaskNetWeights or not {*design.cues} <= {*first.design.cues}:
+        raise refusal
+    planes = weights["inlet.weight"].split([CUES[cue].planes for cue in first.design.cues], 1)
+    weights["inlet.weight"] = torch.cat([planes[first.design.cues.index(cue)] for cue in design.cues], 1)
     others = [index for index, stem in enumerate(model.stems) if stem not in learner.stems] or slice(None)
     for name in (name for name in weights if name.startswith("outlet.")):
         rows = weights[name].unflatten(0, (len(model.stems), -1))
         named = dict(zip(model.stems, rows, strict=True))
         weights[name] = torch.cat([named.get(stem, rows[others].mean(0)) for stem in learner.stems])
     if {name: x.shape for name, x in weights.items()} != {name: x.shape for name, x in drawn.items()}:
-        raise ConfigError(f"{learner.start} is of another design; give the same cues, width, depth and window")
+        raise refusal
     return weights
 
 
