@@ -11,12 +11,11 @@ from pathlib import Path
 import numpy as np
 import torch
 from scipy.signal import butter, sosfiltfilt
+from songs import ideal_mask
 from torch import Tensor
 
 from torchsep.config.catalogue import builtin_file
 from torchsep.io.reading import read_audio
-from torchsep.kernels.planes import power
-from torchsep.kernels.signal.stft import Stft
 from torchsep.metrics.ratios import image_sdr
 
 RATE, STEMS, BASS_HZ = 44_100, ("voice", "drums", "bass", "other"), 200
@@ -24,12 +23,6 @@ RATE, STEMS, BASS_HZ = 44_100, ("voice", "drums", "bass", "other"), 200
 
 def separated(mixture: Tensor, method: str | list[object]) -> Tensor:
     return harness.separate(mixture, RATE, method).images.cpu()
-
-
-def ideal_mask(truth: Tensor) -> Tensor:
-    stft = Stft(4096, 1024, "hann")
-    powers = power(spectra := stft.analyse(truth)) + 1e-20
-    return stft.synthesise(spectra.sum(0) * powers / powers.sum(0), truth.shape[-1])
 
 
 def chain(mixture: Tensor) -> Tensor:

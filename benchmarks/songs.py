@@ -23,10 +23,11 @@ RATE = 44_100
 Estimator = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 
 
-def ideal_mask(voice: torch.Tensor, music: torch.Tensor) -> torch.Tensor:
+def ideal_mask(truth: torch.Tensor) -> torch.Tensor:
+    """What the Wiener mask of the true stems (stem, channel, sample) makes of their sum."""
     stft = Stft(4096, 1024, "hann")
-    sung, played = stft.analyse(voice), stft.analyse(music)
-    return stft.synthesise((sung + played) * power(sung) / (power(sung) + power(played) + 1e-20), voice.shape[-1])
+    powers = power(spectra := stft.analyse(truth)) + 1e-20
+    return stft.synthesise(spectra.sum(0) * powers / powers.sum(0), truth.shape[-1])
 
 
 def separated(method: str | Path, voice: torch.Tensor, music: torch.Tensor) -> torch.Tensor:
@@ -48,7 +49,10 @@ def estimators(scratch: Path) -> dict[str, Estimator]:
     for index, (name, stack) in enumerate(stacks.items()):
         methods[name] = scratch / f"{index}.yaml"
         methods[name].write_text(yaml.safe_dump({"layers": [network, *stack]}))
-    baselines = {"half the mixture": lambda voice, music: (voice + music) / 2, "ideal Wiener mask": ideal_mask}
+    baselines = {
+        "half the mixture": lambda voice, music: (voice + music) / 2,
+        "ideal Wiener mask": lambda *truth: ideal_mask(torch.stack(truth))[0],
+    }
     return baselines | {name: partial(separated, method) for name, method in methods.items()}
 
 

@@ -72,7 +72,10 @@ def _with_method(request: Request, method: Method, survey: Survey) -> Choice:
 def _choose_auto(request: Request, settings: Settings, survey: Survey) -> Choice:
     if name := _pick_by_arguments(request):
         return _with_method(request, settings.picked(name), survey)
-    if _wants_a_voice(request):
+    named = _giving_the_wanted(request) or _labels_a_voice(request)
+    if named or _lacks_positions(request):
+        if not named and request.recording.channels == 1:
+            _warn_of_one_channel(request)
         asked, guess = None, listen_by_sound(survey, settings.suits)
     else:
         if asked := _asked(request):
@@ -159,14 +162,14 @@ def _giving_the_wanted(request: Request) -> list[str]:
     return [method for stems, method in METHODS.items() if all(stem_meant(name, stems) for name in request.wanted)]
 
 
-def _wants_a_voice(request: Request) -> bool:
-    """Whether positions are not asked for or not there, so that only the sound decides."""
-    if _giving_the_wanted(request) or _labels_a_voice(request):
-        return True
+def _lacks_positions(request: Request) -> bool:
+    """Whether only the sound can decide: in one channel, or in surround sound unless a count is given."""
     if request.spans or not _allows_two_stems(request):
         return False
-    if request.recording.channels > 1:
-        return request.centre is not None and request.sources is None
+    return request.recording.channels == 1 or (request.centre is not None and request.sources is None)
+
+
+def _warn_of_one_channel(request: Request) -> None:
     if request.channels:
         log.warning("%s (mono saved as stereo), so it is separated by its sound alone", _faults(request))
     if request.sources:
@@ -174,7 +177,6 @@ def _wants_a_voice(request: Request) -> bool:
             "one channel has no positions, so a voice is parted from the rest; "
             "to tell talkers or instruments apart, give a --model of each, from `torchsep train`"
         )
-    return True
 
 
 def _check_needs(request: Request, method: Method, stack: Stack, survey: Survey) -> Sources:

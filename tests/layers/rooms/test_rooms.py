@@ -119,13 +119,13 @@ def test_eight_sources_in_a_room_are_separated():
 
 @pytest.mark.parametrize("count", range(1, 7))
 def test_counts_talkers_in_a_room(count):
-    assert scene(talk((25, -40, 60, -15, 5, -65)[:count], 0.4, seconds=8)) == Scene(room=True, sources=count)
+    assert scene(talk((25, -40, 60, -15, 5, -65)[:count], 0.4, seconds=8)) == Scene(room=True, each=(count,))
 
 
 @pytest.mark.parametrize("count", range(1, 7))
 def test_auto_counts_panned_sources(count):
     voices = talkers(8, 0)[:count, None]
-    assert scene(pan(30, 75, 5, 55, 90, 18).T[:count, :, None] * voices) == Scene(room=False, sources=count)
+    assert scene(pan(30, 75, 5, 55, 90, 18).T[:count, :, None] * voices) == Scene(room=False, each=(count,))
 
 
 def test_mostly_counts_between_close_microphones():
@@ -151,7 +151,7 @@ def test_auto_counts_the_sources_of_a_live_recording(data):
 
 
 def test_an_inverted_channel_is_still_a_panned_mix():
-    assert scene(band(pan(15, 45, 75) * [[1], [-1]], 6)) == Scene(room=False, sources=3)
+    assert scene(band(pan(15, 45, 75) * [[1], [-1]], 6)) == Scene(room=False, each=(3,))
 
 
 @pytest.mark.parametrize("seed", range(50))

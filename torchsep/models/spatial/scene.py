@@ -1,7 +1,7 @@
 """How many sources stand out by their direction alone, in a room or in a panned mix."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -16,8 +16,11 @@ class Scene:
     """A batch counts as a room if any item is one, and has as many sources as its fullest item."""
 
     room: bool
-    sources: int
-    each: tuple[int, ...] = field(default=(), compare=False)  # the sources of each item
+    each: tuple[int, ...]  # the sources of each item
+
+    @property
+    def sources(self) -> int:
+        return max(self.each)
 
 
 def find_scene(waveform: Tensor, sample_rate: float, rooms: Sequence[bool], votes: Callable[[], Votes]) -> Scene:
@@ -29,4 +32,4 @@ def find_scene(waveform: Tensor, sample_rate: float, rooms: Sequence[bool], vote
         min(count_delays(row, sample_rate), MAX_COUNT) if room else int(count_pans(votes().item(index), MAX_COUNT))
         for index, (row, room) in enumerate(zip(waveform.reshape(-1, *waveform.shape[-2:]), rooms, strict=True))
     )
-    return Scene(any(rooms), max(each), each)
+    return Scene(any(rooms), each)
