@@ -36,6 +36,7 @@ SCRIPTS = {
     "bands": "bands",
     "listening": ".",
     "speech": "noisy",
+    "network": ".",
     "museval_speed": "produced",
     "refine": ".",
     "global_vs_decoupled": ".",

@@ -10,3 +10,5 @@ layers:
     overlap: 0.5
     members:
       - {layer: fastmnmf, rank: 16, iterations: 15, shared_gains: false}
+  # It is off, since the sources may be instruments.
+  - {layer: postfilter, share: 0}

@@ -6,4 +6,5 @@ layers:
   - {layer: guided}
   - {layer: noise}
   - {layer: fastmnmf, rank: 32, iterations: 6, start_iterations: 8, shared_gains: false}
+  - {layer: postfilter, share: 0}
   - {layer: turns}

@@ -17,3 +17,5 @@ layers:
     members:
       - {layer: full-rank, rank: 32, iterations: 8}
   - {layer: presence, threshold: 0.15}
+  # It is off, since the sources may be instruments.
+  - {layer: postfilter, share: 0}

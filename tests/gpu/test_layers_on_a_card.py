@@ -31,7 +31,7 @@ STACKS = [
     (4, 0, "auxiva, wpe, {layer: ilrma, models: [{layer: gmm, iterations: 1}]}, noise, fastmnmf, lgm"),
     (3, 0, "{layer: ild-ipd, against_noise: true, attempts: 2, before: [wpe], after: [noise]}, presence, mnmf"),
     (2, 0, "fastmnmf, {layer: wpe, stem: true}, {layer: noise, stem: true}, full-rank"),
-    (2, 0, "wpe, guided, noise, turns"),
+    (2, 0, "wpe, guided, noise, postfilter, turns"),
     (2, 0, "wpe, loudest, leaks"),
     (2, 0, "duet, cyclic-gmm, bleed, refilter"),
     (2, 0, "hpss, refilter"),

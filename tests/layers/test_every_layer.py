@@ -62,6 +62,11 @@ def humming():
     return images, {"n_sources": 2, "noise": images.std() * hum(images.shape[-2:])}
 
 
+def clattering():
+    images = talk((-40, 30))
+    return images, {"n_sources": 2, "noise": images.std() * solo("drums", 0)[: images.shape[-1]]}
+
+
 def taking_turns():
     images, _, spans = meeting((5, 4))
     return images, {"spans": dict(zip("ab", spans, strict=True))}
@@ -148,6 +153,7 @@ CASES = {
     **{kind: (two_talkers, f"[{kind}]") for kind in ("auxiva", "ilrma", "fastmnmf")},
     "wpe": (reverberant, "[wpe, ild-ipd]"),
     "noise": (humming, "[ild-ipd, noise, {layer: full-rank, iterations: 5}]"),
+    "postfilter": (clattering, "[ild-ipd, {layer: noise, stem: true}, postfilter]"),
     "guided": (taking_turns, "[guided]"),
     "turns": (crosstalk, "[turns]"),
     "loudest": (close_microphones, "[loudest]"),

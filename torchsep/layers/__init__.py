@@ -28,6 +28,7 @@ from torchsep.layers.multichannel.refine import BleedLayer, RefilterLayer
 from torchsep.layers.needs import Needs
 from torchsep.layers.network.leave import LeaveLayer
 from torchsep.layers.network.mask_net import MaskNetLayer
+from torchsep.layers.network.postfilter import PostfilterLayer
 from torchsep.layers.rooms.close import LeaksLayer, LoudestLayer
 from torchsep.layers.rooms.clustering import IldIpdLayer, KmeansLayer
 from torchsep.layers.rooms.demixing import AuxivaLayer, FastmnmfLayer, IlrmaLayer
@@ -105,6 +106,7 @@ __all__ = [
     "NoiseLayer",
     "Outcome",
     "PerSourceLayer",
+    "PostfilterLayer",
     "PresenceLayer",
     "PriorsLayer",
     "RefilterLayer",

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
-from helpers import RATE, hum, sdr, talkers
+from helpers import RATE, hum, meeting, sdr, solo, talk, talkers
 from scipy.signal import resample_poly
 
 import torchsep
@@ -62,3 +62,24 @@ def test_clean_speech_comes_through_unharmed(caplog):
 def test_a_recording_without_speech_says_so(caplog):
     enhanced(NOISE)
     assert "little or nothing was heard of the voice" in caplog.text
+
+
+@pytest.mark.parametrize("method", ["room", "meeting"])
+def test_a_postfilter_takes_clatter_out_of_talkers_in_a_room_and_is_off_unless_asked_for(method):
+    images = talk((-40, 30)) if method == "room" else meeting((5, 4))[0]
+    mixture = images.sum(0) + 0.7 * images.std() * np.resize(solo("drums", 0), images.shape[-1])
+
+    def score(*overrides):
+        stems = torchsep.separate(mixture, RATE, method, n_sources=2, overrides=["noise.stem=true", *overrides]).images
+        np.testing.assert_allclose(stems.sum(0), mixture, atol=1e-5)
+        return max(sdr(images, stems[order]).mean() for order in ([0, 1], [1, 0]))
+
+    assert score("postfilter.share=1") > score() + 1
+
+
+def test_without_a_noise_stem_the_sources_share_what_a_postfilter_takes():
+    mixture = np.tile(SPEECH + NOISE, (2, 1))
+    first, second = torchsep.separate(mixture, RATE, ["postfilter"], estimates=np.stack([mixture, 0 * mixture])).images
+    voice, background = enhanced(mixture)
+    assert sdr(background / 2, second) > 20
+    assert sdr(voice + background / 2, first) > 20
