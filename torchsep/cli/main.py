@@ -17,7 +17,7 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 import torchsep
-from torchsep.cli import hints
+from torchsep.cli import hints, jobs
 from torchsep.cli.levels import parse_levels
 from torchsep.cli.status import INPUT_FAILED, INTERRUPTED, WRONG_USAGE, report
 from torchsep.io.encodings import ENCODINGS
@@ -96,13 +96,13 @@ def _duration(text: str) -> float:
 
 
 def make_parser() -> Parser:
-    parser = Parser(prog="torchsep", description="Separate audio into its sources with statistical models.")
+    style, summary = argparse.RawDescriptionHelpFormatter, "Separate audio into its sources with statistical models."
+    parser = Parser(prog="torchsep", description=f"{summary}\n\n{jobs.described()}", formatter_class=style)
     parser.add_argument("--version", action="version", version=f"torchsep {torchsep.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     parser.commands = commands.choices
 
     def command(name: str, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
-        style = argparse.RawDescriptionHelpFormatter
         return commands.add_parser(
             name, help=summary, description=summary, epilog=epilog, formatter_class=style, allow_abbrev=False
         )
@@ -154,11 +154,11 @@ def make_parser() -> Parser:
     separate.add_argument("--report", action="store_true", help="also write report.html, to see and hear the stems")
     separate.add_argument("--skip-finished", action="store_true", help="pass over inputs that this command has done")
 
-    train = command("train", "learn a model of one source from recordings of it alone", TRAINING_EXAMPLES)
+    train = command("train", "learn a model of one source, or a network from multitracks", TRAINING_EXAMPLES)
     train.add_argument("words", nargs="*", metavar="INPUT", help="sound files or folders, and key=value settings")
     train.add_argument("-o", "--output", type=_output, required=True, metavar="FILE.safetensors", help="where to write")
 
-    demo = command("demo", "synthesise a short piece, separate it blindly and score the stems", EXAMPLES)
+    demo = command("demo", "try each job on synthesised sound, score the stems and write reports", EXAMPLES)
     demo.add_argument("words", nargs="*", metavar="key=value", help="settings")
     output(demo, "demo")
 

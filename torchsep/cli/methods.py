@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import yaml
 
+from torchsep.cli import jobs
 from torchsep.cli.status import DONE, report
 from torchsep.cli.tables import print_table
 from torchsep.compat import frozen
@@ -30,6 +31,7 @@ def run(arguments: Namespace) -> int:
         except TorchsepError as error:
             report(error)
     others = {name: method for name, method in builtin.items() if name not in listed}
+    print(jobs.described(), end="\n\n")
     _list(listed | others if arguments.all else listed)
     if not arguments.all:
         print(

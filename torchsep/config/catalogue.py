@@ -13,8 +13,8 @@ from torchsep.runtime import plugins
 
 # The methods that most people need, in the order in which they are listed.
 MAIN_METHODS = (
-    *("auto", "voice", "four-stems", "speech", "panned", "meeting", "close-mics"),
-    *("room", "array", "codebooks", "refine", "hpss"),
+    *("auto", "voice", "four-stems", "speech", "close-mics", "meeting"),
+    *("room", "array", "panned", "codebooks", "refine", "hpss"),
 )
 
 
