@@ -1,6 +1,7 @@
-"""A synthesised singer, and backing tracks to sing over. Each seed gives another voice, key and tempo."""
+"""A synthesised singer or talker, and backing tracks to sing over. Each seed gives another voice, key and tempo."""
 
 import numpy as np
+from numpy.random import Generator
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import butter, sosfilt
 
@@ -42,6 +43,30 @@ def sing(seconds: float, rate: int, seed: int, pause: float = 1.0) -> Wave:
     notes = (
         gaussian_filter1d(notes, 6) + rng.uniform(0.1, 0.4) * np.sin(2 * np.pi * rng.uniform(5, 6.5) * clock) + wander
     )
+    return _vocalise(notes, levels, hisses, vowels, tract, samples, rate, rng)
+
+
+def speak(seconds: float, rate: int, seed: int) -> Wave:
+    """Phrases of syllables without meaning, on a pitch that rises and falls."""
+    rng, steps = np.random.default_rng([seed, 3]), round(seconds * CONTROL_RATE) + 1
+    usual, tract, start = rng.uniform(44, 57), rng.uniform(0.9, 1.15), 20
+    notes, levels, hisses, vowels = np.full(steps, usual), np.zeros(steps), np.zeros(steps), np.zeros(steps, int)
+    while start < steps:
+        for fallen in np.linspace(-2, 2, rng.integers(5, 12)):
+            gap, length = rng.integers(6, 16), rng.integers(18, 45)
+            notes[start:], vowels[start:] = usual - fallen + rng.normal(0, 2), rng.integers(len(VOWELS))
+            hisses[start : start + gap] = rng.uniform(0.05, 0.2) * (rng.random() < 0.5)
+            levels[start + gap : start + gap + length] = rng.uniform(0.5, 1)
+            start += gap + length
+        start += rng.integers(30, 70)
+    return _vocalise(gaussian_filter1d(notes, 12), levels, hisses, vowels, tract, round(seconds * rate), rate, rng)
+
+
+def _vocalise(
+    notes: Wave, levels: Wave, hisses: Wave, vowels: Wave, tract: float, samples: int, rate: int, rng: Generator
+) -> Wave:
+    """A voice at unit power, from its MIDI pitch, its levels of tone and hiss, and its vowel, at the CONTROL_RATE."""
+    clock = np.arange(len(notes)) / CONTROL_RATE
     hertz, formants = 440 * 2 ** ((notes - 69) / 12), gaussian_filter1d(tract * VOWELS[vowels], 5, axis=0)
 
     def audible(control: Wave) -> Wave:
