@@ -8,6 +8,8 @@ import shutil
 import subprocess
 import sys
 
+import nbclient
+import nbformat
 import numpy as np
 import pytest
 import soundfile
@@ -36,6 +38,18 @@ def test_an_example_ends_better_than_it_starts(script, tmp_path):
     first, *later = map(float, re.findall(r"(-?\d+\.\d+) (?:dB|at)", python(EXAMPLES / script, folder=tmp_path).stdout))
     assert min(later) > first
     assert (tmp_path / "codebook.png").exists() == (script == "plot_codebook.py")
+
+
+def test_the_notebook_runs_plots_and_shows_what_it_says(tmp_path):
+    notebook = nbformat.read(EXAMPLES / "stacking.ipynb", 4)
+    claims = """
+assert mono["gsmm-soft"] > mono["doing nothing"] + 3
+assert stacks["doing nothing"] < stacks["duet"] < stacks["lgm"] < stacks["lgm-gsmm"]
+assert all(score > stacks["doing nothing"] + 3 for measured in runs.values() for score, _ in measured)
+"""
+    notebook.cells.append(nbformat.v4.new_code_cell(claims))
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    assert sum("image/png" in x.get("data", {}) for cell in notebook.cells for x in cell.get("outputs", [])) == 2
 
 
 @pytest.fixture(scope="module")
