@@ -98,7 +98,7 @@ def main() -> int:
             ]
             times = dict(zip(turns, map(statistics.median, zip(*rounds, strict=True)), strict=True))
             print(f"{name}: " + ", ".join(f"{turn} {seconds:.2f} s" for turn, seconds in times.items()))
-            rows[name] = times["now"], *(times[turn] / times["now"] for turn in (RELEASE, "one core", "busy"))
+            rows[name] = times["now"], *(times[turn] / times["now"] for turn in ("one core", "busy"))
             met += [
                 harness.verdict(f"{name}: times as fast as {RELEASE}", times[RELEASE] / times["now"], at_least=target),
                 harness.verdict(f"{name}: time beside a busy process", times["busy"] / times["now"], at_most=2),
@@ -107,7 +107,7 @@ def main() -> int:
                 met.append(
                     harness.verdict(f"{name}: two cores over one", times["one core"] / times["now"], at_least=gain)
                 )
-    header = "call", "seconds", f"times as fast as {RELEASE}", "speed on two cores over one", "time when busy over idle"
+    header = "call", "seconds", "speed on two cores over one", "time when busy over idle"
     harness.table("calls", header, rows)
     return 0 if all(met) else 1
 

@@ -47,7 +47,7 @@ def reference() -> Iterator[str]:
         yield f"## {module.__name__}"
         yield markdown(module.__doc__)
         if module is layers:
-            yield "The layers and their options are in [layers.md](layers.md)."
+            yield "The layers and their options are in [Layers](layers.md)."
         described: dict[object, str] = {}
         for name in sorted(module.__all__, key=[*LEADING, *module.__all__].index):
             if not inspect.ismodule(value := getattr(module, name)) and value not in named_layers():
@@ -122,7 +122,7 @@ def named_layers() -> list[type]:
 
 
 def layer_tables() -> Iterator[str]:
-    yield from ("# Layers", NOTE, "[configs.md](configs.md) says how to stack them and set their options.")
+    yield from ("# Layers", NOTE, "[Configs and stacks](configs.md) says how to stack them and set their options.")
     for family in FAMILIES:
         yield f"## {inspect.getdoc(getattr(layers, family)).removesuffix('.')}"
         for layer in (layer for layer in named_layers() if layer.__module__.split(".")[2] == family):

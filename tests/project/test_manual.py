@@ -2,6 +2,9 @@
 
 import re
 import runpy
+import shutil
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -15,7 +18,7 @@ from torchsep.experiments.study import make_study
 from torchsep.experiments.summary import claims_table
 from torchsep.experiments.trials import Trial
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 tables = SimpleNamespace(**runpy.run_path(ROOT / "docs/tables.py"))
 
 
@@ -31,6 +34,29 @@ def test_every_link_leads_to_a_file_and_a_heading(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", prose(path), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings], anchor
+
+
+def test_the_site_has_the_readme_the_examples_and_drawn_equations_and_a_broken_link_stops_it(tmp_path):
+    def build(root):
+        command = [sys.executable, "-m", "mkdocs", "build", "-f", root / "mkdocs.yml", "-d", tmp_path / "site"]
+        return subprocess.run(command, capture_output=True, text=True)
+
+    def page(name):
+        return (tmp_path / "site" / name / "index.html").read_text("utf-8")
+
+    assert build(ROOT).returncode == 0
+    assert 'href="examples/stacking.ipynb/"' in page("")
+    assert "def" in page("examples/source_model.py")
+    assert "<mfrac>" in page("algorithms")
+    assert "\\frac" not in page("algorithms")
+    assert "karaoke" in (tmp_path / "site/search/search_index.json").read_text("utf-8")
+
+    (tmp_path / "docs").mkdir()
+    shutil.copy(ROOT / "docs/hooks.py", tmp_path / "docs")
+    (tmp_path / "mkdocs.yml").write_text("{site_name: broken, strict: true, hooks: [docs/hooks.py]}")
+    (tmp_path / "README.md").write_text("[gone](examples/gone.py)")
+    assert (failed := build(tmp_path)).returncode
+    assert "examples/gone.py" in failed.stderr
 
 
 def test_every_table_stands_once_is_filled_and_has_a_maker():
