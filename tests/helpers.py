@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+import os
 import tempfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 import soundfile
 import torch
 from scipy.signal import fftconvolve, resample_poly
@@ -29,6 +31,7 @@ ROOT = Path(__file__).parents[1]
 RELEASED = ROOT / "tests/released"
 STORED = RELEASED / "models"
 RATE = 8000
+needs_posix = pytest.mark.skipif(os.name != "posix", reason="it needs POSIX")
 # The method `panned` with its work cut down, for tests of plumbing.
 QUICK = ["mnmf.iterations=2", "mnmf.start_iterations=2", "lgm.iterations=2"]
 # Problems for the fused kernels. Their tiles have 16 or 24 frames, 96 bins at most, and 4, 8 or 16 lanes.

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torchsep.pipeline.result import Separation
     from torchsep.training.api import train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CancelledError",
     "ConfigError",

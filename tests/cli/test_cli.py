@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 import soundfile
 import yaml
-from helpers import QUICK, RATE, band, pan, run, sdr
+from helpers import QUICK, RATE, ROOT, band, pan, run, sdr
 
 from torchsep.config.catalogue import builtin_methods
 
@@ -45,6 +46,22 @@ def test_a_short_job_loads_no_compiler_nor_anything_else_that_it_can_do_without(
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "torch" in imported
     assert not imported & {"torch._dynamo", "hydra", "av", "matplotlib", "scipy", "torchaudio", "rich.console"}
+
+
+@pytest.mark.parametrize("word", ["--help", "methods"])
+def test_help_and_methods_lead_with_the_jobs_of_the_readme(word, capsys):
+    assert run(word) == 0
+    head = "\n".join(capsys.readouterr().out.splitlines()[:12])
+    commands = re.findall(r"^\| \[.* \| `(.*)` \|$", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE)
+    assert len(commands) == 6
+    assert re.search(".*\n.*".join(map(re.escape, commands)), head)
+
+
+def test_the_version_is_the_one_that_is_cited_and_described(capsys):
+    assert run("--version") == 0
+    version = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"]
+    assert capsys.readouterr().out == f"torchsep {version}\n"
+    assert f"This is version {version}," in (ROOT / "docs/upgrading.md").read_text("utf-8")
 
 
 def test_methods_lists_needs_and_uses(capsys):
@@ -170,14 +187,22 @@ def test_evaluate_takes_mono_references_as_sources(capsys):
     assert "15999 samples" in capsys.readouterr().err
 
 
-def test_the_demo_writes_the_mixture_and_its_stems(capsys):
+def test_the_demo_writes_the_mixture_and_its_stems_and_each_job_beats_doing_nothing(capsys):
     assert run("demo") == 0
-    rows = [
-        line.split()
-        for line in capsys.readouterr().out.splitlines()
-        if line.split()[:1] and line.split()[0].endswith(".wav")
-    ]
+    shown = capsys.readouterr().out
+    rows = [line.split() for line in shown.splitlines() if line.split()[:1] and line.split()[0].endswith(".wav")]
     assert [row[0] for row in rows] == ["piano.wav", "bass.wav", "drums.wav", "flute.wav"]
     assert min(float(row[-1]) for row in rows) > 15
     total = sum(soundfile.read(f"demo/{row[0]}")[0] for row in rows)
     np.testing.assert_allclose(total, soundfile.read("demo/mixture.wav")[0], atol=1e-6)
+    gains = [float(after) - float(before) for after, before in re.findall(r"at (\S+) dB, .* scores (\S+) dB", shown)]
+    reports = re.findall(r"\S+report.html", shown)
+    assert len(gains) == len(reports) == 5
+    assert min(gains) > 3
+    assert all(Path(report).is_file() for report in reports)
+
+
+def test_a_setting_for_the_demos_piece_leaves_the_jobs_out():
+    assert run("demo", "method=lgm") == 0
+    assert Path("demo/flute.wav").exists()
+    assert not Path("demo/jobs").exists()

@@ -1,7 +1,6 @@
 """`torchsep separate` on awkward names, many files and bad days."""
 
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -13,6 +12,8 @@ import pytest
 import soundfile
 import yaml
 from helpers import RATE, band, pan, run
+
+resource = pytest.importorskip("resource", reason="these tests use the limits, signals and names of POSIX")
 
 MIXTURE = band(pan(15, 45, 75)).sum(0)
 DUET = ("--sources", "3", "method=duet")

@@ -1,7 +1,6 @@
 """Runs that share an output folder."""
 
 import errno
-import fcntl
 import multiprocessing
 import os
 import random
@@ -20,6 +19,7 @@ from torchsep.cli.stems import Manifest
 from torchsep.io import claims
 from torchsep.io.claims import ClaimedError, OutputClaim
 
+fcntl = pytest.importorskip("fcntl", reason="these tests lock and fork as POSIX does")
 FORK = multiprocessing.get_context("fork")
 
 

@@ -7,6 +7,7 @@ import av
 import numpy as np
 import pytest
 import soundfile
+from helpers import needs_posix
 
 from torchsep import InputError
 from torchsep.io import writing
@@ -138,7 +139,7 @@ def test_real_files_of_every_format_are_read(data):
         (lambda path: path.write_bytes(b"x"), "is not audio"),
         (lambda path: path.write_bytes(b"RIFF\x10\0\0\0WAVEfm"), "is truncated"),
         (lambda path: encode(path, "mp4", None, video=True), "no audio track"),
-        (os.mkfifo, "is not a file"),
+        pytest.param(lambda path: os.mkfifo(path), "is not a file", marks=needs_posix),
     ],
 )
 def test_what_is_not_sound_is_named(make, message, tmp_path):
