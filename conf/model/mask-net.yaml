@@ -1,2 +1,3 @@
 # The network for voice and music. It learns from a folder of stems for each song.
-codebooks: [{kind: mask-net}]
+# With the cue of steadiness, it would give a singer's held notes to the music.
+codebooks: [{kind: mask-net, cues: [level, stereo, phases, repetition]}]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from torchsep.experiments.default_models import write_credits
 from torchsep.experiments.networks import song_corpus, speech_corpus, validation
 from torchsep.experiments.networks.folders import HELD_OUT, TRAIN
-from torchsep.models.network.weights import MaskNetWeights
+from torchsep.models.network.cues import CUES
 from torchsep.models.trained import Model, load_model
 from torchsep.pretrained import NETWORKS
 from torchsep.training.api import train
@@ -28,28 +28,33 @@ class Material(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """One run of `torchsep train`."""
+    """One run of `torchsep train`. A later stage has another seed, so that it hears new scenes."""
 
     material: Material
     model: str
-    iterations: int
+    options: dict[str, object]
     start: str | None = None  # the stage whose network it goes on from
-    learning_rate: float = 0.008
-    crops: int = 3
-    batch: int = 3
+    seed: int = 0
     parts: tuple[str, ...] = (TRAIN,)
-    kept: float = 0  # the share of its first weights that it ends with, so that it forgets less (Wortsman et al. 2022)
 
 
 SONGS = Material("songs", song_corpus.build, validation.on_songs)
 SPEECH = Material("speech", speech_corpus.build, validation.on_speech)
+WITH_BALLADS = TRAIN, song_corpus.BALLADS
+# The last stage of speech weighs quiet sounds most, as the ear does.
+POLISH = {"iterations": 110, "learning_rate": 0.0012, "batch": 4, "compressed_share": 0.95}
 STAGES = {
-    "speech-1": Stage(SPEECH, "speech", 170),
-    "speech-2": Stage(SPEECH, "speech", 26, "speech-1", 0.002),
-    "speech": Stage(SPEECH, "speech", 170, "speech-2", 0.005, crops=4),
-    "band": Stage(SONGS, "four-stems", 150, batch=2),
-    "song-1": Stage(SONGS, "mask-net", 240, batch=2),
-    "song": Stage(SONGS, "mask-net", 32, "song-1", 0.0015, batch=2, parts=(TRAIN, song_corpus.BALLADS), kept=0.5),
+    "speech-1": Stage(SPEECH, "speech", {"iterations": 170}),
+    "speech-2": Stage(SPEECH, "speech", {"iterations": 26, "learning_rate": 0.002}, "speech-1", 1),
+    "speech-3": Stage(SPEECH, "speech", {"iterations": 170, "learning_rate": 0.005, "crops": 4}, "speech-2", 2),
+    "speech-4": Stage(SPEECH, "speech", {"iterations": 330, "learning_rate": 0.004, "crops": 4}, "speech-3", 6),
+    "speech": Stage(SPEECH, "speech", POLISH, "speech-4", 7),
+    "band": Stage(SONGS, "four-stems", {"iterations": 150, "batch": 2}),
+    "song-1": Stage(SONGS, "mask-net", {"iterations": 240, "batch": 2, "cues": f"[{','.join(CUES)}]"}),
+    "song-2": Stage(
+        SONGS, "mask-net", {"iterations": 210, "learning_rate": 0.004, "batch": 2}, "song-1", 5, WITH_BALLADS
+    ),
+    "song": Stage(SONGS, "mask-net", {"iterations": 50, "learning_rate": 0.001, "batch": 4}, "song-2", 8, WITH_BALLADS),
 }
 
 
@@ -58,28 +63,17 @@ def trained(name: str, data: Path, work: Path, overrides: Sequence[str]) -> Path
     stage, path = STAGES[name], work / f"{name}.safetensors"
     stage.material.build(data, corpus := work / stage.material.folder)
     if not path.exists():
-        settings = [f"model.{key}={getattr(stage, key)}" for key in ("iterations", "learning_rate", "crops", "batch")]
-        if stage.start:  # with another seed, so that it hears new scenes
-            before = trained(stage.start, data, work, overrides)
-            settings += [f"model.start='{before}'", f"seed={list(STAGES).index(name)}"]
-        settings += [f"memory_mb={MEMORY_MB}", *overrides]
+        settings = [f"model.{key}={value}" for key, value in stage.options.items()]
+        settings += [f"model.start='{trained(stage.start, data, work, overrides)}'"] if stage.start else []
+        settings += [f"seed={stage.seed}", f"memory_mb={MEMORY_MB}", *overrides]
         folders = [corpus / part for part in stage.parts]
         train(folders, stage.model, overrides=settings, checkpoint=work / f"{name}.checkpoint").save(path)
     return path
 
 
-def finished(name: str, data: Path, work: Path, overrides: Sequence[str]) -> Model:
-    stage, model = STAGES[name], load_model(trained(name, data, work, overrides))
-    if stage.start and stage.kept:
-        first = load_model(trained(stage.start, data, work, overrides)).part(MaskNetWeights).weights
-        weights = model.part(MaskNetWeights).weights
-        weights |= {key: value.lerp(first[key], stage.kept) for key, value in weights.items()}
-    return model
-
-
 def rebuild(data: Path, work: Path, output: Path, only: Sequence[str], overrides: Sequence[str] = ()) -> None:
     for name in only:
-        model, material = finished(name, data, work, overrides), STAGES[name].material
+        model, material = load_model(trained(name, data, work, overrides)), STAGES[name].material
         model.save(output / f"{NETWORKS[name]}.safetensors")
         for row, (score, untouched) in material.validate(model, work / material.folder / HELD_OUT).items():
             print(f"{name}, held out, {row}: SDR {score:.2f} dB, where doing nothing scores {untouched:.2f} dB")
