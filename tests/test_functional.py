@@ -222,3 +222,8 @@ def test_si_sdr_keeps_its_limits():
 def test_mistakes_in_functional_calls_are_named(call, error, message):
     with pytest.raises(error, match=message):
         call(inputs())
+
+
+def test_a_module_prints_its_settings():
+    assert "length=512" in repr(nn.STFT(512))
+    assert "reference=1" in repr(nn.MVDR(reference=1))

@@ -113,7 +113,8 @@ def test_integer_stems_report_their_gain_and_replace_the_float_ones(capsys):
 
 
 @pytest.mark.parametrize(("kind", "most_bytes"), [("float", 50_000), ("mp3", 3000)])
-def test_a_full_disk_leaves_the_earlier_stems(kind, most_bytes):
+def test_a_full_disk_leaves_the_earlier_stems(kind, most_bytes, monkeypatch):
+    monkeypatch.delenv("COVERAGE_PROCESS_CONFIG", raising=False)  # its file would meet the full disk too
     assert run("separate", "mix.wav", "--sources", "2", "method=duet") == 0
     before, limits = listing("separated"), resource.getrlimit(resource.RLIMIT_FSIZE)
     script = f"from torchsep.cli.main import main; import resource; resource.setrlimit(1, {most_bytes, limits[1]})\n"

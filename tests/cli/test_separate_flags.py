@@ -173,3 +173,9 @@ def test_a_near_miss_gets_a_hint(words, hint, capsys):
     assert run(*words.split()) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert hint in line
+
+
+def test_warnings_name_a_pipe_too(monkeypatch, caplog):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(Path("mix.wav").read_bytes()[:-400])))
+    assert run("separate", "-", *DUET) == 0
+    assert caplog.messages[0].startswith("standard input")

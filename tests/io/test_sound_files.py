@@ -1,5 +1,6 @@
 """Reading and writing every kind of file, whole or not at all."""
 
+import io
 import os
 import struct
 
@@ -10,7 +11,7 @@ import soundfile
 from helpers import needs_posix
 
 from torchsep import InputError
-from torchsep.io import writing
+from torchsep.io import mp3, writing
 from torchsep.io.encodings import ENCODINGS
 from torchsep.io.folders import audio_files
 from torchsep.io.reading import chunks, open_audio, read_audio
@@ -174,3 +175,12 @@ def test_a_stem_too_large_for_wav_becomes_rf64(tmp_path, monkeypatch):
     writing.write_audio(tmp_path / "long.wav", SOUND, RATE)
     assert soundfile.info(tmp_path / "long.wav").format == "RF64"
     assert_holds_the_sound(tmp_path / "long.wav")
+
+
+def test_a_wrong_delay_in_an_mp3s_header_is_mended_with_its_checksum(tmp_path):
+    mp3.encode_mp3(tmp_path / "a.mp3", [np.zeros((2, 9000))], 44_100, 2)
+    wrong = bytearray(right := (tmp_path / "a.mp3").read_bytes())
+    tag = right.index(b"Info")
+    wrong[tag + mp3.DELAY_AT] = wrong[tag + mp3.CHECKSUM_AT] = 1
+    mp3._state_delay(file := io.BytesIO(wrong))
+    assert file.getvalue() == right

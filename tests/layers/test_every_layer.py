@@ -9,7 +9,22 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import RATE, band, duet, hum, meeting, pan, podcast, produced, sdr, solo, song, talk, trained_together
+from helpers import (
+    RATE,
+    assert_rises,
+    band,
+    duet,
+    hum,
+    meeting,
+    pan,
+    podcast,
+    produced,
+    sdr,
+    solo,
+    song,
+    talk,
+    trained_together,
+)
 
 import torchsep
 from torchsep import functional, layers
@@ -233,3 +248,27 @@ def test_the_check_of_a_layer_fails_if_the_layer_runs_on_the_audio_played_backwa
 
     monkeypatch.setattr(KINDS[kind], "apply", backwards)
     assert score(kind) < floor
+
+
+def test_an_optional_member_that_needs_no_models_always_runs():
+    mixture = trained()[0].sum(0)
+    stacks = {"members": ["bases", "isa"]}, {"members": ["bases"], "optional": ["isa"]}
+    both, optional = (torchsep.separate(mixture, RATE, [{"layer": "ensemble"} | x], models=models()) for x in stacks)
+    torch.testing.assert_close(optional.images, both.images)
+
+
+def test_audio_under_the_window_of_the_models_is_refused():
+    settings = [f"sample_rate={RATE}", "model.iterations=1", "stft.length_ms=256"]
+    model = torchsep.train([solo("piano", 1)], "nmf", sample_rate=RATE, overrides=settings)
+    with pytest.raises(torchsep.InputError, match="under the models' window, 256 ms"):
+        torchsep.separate(trained()[0].sum(0)[:, :1500], RATE, "nmf", models=[model])
+
+
+def test_fastmnmf_starts_blindly_with_more_sources_than_microphones_and_its_positions_can_be_sampled():
+    images = talk()
+    result = torchsep.separate(images.sum(0), RATE, "fastmnmf", n_sources=3)
+    assert_rises(result.log_likelihoods["0.fastmnmf"], 1e-4)
+    assert (sdr(result.images[:1].numpy(), result.images[2:]) < 10).all()  # these two start in the same row
+    spatial = result.models["0.fastmnmf"].spatial
+    drawn = spatial.sample(torch.ones(3, 2000, spatial.covariances().shape[-1]))
+    torch.testing.assert_close(drawn.abs().square().sum(1).mean((1, 2)), torch.ones(3), atol=0.05, rtol=0)

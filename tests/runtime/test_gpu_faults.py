@@ -1,6 +1,8 @@
 """A GPU that does not work or runs out of memory, simulated; and `torchsep info`."""
 
+import re
 import warnings
+from types import SimpleNamespace
 from unittest.mock import Mock
 
 import pytest
@@ -9,9 +11,10 @@ from helpers import run
 
 import torchsep
 from torchsep import InputError
+from torchsep.cli import info
 from torchsep.experiments import comparison
 from torchsep.kernels import blocks, fused
-from torchsep.kernels.fused import cpu
+from torchsep.kernels.fused import cpu, cuda
 from torchsep.models.network.grid import Grid
 from torchsep.models.network.unet import Design, MaskNet
 from torchsep.runtime import devices
@@ -24,6 +27,9 @@ from torchsep.training.store import Store
 from torchsep.training.trainer import TRAINERS
 
 CPU = torch.device("cpu")
+needs_cpp_forms = pytest.mark.skipif(
+    torch.cuda.is_available() or not cpu.instruction_sets(), reason="needs the C++ forms to be in use"
+)
 
 
 @pytest.fixture
@@ -157,7 +163,7 @@ def test_info_says_which_kernels_run_and_why(gpu, capsys, monkeypatch):
     assert "torch forms, since it was not built" in shown()
 
 
-@pytest.mark.skipif(torch.cuda.is_available() or not cpu.instruction_sets(), reason="needs the C++ forms to be in use")
+@needs_cpp_forms
 def test_the_check_passes_and_names_a_kernel_that_is_wrong(capsys, monkeypatch):
     scene = {"lgm-gsmm-gsmm": comparison._scenes()["lgm-gsmm-gsmm"]}
     monkeypatch.setattr(comparison, "_scenes", lambda: scene)
@@ -168,3 +174,26 @@ def test_the_check_passes_and_names_a_kernel_that_is_wrong(capsys, monkeypatch):
     monkeypatch.setitem(cpu.FORMS, "scatter", lambda spectra: 2 * cpu.scatter(spectra))
     assert run("info", "--check") == 1
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines() if "NO" in line] == ["scatter"]
+
+
+@needs_cpp_forms
+def test_the_check_times_and_passes_with_trained_models(capsys, monkeypatch):
+    scene = {name: case for name, case in comparison._scenes().items() if "codebooks" in name}
+    monkeypatch.setattr(comparison, "_scenes", lambda: scene)
+    assert run("info", "--check") == 0
+    assert re.search(r"codebooks.* yes", capsys.readouterr().out)
+
+
+def test_info_names_a_card_and_why_it_has_no_triton(monkeypatch):
+    card, device = SimpleNamespace(name="A card", major=8, minor=6, total_memory=8 << 30), torch.device("cuda", 0)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: card)
+    monkeypatch.setattr(cuda, "kernels", lambda: (None, "Triton does not load"))
+    assert info._device(device).startswith("cuda:0: A card, sm_86, 8 GB")
+    assert info._cuda_kernels(device) == "torch forms, since Triton does not load"
+
+
+def test_the_trial_of_a_gpu_gives_the_sum_that_is_asked_of_it(monkeypatch):
+    ones = torch.ones
+    monkeypatch.setattr(torch, "ones", lambda *shape, device: ones(*shape))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    assert devices.gpu_fault.__wrapped__() is None

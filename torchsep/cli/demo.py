@@ -69,11 +69,11 @@ def _show_piece(folder: Path, overrides: list[str]) -> None:
 
 def _show_jobs(folder: Path, overrides: list[str]) -> int:
     """Run the commands that a user would, and score the files that they write."""
-    examples = list(showcase.examples())
-    _write(folder, {f"{name}.wav": x for each in examples for name, x in each.inputs.items()}, showcase.RATE, {})
+    cases = list(showcase.showcases())
+    _write(folder, {f"{name}.wav": x for each in cases for name, x in each.inputs.items()}, showcase.RATE, {})
     print(f"\nNow each job, on sound that was synthesised into {printable(folder)}. Scores are the stems' mean SDR.")
     reports = []
-    for inputs, words, truth, untouched in examples:
+    for inputs, words, truth, untouched in cases:
         names, stems = [f"{name}.wav" for name in inputs], folder / next(iter(inputs))
         print(f"\ntorchsep separate {' '.join([*names, *words])} --report", flush=True)
         paths = [str((folder / name).absolute()) for name in names]

@@ -25,7 +25,10 @@ STAND_INS = {"drums": "drums", "piano": "piano", "poly": "piano", "music": "musi
 
 @dataclass(frozen=True)
 class Data:
-    """docs/experiments.md describes the layout. Synthesised files last `synthesised` seconds, and songs thrice that."""
+    """docs/experiments.md describes the layout.
+
+    Synthesised files last `synthesised` seconds, those for training twice that, and songs thrice.
+    """
 
     root: Path
     synthesised: float | None = None
@@ -35,7 +38,9 @@ class Data:
         if self.synthesised:
             part = STAND_INS.get(Path(folder).name, "voice")
             parts = {f"{number}.wav": part for number in range(max(at_least, SYNTHESISED_FILES))}
-            self._synthesise(folder, parts, self.synthesised, together=False)
+            self._synthesise(
+                folder, parts, self.synthesised * (2 if folder.startswith("train/") else 1), together=False
+            )
             return [self.root / folder / name for name in parts]
         if not (self.root / folder).is_dir():
             raise InputError(f"{self.root} has no folder {folder}; lay the data out as docs/experiments.md describes")

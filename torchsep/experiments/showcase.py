@@ -13,14 +13,14 @@ RATE, SECONDS = meetings.RATE, 10
 PANS = {"voice": 45, "drums": 55, "bass": 45, "other": 20}
 
 
-class Example(NamedTuple):
+class Showcase(NamedTuple):
     inputs: dict[str, Wave]  # (channel, sample), by the file's name
     words: list[str]  # for `torchsep separate`, after the files
     truth: dict[str, Wave]  # (channel, sample), by the stem's name
     untouched: dict[str, Wave]  # what doing nothing gives for each stem
 
 
-def examples() -> Iterator[Example]:
+def showcases() -> Iterator[Showcase]:
     parts = band()
     song = {"voice": parts["voice"], "music": parts["drums"] + parts["bass"] + parts["other"]}
     yield _summed("song", ["--remix", "voice=off"], song)
@@ -44,26 +44,26 @@ def noisy_speech() -> dict[str, Wave]:
     return {"voice": 0.05 * speak(SECONDS, RATE, 0)[None], "background": 0.025 * noise[None] / noise.std()}
 
 
-def podcast() -> Example:
+def podcast() -> Showcase:
     scene, names = meetings.close_up(_turns(2), 0.2, 0.8, 0.3, 0), ("host", "guest")
     gain = 0.5 / np.abs(scene.mixture).max()
     tracks = {name: gain * scene.mixture[n, None] for n, name in enumerate(names)}
     truth = {name: gain * scene.images[n, n, None] for n, name in enumerate(names)}
-    return Example(tracks, ["method=close-mics"], truth, tracks)
+    return Showcase(tracks, ["method=close-mics"], truth, tracks)
 
 
-def meeting() -> Example:
+def meeting() -> Showcase:
     scene = meetings.before_an_array(_turns(3), arrays.line(2, 0.18), 0.3, 30, 0)
     gain, order = 0.5 / np.abs(scene.mixture).max(), np.argsort([spans[0][0] for spans in scene.spans])
     truth = {f"source_{number}": gain * scene.images[who] for number, who in enumerate(order, 1)}
     mixture = gain * scene.mixture
-    return Example({"meeting": mixture}, ["method=meeting"], truth, dict.fromkeys(truth, mixture / len(truth)))
+    return Showcase({"meeting": mixture}, ["method=meeting"], truth, dict.fromkeys(truth, mixture / len(truth)))
 
 
 def _turns(talkers: int) -> Wave:
     return meetings.take_turns([speak(7, RATE, seed) for seed in range(talkers)], 0)
 
 
-def _summed(name: str, words: list[str], truth: dict[str, Wave]) -> Example:
+def _summed(name: str, words: list[str], truth: dict[str, Wave]) -> Showcase:
     mixture = np.sum(list(truth.values()), axis=0)
-    return Example({name: mixture}, words, truth, dict.fromkeys(truth, mixture / len(truth)))
+    return Showcase({name: mixture}, words, truth, dict.fromkeys(truth, mixture / len(truth)))

@@ -83,3 +83,15 @@ def test_without_a_noise_stem_the_sources_share_what_a_postfilter_takes():
     voice, background = enhanced(mixture)
     assert sdr(background / 2, second) > 20
     assert sdr(voice + background / 2, first) > 20
+
+
+def test_silence_says_so(caplog):
+    assert not enhanced(0 * SPEECH).any()
+    assert "the audio is silent" in caplog.text
+
+
+def test_stereo_noise_above_the_networks_band_goes_to_the_background():
+    voice, noise = resample_poly(SPEECH[0, : 2 * RATE], 12, 1), np.random.default_rng(2).normal(size=192_000)
+    stems = enhanced(np.stack([voice, 0.3 * voice.std() * noise]), 96_000)
+    np.testing.assert_allclose(stems.sum(0)[0], voice, atol=1e-4)
+    assert np.square(stems[0, 1]).sum() < 0.1 * np.square(stems[1, 1]).sum()

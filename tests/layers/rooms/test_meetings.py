@@ -194,3 +194,20 @@ def test_the_excerpt_holds_everyone_and_prefers_seconds_without_overlap():
 def test_a_given_name_takes_the_place_of_the_found_talker_whom_it_covers():
     named = name_turns(["bo", "source_2"], {"bo": [(0.2, 4)]}, [[(0, 4)], [(5, 6)]], 10)
     assert named == {"bo": [(0.2, 4)], "source_2": [(5, 6)]}
+
+
+def test_with_two_microphones_for_each_talker_a_beamformer_lowers_the_noise_further(monkeypatch):
+    images, mixture, spans = meeting((5, 4), channels=4, snr_db=5)
+    given = {"spans": dict(zip(NAMES, spans, strict=False)), "mono": True}
+    beamformed = torchsep.separate(mixture, RATE, **given).images[:, 0]
+    monkeypatch.setattr("torchsep.pipeline.mono.MICROPHONES_EACH", 99)
+    plain = torchsep.separate(mixture, RATE, **given).images[:, 0]
+    truth = torch.from_numpy(images[:, 0]).float()
+    assert (si_sdr(truth, beamformed) > si_sdr(truth, torch.from_numpy(mixture[0]).float()) + 6).all()
+    pauses = ~during([span for turns in spans for span in turns], mixture.shape[-1], 0.1)
+    assert beamformed[:, pauses].square().mean() < plain[:, pauses].square().mean()
+
+
+def test_the_turns_of_one_person_in_a_room_pick_talker():
+    _, mixture, (spans,) = meeting((6,))
+    assert plan_of(mixture, RATE, spans={"ann": spans}, microphones=True).method.name == "talker"

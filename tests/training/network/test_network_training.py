@@ -128,7 +128,7 @@ def test_a_network_goes_on_from_one_of_other_stems_but_not_of_another_design(mus
     second = torchsep.train(musdb, "mask-net", overrides=settings)
     assert second.training["codebooks"][0]["start"] == "first.safetensors"
     before, after = weights_of(first), weights_of(second)
-    torch.testing.assert_close(after["inlet.weight"], before["inlet.weight"])
+    torch.testing.assert_close(after["inlet.weight"], before["inlet.weight"][:, :-2])  # less the planes of steadiness
     rows = before["outlet.bias"].view(4, -1)
     torch.testing.assert_close(after["outlet.bias"], torch.cat([rows[0], rows[1:].mean(0)]))
     with pytest.raises(ConfigError, match="of another design"):
