@@ -70,7 +70,7 @@ def test_every_experiment_is_a_valid_study_of_a_known_task(name):
         ("defaults-panned seconds=3 method=auto experiment.conditions={kind:speech,sources:3}", "sdr", 3),
         ("defaults-rooms seconds=4 method=auto experiment.conditions.sources=2", "sdr", 3),
         ("rapaport-table4-2 seconds=2 methods=[gmm-mmse,nmf] model.iterations=3", "speech_sir", 5),
-        ("rapaport-setting seconds=2 method=nmf model.iterations=3 experiment.conditions.louder=20", "speech_sir", 3),
+        ("rapaport-setting seconds=4 method=gsmm-map experiment.conditions.louder=20", "speech_sir", 3),
         ("rapaport-survey seconds=2 method=gmm-discriminant experiment.conditions.kind=drums", "sdr", 1),
         ("rapaport-survey seconds=2 method=hrtf-bases model.iterations=3 experiment.conditions.kind=ear", "sdr", 0),
         ("ozerov-table1 seconds=2 method=voice-ideal model.states=4", "nsdr", 0),
