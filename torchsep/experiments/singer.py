@@ -53,17 +53,17 @@ def speak(seconds: float, rate: int, seed: int) -> Wave:
     notes, levels, hisses, vowels = np.full(steps, usual), np.zeros(steps), np.zeros(steps), np.zeros(steps, int)
     while start < steps:
         for fallen in np.linspace(-2, 2, rng.integers(5, 12)):
-            gap, length = rng.integers(6, 16), rng.integers(18, 45)
+            gap, length = int(rng.integers(6, 16)), int(rng.integers(18, 45))
             notes[start:], vowels[start:] = usual - fallen + rng.normal(0, 2), rng.integers(len(VOWELS))
             hisses[start : start + gap] = rng.uniform(0.05, 0.2) * (rng.random() < 0.5)
             levels[start + gap : start + gap + length] = rng.uniform(0.5, 1)
             start += gap + length
-        start += rng.integers(30, 70)
+        start += int(rng.integers(30, 70))
     return _vocalise(gaussian_filter1d(notes, 12), levels, hisses, vowels, tract, round(seconds * rate), rate, rng)
 
 
 def _vocalise(
-    notes: Wave, levels: Wave, hisses: Wave, vowels: Wave, tract: float, samples: int, rate: int, rng: Generator
+    notes: Wave, levels: Wave, hisses: Wave, vowels: np.ndarray, tract: float, samples: int, rate: int, rng: Generator
 ) -> Wave:
     """A voice at unit power, from its MIDI pitch, its levels of tone and hiss, and its vowel, at the CONTROL_RATE."""
     clock = np.arange(len(notes)) / CONTROL_RATE

@@ -6,7 +6,7 @@ stage's network, and the same command resumes from them. It needs the `rebuild` 
 
 import argparse
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ class Stage(NamedTuple):
 
     material: Material
     model: str
-    options: dict[str, object]
+    options: Mapping[str, object]
     start: str | None = None  # the stage whose network it goes on from
     seed: int = 0
     parts: tuple[str, ...] = (TRAIN,)
