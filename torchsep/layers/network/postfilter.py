@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from torchsep.layers.base import Layer, Outcome
 from torchsep.layers.mixture import Mixture
 from torchsep.layers.needs import Needs, Supplied
-from torchsep.models.network.weights import MaskNetWeights
+from torchsep.models.network.shipped import shipped_network
 from torchsep.models.spatial.estimate import Estimate
-from torchsep.models.trained import load_default
-from torchsep.pretrained import NETWORKS, model_file
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import option
+
+# Of the network's excerpts. As an option it would also be reached by `room.overlap=`, which is meant for the fusions.
+OVERLAP = 0.15
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,6 @@ class PostfilterLayer(Layer):
     needs = Needs(stft=False)
 
     share: float = option(1.0, "How much of that is moved; at 0 the layer is passed over", low=0, high=1)
-    overlap: float = option(0.15, "Of the network's 8 s excerpts", low=0.02, high=0.9)
 
     @property
     def steps(self) -> int:
@@ -35,10 +35,9 @@ class PostfilterLayer(Layer):
         return self if self.share else None
 
     def apply(self, mixture: Mixture, estimate: Estimate, fitting: Fitting) -> Outcome:
-        network = load_default(model_file(NETWORKS["speech"])).part(MaskNetWeights)
         images = mixture.images(estimate)
         talkers = images[..., : len(mixture.names), :, :]
-        speech = network.separate(talkers, mixture.sample_rate, self.overlap).squeeze(-3)
+        speech = shipped_network("speech").separate(talkers, mixture.sample_rate, OVERLAP).squeeze(-3)
         talkers -= (moved := self.share * (talkers - speech))
         takers = images[..., -1:, :, :] if mixture.has("noise") else talkers
         takers += moved.sum(-3, keepdim=True) / takers.shape[-3]

@@ -13,9 +13,8 @@ from torch import Tensor
 from torchsep.kernels.signal.channels import downmix
 from torchsep.models.listening.positions import position_features
 from torchsep.models.listening.sound import sound_features
-from torchsep.models.network.weights import MaskNetWeights
-from torchsep.models.trained import load_default
-from torchsep.pretrained import LISTENING, NETWORKS, model_file
+from torchsep.models.network.shipped import shipped_network
+from torchsep.pretrained import LISTENING, model_file
 
 CLASSES = SONG, TALK, ROOM, CLOSE, PANNED = ("song", "talk", "room", "close microphones", "panned mix")
 # It hears this many seconds, at up to this rate.
@@ -39,7 +38,7 @@ class Features(NamedTuple):
     def with_sound(self, waveform: Tensor, sample_rate: float) -> "Features":
         signal = downmix(waveform)
         signal = signal / signal.square().mean().sqrt().clamp_min(1e-6)
-        networks = {name: load_default(model_file(NETWORKS[name])).part(MaskNetWeights) for name in HEARD_THROUGH}
+        networks = {name: shipped_network(name) for name in HEARD_THROUGH}
         stems = {name: x.separate(signal[None], sample_rate, OVERLAP)[:, 0].cpu() for name, x in networks.items()}
         return self._replace(sound=sound_features(signal.cpu(), stems, sample_rate))
 
