@@ -15,7 +15,6 @@ from songs import ideal_mask
 from torch import Tensor
 
 from torchsep.config.catalogue import builtin_file
-from torchsep.io.reading import read_audio
 from torchsep.metrics.ratios import image_sdr
 
 RATE, STEMS, BASS_HZ = 44_100, ("voice", "drums", "bass", "other"), 200
@@ -63,10 +62,7 @@ def main() -> int:
     parser.add_argument("--minutes", nargs="*", type=float, default=[4, 30])
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
-    songs = [
-        torch.from_numpy(np.stack([read_audio(folder / f"{name}.flac")[0] for name in STEMS])).float()
-        for folder in sorted(arguments.songs.iterdir())
-    ]
+    songs = harness.stems_in(arguments.songs, STEMS)
     print(harness.describe_machine())
     with tempfile.TemporaryDirectory() as scratch:
         met = [*quality(songs), *command(songs, arguments.minutes, Path(scratch))]

@@ -30,6 +30,7 @@ import torchsep
 from torchsep.experiments.intervals import interval
 from torchsep.experiments.piece import play
 from torchsep.experiments.summary import Table
+from torchsep.io.reading import read_audio
 from torchsep.metrics.ratios import image_sdr
 from torchsep.runtime.devices import pick_device, synchronised_clock
 from torchsep.runtime.errors import ConfigError
@@ -85,6 +86,14 @@ def panned_band(seconds: int, sources: int, seed: int = 0) -> tuple[np.ndarray, 
     angles = np.radians(np.linspace(10, 80, sources))
     gains = np.stack([np.cos(angles), np.sin(angles)])
     return gains.T[..., None] * band(seconds, sources, seed)[:, None], gains
+
+
+def stems_in(folder: Path, names: Sequence[str]) -> list[torch.Tensor]:
+    """From each folder inside this one, the FLAC files of these names as (stem, channel, sample)."""
+    return [
+        torch.from_numpy(np.stack([read_audio(case / f"{name}.flac")[0] for name in names])).float()
+        for case in sorted(folder.iterdir())
+    ]
 
 
 def matched_sdr(images: np.ndarray, estimates: np.ndarray) -> float:

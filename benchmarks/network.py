@@ -4,8 +4,7 @@ import harness  # isort: skip
 
 import logging
 import sys
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from unittest import mock
 
@@ -18,9 +17,7 @@ from torchsep.io.folders import audio_files
 from torchsep.io.reading import read_audio
 from torchsep.metrics.ratios import image_sdr
 from torchsep.models.network import cues
-from torchsep.models.network.weights import MaskNetWeights
-from torchsep.models.trained import load_default
-from torchsep.pretrained import NETWORKS, model_file
+from torchsep.models.network.shipped import shipped_network
 
 RATE, SAMPLES, ROOMS = harness.RATE, 10 * harness.RATE, 8
 # Each network's recordings, their rate, their stems, and how many of those are scored.
@@ -31,24 +28,17 @@ SCORED = {
 }
 
 
-def stems_in(folder: Path, names: Sequence[str]) -> list[Tensor]:
-    return [
-        torch.from_numpy(np.stack([read_audio(case / f"{name}.flac")[0] for name in names])).float()
-        for case in sorted(folder.iterdir())
-    ]
-
-
 def worth_of_cues(network: str, data: Path) -> dict[str, str]:
     """The SDR that is lost if a cue is replaced by its mean over time, and that cue's share of the layer's time."""
     folder, rate, names, scored = SCORED[network]
-    cases, layers = stems_in(data / folder, names), [{"layer": "mask-net", "network": network}]
+    cases, layers = harness.stems_in(data / folder, names), [{"layer": "mask-net", "network": network}]
 
     def score() -> float:
         found = (image_sdr(x, harness.separate(x.sum(0), rate, layers).images.cpu()) for x in cases)
         return float(np.mean([each[:scored].mean() for each in found]))
 
     whole, cells = score(), {}
-    for name in load_default(model_file(NETWORKS[network])).part(MaskNetWeights).design.cues[1:]:
+    for name in shipped_network(network).design.cues[1:]:
         spent = []
 
         def blanked(bands: cues.Bands, cue: cues.Cue = cues.CUES[name], spent: list[float] = spent) -> list[Tensor]:
@@ -57,8 +47,8 @@ def worth_of_cues(network: str, data: Path) -> dict[str, str]:
             return [plane.mean(-2, keepdim=True).expand_as(plane) for plane in planes]
 
         with mock.patch.dict(cues.CUES, {name: cues.CUES[name]._replace(find=blanked)}):
-            start, lost = time.perf_counter(), whole - score()
-        cells[name] = f"{lost:.2f} dB, for {sum(spent) / (time.perf_counter() - start):.0%}"
+            start, lost = harness.clock(), whole - score()
+        cells[name] = f"{lost:.2f} dB, for {sum(spent) / (harness.clock() - start):.0%}"
     return cells
 
 
@@ -78,7 +68,7 @@ def noisy_room(seed: int, talkers: list[np.ndarray], noise: np.ndarray | None) -
 
 def postfilter(data: Path) -> Iterator[bool]:
     talkers = [read_audio(path)[0][0] for path in audio_files([data / "test/speech"])]
-    noises = [noise[0, 0].numpy() for noise in stems_in(data / "noisy", ["noise"])]
+    noises = [noise[0, 0].numpy() for noise in harness.stems_in(data / "noisy", ["noise"])]
     recorded = [np.concatenate([x / x.std() for x in noises[seed::ROOMS]]) for seed in range(ROOMS)]
     rows = {}
     for kind, sounds in {"steady": [None] * ROOMS, "recorded": recorded}.items():

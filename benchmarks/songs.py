@@ -14,7 +14,6 @@ import torch
 import yaml
 
 from torchsep.config.catalogue import builtin_file
-from torchsep.io.reading import read_audio
 from torchsep.kernels.planes import power
 from torchsep.kernels.signal.stft import Stft
 from torchsep.metrics.ratios import image_sdr
@@ -56,7 +55,7 @@ def estimators(scratch: Path) -> dict[str, Estimator]:
     return baselines | {name: partial(separated, method) for name, method in methods.items()}
 
 
-def score(songs: list[list[torch.Tensor]], scratch: Path) -> None:
+def score(songs: list[torch.Tensor], scratch: Path) -> None:
     scores = {
         name: np.array([float(image_sdr(voice, estimate(voice, music))) for voice, music in songs])
         for name, estimate in estimators(scratch).items()
@@ -67,7 +66,7 @@ def score(songs: list[list[torch.Tensor]], scratch: Path) -> None:
     harness.table("songs", ["estimate", "SDR", "gain over half the mixture", "SDR on the worst song"], rows)
 
 
-def time_command(songs: list[list[torch.Tensor]], lengths: list[float], scratch: Path) -> list[bool]:
+def time_command(songs: list[torch.Tensor], lengths: list[float], scratch: Path) -> list[bool]:
     loop, runs = torch.cat([sum(song) / sum(song).abs().max() for song in songs], -1).T.numpy(), []
     for minutes in lengths:
         runs.append(harness.time_looped(scratch / "song.wav", loop, RATE, minutes))
@@ -90,10 +89,7 @@ def main() -> int:
     if len(arguments.minutes) == 1:
         parser.error("--minutes takes two or more lengths, since the last two are compared")
     logging.disable(logging.WARNING)
-    songs = [
-        [torch.from_numpy(read_audio(folder / f"{name}.flac")[0]).float() for name in ("voice", "music")]
-        for folder in sorted(arguments.songs.iterdir())
-    ]
+    songs = harness.stems_in(arguments.songs, ("voice", "music"))
     print(harness.describe_machine())
     with tempfile.TemporaryDirectory() as scratch:
         if not arguments.no_quality:

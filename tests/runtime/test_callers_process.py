@@ -9,7 +9,7 @@ import pytest
 import torch
 from gpu.test_layers_on_a_card import STACKS, shortened, survey_models
 from gpu.test_training_on_a_card import NETWORKS, SMALL, TINY, assert_near, folders  # noqa: F401
-from helpers import RATE, STORED, meeting, needs_posix, produced, song, talk
+from helpers import RATE, STORED, meeting, produced, song, talk
 from media import mux, noise
 
 import torchsep
@@ -70,7 +70,6 @@ def threads():
 
 
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="only Linux lists a process's threads there")
-@needs_posix
 def test_no_thread_outlives_a_call_and_a_forked_child_works(tmp_path, two_threads):
     def work():
         torchsep.train(path, "gmm", overrides=SMALL)

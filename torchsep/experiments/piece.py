@@ -45,11 +45,14 @@ def play(rate: int, seed: int = 0) -> dict[str, Wave]:
     return {name: part / part.std() for name, part in parts.items()}
 
 
+def panned(part: Wave, degrees: float) -> Wave:
+    """(2, sample), from hard left at 0 degrees to hard right at 90."""
+    angle = np.radians(degrees)
+    return np.outer([np.cos(angle), np.sin(angle)], part)
+
+
 def stereo_images(rate: int, seed: int = 0) -> dict[str, Wave]:
     """Each part as it sounds in the mix, (channel, sample). Their sum peaks at 0.9."""
-    angles = {name: np.radians(degrees) for name, degrees in PANS.items()}
-    images = {
-        name: np.outer([np.cos(angles[name]), np.sin(angles[name])], part) for name, part in play(rate, seed).items()
-    }
+    images = {name: panned(part, PANS[name]) for name, part in play(rate, seed).items()}
     peak = np.abs(np.sum(list(images.values()), axis=0)).max()
     return {name: 0.9 * image / peak for name, image in images.items()}

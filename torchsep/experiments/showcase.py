@@ -7,6 +7,7 @@ import numpy as np
 
 from torchsep.experiments import arrays, meetings
 from torchsep.experiments.instruments import Wave
+from torchsep.experiments.piece import panned
 from torchsep.experiments.singer import accompany, sing, speak
 
 RATE, SECONDS = meetings.RATE, 10
@@ -33,8 +34,7 @@ def showcases() -> Iterator[Showcase]:
 def band() -> dict[str, Wave]:
     piano, bass, drums = accompany(SECONDS, RATE, 0).values()
     dry = {"voice": sing(SECONDS, RATE, 0, 0.5), "drums": drums, "bass": bass, "other": piano}
-    angles = {name: np.radians(degrees) for name, degrees in PANS.items()}
-    return {name: 0.06 * np.outer([np.cos(angles[name]), np.sin(angles[name])], part) for name, part in dry.items()}
+    return {name: 0.06 * panned(part, PANS[name]) for name, part in dry.items()}
 
 
 def noisy_speech() -> dict[str, Wave]:
