@@ -15,7 +15,7 @@ import torch
 import yaml
 from torch import Tensor
 
-from torchsep.experiments.arrays import Wave, circle, line
+from torchsep.experiments.arrays import Room, Wave, circle, line
 from torchsep.experiments.default_models import free_files
 from torchsep.experiments.meetings import RATE, before_an_array, seats
 from torchsep.experiments.rooms import room_images
@@ -27,7 +27,9 @@ from torchsep.models.spatial.onsets import count_delays
 from torchsep.models.spatial.scene import MAX_COUNT
 from torchsep.pretrained import COUNTING_FILE
 
-SCENES, COUNTS, MUSIC_SHARE = 480, (1, 2, 2, 3, 3, 3, 4, 4, 4, 5), 0.15
+SCENES, COUNTS, MUSIC_SHARE = 720, (1, 2, 2, 3, 3, 3, 4, 4, 4, 5), 0.15
+# This share of the rooms has steady noise, which lies this many decibels under a source.
+NOISY_SHARE, NOISE_DB = 1 / 3, (3, 18)
 # (channels, metres between them) of the lines. The other arrays are circles.
 LINES = ((2, 0.03), (2, 0.05), (2, 0.1), (2, 0.2), (2, 1.0), (2, 1.0), (4, 0.012), (4, 0.04), (8, 0.02), (8, 0.04))
 CIRCLES = ((4, 0.04), (6, 0.05))
@@ -47,19 +49,25 @@ def play(seed: int, speech: list[Path], music: list[Path]) -> tuple[Wave, int]:
     )
     microphones = line(*LINES[kind]) if kind < len(LINES) else circle(*CIRCLES[kind - len(LINES)])
     if kind >= len(LINES) or rng.random() < 0.55:
-        return before_an_array(tracks, microphones, rng.uniform(0.2, 0.85), rng.uniform(22, 45), seed).mixture, count
-    # A small room has strong early reflections, which the other kind lacks.
-    places = [(degrees, 0.55 + 0.35 * metres) for degrees, metres in seats(microphones, count, rng)]
-    (channels, spacing), rt60 = LINES[kind], rng.uniform(0.12, 0.5)
-    images = room_images(tracks, RATE, rt60=rt60, spacing=spacing, channels=channels, positions=places)
-    mixture = (images / images.std((1, 2), keepdims=True)).sum(0)
-    return mixture + 10 ** rng.uniform(-3, -1.8) * rng.standard_normal(mixture.shape), count
+        rt60 = rng.uniform(0.2, 0.85)
+        mixture = before_an_array(tracks, microphones, rt60, rng.uniform(22, 45), seed).mixture
+    else:  # a small room has strong early reflections, which the other kind lacks
+        places = [(degrees, 0.55 + 0.35 * metres) for degrees, metres in seats(microphones, count, rng)]
+        (channels, spacing), rt60 = LINES[kind], rng.uniform(0.12, 0.5)
+        images = room_images(tracks, RATE, rt60=rt60, spacing=spacing, channels=channels, positions=places)
+        mixture = (images / images.std((1, 2), keepdims=True)).sum(0)
+        mixture += 10 ** rng.uniform(-3, -1.8) * rng.standard_normal(mixture.shape)
+    if rng.random() < NOISY_SHARE:
+        noise = _steady_noise(Room.random(microphones, rt60, seed), mixture.shape[-1], rng)
+        mixture = mixture + noise / noise.std() * 10 ** (-rng.uniform(*NOISE_DB) / 20)
+    return mixture, count
 
 
 def measure(mixture: Wave, count: int) -> Scene:
-    """The features of each count from 2 to one too many."""
+    """The features of each count from 2 to one too many. Noise that has a cluster to itself is counted here."""
     waveform = torch.from_numpy(mixture / mixture.std()).float()
     clusterings = Clusterings(waveform, RATE, min(count_delays(waveform, RATE), MAX_COUNT))
+    count += clusterings.has_noise(count + 1)
     return {"count": count, "channels": len(mixture), "features": list(map(clusterings.features, range(2, count + 2)))}
 
 
@@ -101,6 +109,16 @@ def rebuild(data: Path, work: Path, output: Path, scenes: int = SCENES) -> None:
     text = f"# Written by `python -m {__spec__.name}`.\n{yaml.safe_dump(fit(measured), sort_keys=False)}"
     with replacing(output / COUNTING_FILE) as file:
         file.write(text.encode())
+
+
+def _steady_noise(room: Room, samples: int, rng: np.random.Generator) -> Wave:
+    """(channel, sample), of any colour from brown to white: from all around, or from one place as a fan's is."""
+    hertz = np.fft.rfftfreq(samples, 1 / RATE)
+    noise = np.fft.irfft(np.fft.rfft(room.diffuse_noise(samples)) * (hertz + 50) ** rng.uniform(-0.5, 0.5), samples)
+    if rng.random() < 0.5:
+        return noise
+    degrees, metres = seats(room.microphones, 1, rng)[0]
+    return room.image(noise[0], degrees, metres, talker=MAX_COUNT)  # a tail that no source has
 
 
 def _ten_seconds(path: Path) -> Wave:

@@ -42,7 +42,7 @@ shifted in pitch, stretched, resynthesised and mixed. Vocal spans were computed 
 | `mask-net`, `band-net` | All but the corpus's noise | `python -m torchsep.experiments.networks DATA WORK torchsep/pretrained --only song band` |
 | `speech-net` | The speech and noise of the corpus; the speech, music and piano of the recordings; and the multitracks' instruments | `python -m torchsep.experiments.networks DATA WORK torchsep/pretrained --only speech` |
 | `listening` | Scenes made of all that those networks learn from | `python -m torchsep.experiments.listening DATA WORK torchsep/pretrained` |
-| `counting.yaml`, 18 weights | The recordings, and LibriSpeech (Panayotov, Chen, Povey and Khudanpur; CC BY 4.0) talkers, in simulated rooms | `python -m torchsep.experiments.counting DATA WORK torchsep/pretrained` |
+| `counting.yaml`, 20 weights | The recordings, and LibriSpeech (Panayotov, Chen, Povey and Khudanpur; CC BY 4.0) talkers, in simulated rooms | `python -m torchsep.experiments.counting DATA WORK torchsep/pretrained` |
 
 ## From Debian
 

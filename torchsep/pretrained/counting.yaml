@@ -1,19 +1,21 @@
 # Written by `python -m torchsep.experiments.counting`.
-pattern: 0.5
-following: -5.269
-together: 0.489
-onsets: 13.767
-narrowness: 15.338
-size: 3.674
-delays: 2.193
-count: -0.818
-bias: -21.889
-array pattern: -1.088
-array following: -2.337
-array together: -3.318
-array onsets: 0.011
-array narrowness: -3.154
-array size: -0.4
-array delays: -0.319
-array count: 0.126
-array bias: 0.264
+pattern: 0.21
+following: -5.75
+together: 2.452
+onsets: 13.819
+narrowness: 14.724
+size: 4.567
+delays: 1.349
+noise: -18.851
+count: -1.304
+bias: -21.101
+array pattern: -0.543
+array following: 1.541
+array together: -5.569
+array onsets: -2.467
+array narrowness: -1.62
+array size: 1.509
+array delays: 0.094
+array noise: 7.89
+array count: 0.306
+array bias: 0.608

@@ -146,6 +146,17 @@ def test_steady_noise_is_not_counted(kind, data):
     assert plan_of(heard(images), 16_000).sources.number == 2
 
 
+def test_two_microphones_in_diffuse_noise_are_mostly_counted_right(data):
+    paths, counts = sorted((data / "train/speech").glob("*.flac")), []
+    for seed in range(5):
+        room = Room.random(line(2, 0.06), 0.4, seed)
+        voices = [np.resize(soundfile.read(paths[n])[0], 160_000) for n in (seed, -1 - seed)]
+        images = [room.image(voice, (-45, 10)[n], 1.2, n) for n, voice in enumerate(voices)]
+        mixture = sum(image / image.std() for image in images) + 0.5 * room.diffuse_noise(160_000)
+        counts.append(plan_of(mixture, 16_000, "room").sources.number)
+    assert counts.count(2) > len(counts) / 2, counts
+
+
 def test_a_doubtful_count_is_called_so(caplog):
     assert plan_of(talk((-40, 30), seconds=8, rt60=0.3).sum(0), RATE).sources.number == 2
     assert "doubtful" not in caplog.text

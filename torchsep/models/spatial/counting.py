@@ -1,8 +1,8 @@
 """How many sources are in a room, from how clusterings into more and more of them come out.
 
 A cluster too many splits a source, or takes its reverberation. It then adds no activity of its own that the bands
-agree on, follows another cluster, holds few onsets, and is broad or small. Those signs are weighed by a logistic
-regression, which `experiments.counting` fits on simulated rooms.
+agree on, follows another cluster, holds few onsets, and is broad or small. Noise makes a cluster too many look more
+like a source. Those signs are weighed by a logistic regression, which `experiments.counting` fits on simulated rooms.
 """
 
 import functools
@@ -36,6 +36,8 @@ ARRAY_FILTER = 2
 # The regression was fitted on FULL_SECONDS of sound. In a shorter recording the delays count for more, by up to SHORT
 # in log odds.
 FULL_SECONDS, SHORT = 10, 3.0
+# Even in a quiet room, up to this share of the points lies at the noise floor. Any more is a sign of noise.
+QUIET_SHARE = 0.4
 # The search ends at a count that is this much less likely than the best, in nats.
 HOPELESS = 3.0
 # A GPU clusters into these numbers of sources at once. Most rooms need no more than the first group.
@@ -79,13 +81,14 @@ class Clusterings:
         attention = self.trust * (self.rises + BETWEEN_ONSETS) / (1 + BETWEEN_ONSETS) + FLOOR
         self.views = bins, replace(bins, noise=energy / len(spectrum) * (1 / attention - 1).clamp_min(0))
         self.weights = self.trust * (energy / energy.mean(0)) ** 0.25
+        self.noise = max(0, 1 - float(self.trust.mean()) - QUIET_SHARE)
         self.found = dict[int, list[Activity]]()
 
     def features(self, count: int) -> dict[str, float]:
         """What tells whether there are at least `count` sources. An array's signs have weights of their own too."""
         each = [_signs(*pair) for pair in zip(self._activities(count), self._activities(count + 1), strict=True)]
         shared = dict(zip(Signs._fields, torch.tensor(each).mean(0).tolist(), strict=True))
-        shared |= {"delays": float(count <= self.delays), "count": count, "bias": 1}
+        shared |= {"delays": float(count <= self.delays), "noise": self.noise, "count": count, "bias": 1}
         return shared | {f"array {name}": value * self.array for name, value in shared.items()}
 
     def has_noise(self, count: int) -> bool:
