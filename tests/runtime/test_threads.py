@@ -1,12 +1,13 @@
 import os
 import threading
+import weakref
 
 import pytest
 import torch
 from helpers import QUICK, RATE, band, pan, song, talk, write_corpus
 
 import torchsep
-from torchsep.kernels.parallel import available_threads, spread, spread_lazily
+from torchsep.kernels.parallel import MOST_AT_ONCE, available_threads, spread, spread_lazily
 from torchsep.runtime import cores, workers
 from torchsep.runtime.workers import torch_threads, worker_threads
 
@@ -24,6 +25,20 @@ def test_pieces_run_at_once_in_the_callers_modes_and_come_back_in_order(two_thre
         assert spread(piece, range(6)) == [(number, False, 1) for number in range(6)]
         assert list(spread_lazily(abs, range(-40, 0))) == list(range(40, 0, -1))
     assert not [thread for thread in threading.enumerate() if thread.name == "torchsep"]
+
+
+def test_a_stream_lets_go_of_its_items_before_it_reads_more(two_threads):
+    alive, counts = weakref.WeakSet(), []
+
+    def stream():
+        for _ in range(40):
+            counts.append(len(alive))
+            alive.add(item := threading.Event())
+            yield item
+
+    with worker_threads(CPU):
+        assert sum(map(bool, spread_lazily(lambda item: item, stream()))) == 40
+    assert max(counts) < MOST_AT_ONCE
 
 
 def test_nested_pieces_take_no_more_threads(two_threads):

@@ -36,8 +36,9 @@ def spread(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
 def spread_lazily(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """The same for a stream, of which only a few items are held at a time."""
     rest = iter(items)
-    while group := list(itertools.islice(rest, min(8 * available_threads() - 7, MOST_AT_ONCE))):
-        yield from spread(function, group)
+    while results := spread(function, itertools.islice(rest, min(8 * available_threads() - 7, MOST_AT_ONCE))):
+        yield from results
+        results.clear()  # before the next ones take their memory
 
 
 def in_batches(items: Iterable[Item], size: int) -> Iterator[list[Item]]:

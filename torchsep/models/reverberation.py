@@ -98,6 +98,9 @@ def late_of_each(late: Tensor, sources: Tensor, gains: Tensor) -> Tensor:
     total = echoes.sum(-3)
     variances = total + SOURCE_LOADING * total.mean(-2, keepdim=True)
     parts = delayed_prediction(late, sources, variances, 1, SOURCE_TAPS, SOURCE_LOADING, sources.shape[-3])
-    rest = late - parts.sum(-4)
-    shares = echoes.unsqueeze(-3) * gains[..., None, None]
-    return parts.addcmul_(shares.div_(shares.sum(-4, keepdim=True)), rest.unsqueeze(-4))
+    in_channels = (gains.mT @ echoes.flatten(-2)).unflatten(-1, echoes.shape[-2:])
+    rest = (late - parts.sum(-4)).div_(in_channels)
+    # A source at a time, since the shares of all would be the largest tensor of a run on an array.
+    for part, echo, gain in zip(parts.unbind(-4), echoes.unbind(-3), gains.unbind(-2), strict=True):
+        part.addcmul_(echo.unsqueeze(-3) * gain[..., None, None], rest)
+    return parts

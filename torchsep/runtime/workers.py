@@ -192,9 +192,10 @@ def in_order(
     def work(number: int, task: Callable[[], Result]) -> Result:
         with pool.counting(1):
             result = carried(task)
-            _trim_heap(due=number % TRIM_EVERY == 0)
+            trim_heap(due=number % TRIM_EVERY == 0)
         return result
 
+    trim_heap()  # the workers get heaps of their own, so they cannot reuse what earlier work freed
     try:
         with pool.counting(-1):  # reading and writing are a small part
             for number, task in enumerate(tasks, 1):
@@ -249,8 +250,8 @@ def end_native_threads() -> None:
             library.omp_pause_resource_all(OMP_PAUSE_SOFT)
 
 
-def _trim_heap(due: bool) -> None:
-    """Hand back to the system what glibc keeps of the memory that a block freed.
+def trim_heap(due: bool = True) -> None:
+    """Hand back to the system what glibc keeps of the memory that was freed.
 
     Its heaps fragment under tensors of many sizes, so the peak would creep up though no more is in use.
     """

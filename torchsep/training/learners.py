@@ -48,7 +48,8 @@ class CodebookLearner(Learner):
         return Corpus(clips, units=cut(clips))
 
     def fit(self, corpus: Corpus, stft: Stft, sample_rate: int, training: Training) -> Codebook:
-        like, sums = training.like, list[Tensor]()
+        like = training.like
+        total = like.new_zeros(self.width(stft, sample_rate) + 1, dtype=torch.float64)
 
         def read(bundle: Bundle) -> tuple[list[tuple[Frames, Tensor]], int]:
             parts = self.frames(bundle, stft, sample_rate, like)
@@ -59,15 +60,14 @@ class CodebookLearner(Learner):
             for found, pieces in spread_lazily(read, share):
                 for frames, power in found:
                     if frames.stretches:
-                        sums.append(power)
+                        total.add_(power)
                         yield frames
                 for _ in range(pieces):
                     training.tick()
 
         parameters = loop.fit(self, reading(), training)
-        total = sum(sums, like.new_zeros(self.width(stft, sample_rate) + 1, dtype=torch.float64))
-        total = training.processes.add_up({"power": total})["power"]
-        book = self.codebook(parameters, stft, total[:-1] / total[-1])
+        of_all = training.processes.add_up({"power": total})["power"]
+        book = self.codebook(parameters, stft, of_all[:-1] / of_all[-1])
         return book.for_band(book.spectra.shape[-1], training.like.cpu())
 
     def width(self, stft: Stft, sample_rate: int) -> int:

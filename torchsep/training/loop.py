@@ -22,6 +22,7 @@ from torchsep.runtime.devices import free_bytes, whole_or_in_blocks
 from torchsep.runtime.errors import InputError
 from torchsep.runtime.fitting import Fitting
 from torchsep.runtime.options import count_option, option
+from torchsep.runtime.workers import trim_heap
 from torchsep.training.checkpoints import Tensors
 from torchsep.training.corpus import Corpus
 from torchsep.training.frames import Frames, joined
@@ -37,6 +38,8 @@ MEMORY_SHARE = 0.125
 # Each (frame, freq) or (frame, state) plane of a batch has this many values on a CPU, where a smaller one loses time in
 # Python. On a GPU it takes this share of the free memory.
 CPU_PLANE_VALUES, PLANE_SHARE = 1 << 21, 1 / 32
+# The little that stays of each batch fragments the heap, so it is trimmed after every so many, and after the last.
+TRIM_BATCHES = 32
 # A checkpoint makes the host wait for a GPU, whose iterations may take milliseconds.
 GPU_CHECKPOINT_SECONDS = 10
 REMEDY = "set a smaller memory_mb or model.states"
@@ -202,7 +205,10 @@ def fit(learner: Learner, reading: Iterable[Frames], training: Training) -> Tens
         for batch in _batches(learner, arriving()):
             stored.append(batch.features)
             follows.append(batch.follows)
+            if len(stored) % TRIM_BATCHES == 0:
+                trim_heap()
         drawn = sample.agreed(processes)
+        trim_heap(due=len(stored) > TRIM_BATCHES)
 
         # Start, or resume.
         if not done:

@@ -143,6 +143,19 @@ def test_prediction_finds_each_rows_own_echo():
     torch.testing.assert_close(found[:, 0], echoes)
 
 
+def test_unpredicted_reverberation_is_shared_by_the_echoes_power_in_each_channel():
+    rng, taps = np.random.default_rng(0), reverberation.SOURCE_TAPS
+    late, sources = (torch.tensor(complex_normal(rng, 2, rows, FRAMES, BINS)) for rows in (4, 3))
+    gains, echoes = torch.tensor(rng.uniform(0.1, 1, (2, 3, 4))), torch.full(sources.shape, FLOOR, dtype=torch.float64)
+    for lag in range(1, taps + 1):
+        echoes[..., lag:, :] += reverberation.DECAY ** (lag - 1) * sources[..., :-lag, :].abs().square()
+    variances = echoes.sum(1) + reverberation.SOURCE_LOADING * echoes.sum(1).mean(1, keepdim=True)
+    predicted = delayed_prediction(late, sources, variances, 1, taps, reverberation.SOURCE_LOADING, 3)
+    shares = torch.einsum("bstf,bsc->bsctf", echoes, gains)
+    wanted = predicted + shares / shares.sum(1, keepdim=True) * (late - predicted.sum(1))[:, None]
+    torch.testing.assert_close(reverberation.late_of_each(late, sources, gains), wanted)
+
+
 @pytest.mark.parametrize("update", ["fixed", "shared", "per_bin"])
 def test_the_likelihood_rises_and_a_batch_equals_its_items(update):
     spectra, _, activations, bases = (torch.tensor(np.stack(pair)) for pair in zip(problem(0), problem(1), strict=True))
