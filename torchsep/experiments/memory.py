@@ -1,12 +1,13 @@
 """How much memory a piece of work takes at its peak."""
 
-import ctypes
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import torch
+
+from torchsep.runtime.workers import trim_heap
 
 STATUS, COUNTERS = Path("/proc/self/status"), Path("/proc/self/clear_refs")
 
@@ -22,8 +23,8 @@ def peak_megabytes(device: torch.device) -> Iterator[dict[str, float]]:
         found["megabytes"] = (torch.cuda.max_memory_allocated(device) - held) / 1e6
         return
     before = None
-    with suppress(OSError, AttributeError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)  # or the work would reuse what earlier work left, unseen
+    trim_heap()  # or the work would reuse what earlier work left, unseen
+    with suppress(OSError):
         COUNTERS.write_bytes(b"5")  # which resets the peak
         before = _peak()
     yield found
